@@ -1,0 +1,22 @@
+"""Generalized likelihood-weighted sampling of rare events, for BoTorch."""
+
+from botorch_glw._exceptions import (
+    FailureWarning,
+    FitWarning,
+    InputError,
+    ResolutionWarning,
+    StorageError,
+    StudyError,
+    UnsupportedModelError,
+)
+from botorch_glw.acquisition._generalized import (
+    GeneralizedLikelihoodWeighted,
+    LogGeneralizedLikelihoodWeighted,
+)
+from botorch_glw.acquisition._integrated import IntegratedLikelihoodWeighted
+from botorch_glw.acquisition._likelihood_weighted import LikelihoodWeighted
+from botorch_glw.models._cache import PosteriorCache
+from botorch_glw.models._fit import fit_surrogate
+from botorch_glw.optim._mcdo import optimize_acqf_mcdo
+from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._copula import GaussianCopula

@@ -1,0 +1,126 @@
+"""Checks on what users pass in. Each returns the value in the form used inside."""
+
+import math
+import operator
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from botorch_glw._exceptions import InputError
+
+Array: TypeAlias = NDArray[Any]
+TensorLike: TypeAlias = Tensor | ArrayLike
+
+
+def _untorch(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().cpu().numpy()
+    if isinstance(value, list | tuple):
+        return [_untorch(item) for item in value]
+    return value
+
+
+def as_array(value: TensorLike, name: str) -> Array:
+    """A float64 copy of a tensor, array, list or number."""
+    try:
+        if value is None:
+            raise TypeError("got None")
+        array = np.asarray(_untorch(value))
+        if array.dtype.kind in "cSU":
+            raise TypeError(f"got {value!r:.60}")
+        return np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must hold real numbers: {error}.") from error
+
+
+def require_finite(array: Array, name: str) -> Array:
+    """Refuse NaN and infinity, naming the first row that has one."""
+    bad = ~np.isfinite(np.atleast_1d(array))
+    if bad.any():
+        raise InputError(
+            f"`{name}` must be finite, but has NaN or infinity in row "
+            f"{np.argwhere(bad)[0, 0]}."
+        )
+    return array
+
+
+def as_points(
+    value: TensorLike, name: str, dim: int | None = None, allow_empty: bool = False
+) -> Array:
+    """A finite `n x d` array."""
+    X = as_array(value, name)
+    if allow_empty and dim is not None and X.size == 0:
+        return np.empty((0, dim))
+    if X.ndim != 2 or X.size == 0 or dim not in (None, X.shape[1]):
+        raise InputError(
+            f"`{name}` must have shape n x {dim or 'd'}, one row a point and one "
+            f"column an input dimension, but has shape {X.shape}."
+        )
+    return require_finite(X, name)
+
+
+def as_column(value: TensorLike, name: str, rows: int, of: str = "X") -> Array:
+    """A vector with one entry for each of the `rows` rows of the argument `of`."""
+    column = np.atleast_1d(as_array(value, name))
+    if column.shape not in ((rows,), (rows, 1)):
+        raise InputError(
+            f"`{name}` must have shape {rows} x 1 to match the {rows} rows of "
+            f"`{of}`, but has shape {column.shape}."
+        )
+    return column.reshape(-1)
+
+
+def as_bounds(value: TensorLike, dim: int, allow_flat: bool = False) -> Array:
+    """A finite `2 x d` box, lower row first."""
+    bounds = as_array(value, "bounds")
+    if bounds.shape != (2, dim):
+        raise InputError(
+            f"`bounds` must have shape 2 x {dim} (a lower and an upper row, for "
+            f"dimension {dim}), but has shape {bounds.shape}."
+        )
+    lower, upper = require_finite(bounds, "bounds")
+    wrong = np.flatnonzero(lower > upper if allow_flat else lower >= upper)
+    if wrong.size:
+        i = wrong[0]
+        raise InputError(
+            f"`bounds` are swapped or empty for input {i}: the lower bound "
+            f"{lower[i]:g} must be below the upper bound {upper[i]:g}."
+        )
+    return bounds
+
+
+def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """One finite number that is at least 0, or above 0 if `positive`."""
+    array = as_array(value, name)
+    number = array.item() if array.size == 1 else math.nan
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        kind = "positive" if positive else "non-negative"
+        raise InputError(f"`{name}` must be a finite, {kind} number, not {value!r}.")
+    return number
+
+
+def as_bandwidth(value: Any) -> float | None:
+    """A positive bandwidth, or None for the default rule."""
+    return None if value is None else as_number(value, "bandwidth", positive=True)
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number that is at least `minimum`."""
+    try:
+        whole = isinstance(value, float) and value.is_integer()
+        count = int(value) if whole else operator.index(value)
+    except TypeError:
+        count = minimum - 1
+    if count < minimum or isinstance(value, bool):
+        raise InputError(
+            f"`{name}` must be an integer of at least {minimum}, not {value!r}."
+        )
+    return count
+
+
+def as_tensor(array: ArrayLike, device: torch.device | None = None) -> Tensor:
+    """A float64 tensor that shares no memory with `array`: the form of a result."""
+    return torch.from_numpy(np.array(array, dtype=np.float64)).to(device)

@@ -1,0 +1,1 @@
+"""Compilation, threads and SIMD for the hot loops. Private."""

@@ -1,0 +1,189 @@
+"""A SIMD value for Numba: `WIDTH` float64 lanes that stay in registers.
+
+LLVM's auto-vectorizer neither keeps a tile of sums in registers nor vectorizes `exp`,
+which costs a rebuild most of its speed. LLVM lowers these vectors to whatever the CPU
+has. Every lane is computed alike, so no result depends on a value's position.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+
+def _has_avx512() -> bool:
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:
+        return False
+
+
+# Six values fill three quarters of the registers on AVX-512, AVX2 and NEON.
+WIDTH = 32 if _has_avx512() else 8
+_REALS = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_lanes = _LanesType(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _REALS)
+
+
+def _constant(value: float, kind: Any = _REALS) -> Any:
+    return ir.Constant(kind, [value] * WIDTH)
+
+
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    kind = ir.FunctionType(_REALS, [_REALS] * len(args))
+    name = f"llvm.{name}.v{WIDTH}f64"
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, name), args
+    )
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    if value.type == _REALS:
+        return value
+    first = builder.insert_element(_constant(0.0), value, ir.IntType(32)(0))
+    zeros = _constant(0, ir.VectorType(ir.IntType(32), WIDTH))
+    return builder.shuffle_vector(first, first, zeros)
+
+
+def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
+    """Type and emit an operation on lanes. A float argument fills every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit(builder, *(_spread(builder, arg) for arg in args))
+
+    return _lanes(*(k if k == _lanes else types.float64 for k in kinds)), generate
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    if context.enable_boundscheck:
+        for index in (args[1], builder.add(args[1], args[1].type(WIDTH - 1))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [args[1]]), _REALS.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, start: Any) -> Any:
+    """`WIDTH` values of a contiguous float64 array, from the flat index `start`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args), align=8)
+
+    return _lanes(array, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
+    """The inverse of `load`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, signature, args), align=8)
+
+    return types.void(array, types.intp, _lanes), generate
+
+
+@intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
+    """Hint that `WIDTH` values at `address` will be read. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in range(0, 8 * WIDTH, 64):
+            target = builder.inttoptr(builder.add(args[0], args[0].type(line)), byte)
+            builder.call(hint, [target, word(0), word(1), word(1)])
+
+    return types.void(types.intp), generate
+
+
+@intrinsic
+def pointer(typing: Any, address: Any) -> Any:
+    """An address as a pointer to float64, for `numba.carray`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(types.intp), generate
+
+
+@intrinsic
+def fill(typing: Any, x: Any) -> Any:
+    """`x` in every lane."""
+    return _elementwise(lambda builder, x: x, x)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c`."""
+    return _elementwise(lambda builder, *v: _call(builder, "fmuladd", *v), a, b, c)
+
+
+@intrinsic
+def sqrt(typing: Any, x: Any) -> Any:
+    """The square root."""
+    return _elementwise(lambda builder, x: _call(builder, "sqrt", x), x)
+
+
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    """The smaller of `a` and `b`."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", b, a), b, a)
+
+    return _elementwise(emit, a, b)
+
+
+@intrinsic
+def exp(typing: Any, x: Any) -> Any:
+    """`exp(x)` for `|x| < 700`, to two units in the last place."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        # x = k ln 2 + r. Adding `shift` rounds k and leaves 2^k's exponent in the
+        # low bits. ln 2 comes in two parts, so that k times the first is exact.
+        shift = _constant(1.5 * 2.0**52 + 1023)
+        shifted = _call(builder, "fmuladd", x, _constant(1 / math.log(2)), shift)
+        k = builder.fsub(shifted, shift)
+        for part in (0.6931471803691238, 1.9082149292705877e-10):
+            x = _call(builder, "fmuladd", k, _constant(-part), x)
+        series = _constant(1 / math.factorial(12))
+        for order in range(11, -1, -1):
+            term = _constant(1 / math.factorial(order))
+            series = _call(builder, "fmuladd", series, x, term)
+        bits = builder.bitcast(shifted, _INTEGERS)
+        power = builder.shl(bits, _constant(52, _INTEGERS))
+        return builder.fmul(series, builder.bitcast(power, _REALS))
+
+    return _elementwise(emit, x)
+
+
+def _overload_operator(function: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        return _elementwise(lambda builder, *v: getattr(builder, instruction)(*v), a, b)
+
+    # Numba wants the two signatures below equal, and a lambda has no annotations.
+    overload(function)(
+        lambda a, b: (lambda a, b: apply(a, b)) if _lanes in (a, b) else None
+    )
+
+
+_overload_operator(operator.sub, "fsub")
+_overload_operator(operator.mul, "fmul")

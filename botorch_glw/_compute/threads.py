@@ -1,0 +1,89 @@
+"""Threads for the hot loops.
+
+Numba's own `parallel=True` is avoided: its OpenMP layer aborts in a forked worker,
+and its fallback layer aborts when two threads call it at once. Plain threads around
+loops that release the GIL have neither fault, and do not spin when idle.
+"""
+
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numba
+import torch
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def thread_limit() -> int:
+    """The stricter of the user's torch (or OpenMP) and Numba thread limits."""
+    try:
+        numba.threading_layer()
+    except ValueError:  # Not started, and `get_num_threads` would start it.
+        limit = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    else:
+        limit = numba.get_num_threads()
+    return min(torch.get_num_threads(), limit)
+
+
+@functools.cache
+def _pool(pid: int) -> ThreadPoolExecutor:
+    # One pool a process: a forked child inherits the object but not its threads.
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="botorch_glw")
+
+
+def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map over `items` on up to `thread_limit()` threads, the caller's included."""
+    todo = deque(enumerate(items))
+    results: list[Any] = [None] * len(items)
+
+    def work() -> None:
+        while True:
+            try:
+                i, item = todo.popleft()
+            except IndexError:
+                return
+            results[i] = function(item)
+
+    extra = min(thread_limit(), len(items)) - 1
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(extra)]
+    try:
+        work()
+    finally:  # After Ctrl-C too, no thread may go on writing to the caller's arrays.
+        todo.clear()
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return results
+
+
+@functools.cache
+def _process_lock(pid: int) -> threading.RLock:
+    return threading.RLock()
+
+
+def settings_lock() -> threading.RLock:
+    """Hold this while a process-wide setting (GPyTorch's, or BLAS's) is changed."""
+    return _process_lock(os.getpid())
+
+
+_controller = functools.cache(ThreadpoolController)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep NumPy's and SciPy's BLAS on one thread.
+
+    On matrices of a few hundred rows its threads gain nothing, and afterwards they
+    spin for long enough to halve the speed of the next sweep.
+    """
+    with settings_lock(), _controller().limit(limits=1, user_api="blas"):
+        yield

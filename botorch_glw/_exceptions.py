@@ -1,0 +1,82 @@
+"""The package's errors and warnings, all derived from BoTorch's own."""
+
+from botorch.exceptions import (
+    BotorchError,
+    BotorchWarning,
+    InputDataError,
+    OptimizationWarning,
+    UnsupportedError,
+)
+from torch import Tensor
+
+
+class InputError(InputDataError, ValueError):
+    """An argument is wrong. The message names the argument and the cause.
+
+    Example:
+        >>> CandidateSet.from_distribution([norm()], bounds=[[1.0], [-1.0]])
+        Traceback (most recent call last):
+        botorch_glw._exceptions.InputError: `bounds` ...
+    """
+
+
+class UnsupportedModelError(InputError, UnsupportedError):
+    """The model cannot serve. The message says what it lacks.
+
+    Example:
+        >>> LikelihoodWeighted(SingleTaskGP(X, Y.repeat(1, 2)), candidates)
+        Traceback (most recent call last):
+        botorch_glw._exceptions.UnsupportedModelError: `model` has 2 outputs...
+    """
+
+
+class StudyError(BotorchError, RuntimeError):
+    """A study cannot do what was asked, or its file is not its own.
+
+    Example:
+        >>> Study([norm()]).response()
+        Traceback (most recent call last):
+        botorch_glw._exceptions.StudyError: The study has no successful...
+    """
+
+
+class StorageError(StudyError):
+    """A study could not write to its file, which is as it was before the call.
+
+    Attributes:
+        X: The `k x d` inputs of the results that were not stored. `k` may be 0.
+        Y: Their `k x 1` values, NaN for a failure.
+
+    Example:
+        >>> try:
+        ...     Study([norm()]).tell([[0.5]], [[1.0]])
+        ... except StorageError as error:
+        ...     print("tell these once there is room:", error.X, error.Y)
+    """
+
+    X: Tensor
+    Y: Tensor
+
+
+class FitWarning(OptimizationWarning):
+    """`fit_surrogate` could not fit, and used earlier or default hyperparameters.
+
+    Example:
+        >>> warnings.simplefilter("error", FitWarning)  # stop instead
+    """
+
+
+class ResolutionWarning(BotorchWarning):
+    """A question lies beyond what the box or the sample can resolve.
+
+    Example:
+        >>> warnings.simplefilter("error", ResolutionWarning)  # refuse to answer
+    """
+
+
+class FailureWarning(BotorchWarning):
+    """Part of the input probability lies where the simulator fails.
+
+    Example:
+        >>> warnings.simplefilter("error", FailureWarning)  # refuse to answer
+    """

@@ -1,0 +1,4 @@
+"""The weighted density estimate.
+
+The modules here are private: import public names from `botorch_glw`.
+"""

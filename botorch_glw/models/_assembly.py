@@ -1,0 +1,92 @@
+"""A stock `SingleTaskGP` with given hyperparameters."""
+
+import math
+
+import numpy as np
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms.input import (
+    ChainedInputTransform,
+    InputTransform,
+    Log10,
+    Normalize,
+)
+from botorch.models.transforms.outcome import Standardize
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.means import ConstantMean
+from torch import Tensor
+from torch.nn import Parameter
+
+from botorch_glw._checks import Array
+from botorch_glw.models._likelihood import floored_noise
+from botorch_glw.models._selection import Hyperparameters, in_logs
+
+
+def _raw(value: Array | float) -> Parameter:
+    """The parameter whose softplus is `value`. GPyTorch's setters pass by float32."""
+    value = np.asarray(value)
+    return Parameter(torch.tensor(value + np.log(-np.expm1(-value))))
+
+
+def _input_transform(fit: Hyperparameters) -> InputTransform:
+    bounds = torch.from_numpy(in_logs(fit.box, fit.logs))
+    normalize = Normalize(d=len(fit.logs), bounds=bounds)
+    if not fit.logs.any():
+        return normalize
+    log = Log10(indices=np.flatnonzero(fit.logs).tolist())
+    return ChainedInputTransform(log=log, normalize=normalize)
+
+
+def _outcome_transform(fit: Hyperparameters) -> Standardize:
+    # The default `min_stdv` would leave a response of 1e-11 unscaled.
+    transform = Standardize(m=1, min_stdv=1e-150)
+    gap = fit.scale / math.sqrt(2)
+    transform(torch.tensor([[-gap], [gap]], dtype=torch.double))
+    transform.means = torch.tensor([[fit.centre]], dtype=torch.double)
+    return transform.eval()
+
+
+def assemble(
+    X: Array, y: Array, noise: Array | float | None, fit: Hyperparameters
+) -> SingleTaskGP:
+    """The model in eval mode, standardized as it was when `fit` was found."""
+    best, dim = fit.best, X.shape[1]
+    base = (
+        RBFKernel(ard_num_dims=dim)
+        if best.nu == math.inf
+        else MaternKernel(best.nu, ard_num_dims=dim)
+    )
+    base.raw_lengthscale = _raw(np.exp(best.theta[None, :dim]))
+    kernel = ScaleKernel(base)
+    kernel.raw_outputscale = _raw(best.variance)
+    mean = ConstantMean()
+    mean.raw_constant = Parameter(torch.tensor(best.mean, dtype=torch.double))
+
+    likelihood: GaussianLikelihood | FixedNoiseGaussianLikelihood
+    if isinstance(noise, np.ndarray):
+        # Set afterwards: the constructor would raise it to 1e-6.
+        likelihood = FixedNoiseGaussianLikelihood(
+            torch.ones(len(y), dtype=torch.double)
+        )
+        stated = floored_noise(noise / fit.scale**2, best.variance)
+        likelihood.noise_covar.noise = torch.from_numpy(stated)
+    else:
+        likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0))
+        raw = _raw(np.array([best.noise])).requires_grad_(noise is None)
+        likelihood.noise_covar.raw_noise = raw
+
+    outcome = _outcome_transform(fit)
+    targets: Tensor = outcome(torch.tensor(y[:, None]))[0]
+    model = SingleTaskGP(
+        torch.tensor(X),
+        targets,
+        likelihood=likelihood,
+        covar_module=kernel,
+        mean_module=mean,
+        outcome_transform=None,  # The constructor would learn new statistics.
+        input_transform=_input_transform(fit),
+    )
+    model.outcome_transform = outcome
+    return model.eval()

@@ -1,0 +1,146 @@
+"""What the acquisitions need from a model: a scalar posterior with pending points."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_glw._checks import Array
+from botorch_glw._exceptions import UnsupportedModelError
+from botorch_glw.models._factor import Factor
+from botorch_glw.models._kernels import correlation
+from botorch_glw.models._sweep import aligned_rows, padded_width, sweep
+
+# A pending point gets at least this noise, relative to its prior variance, so that
+# one given twice leaves the covariance invertible.
+_LEAST_PENDING_NOISE = 1e-12
+
+
+def safe_sqrt(variance: Tensor) -> Tensor:
+    """A square root whose gradient is finite at 0."""
+    return variance.clamp_min(1e-300).sqrt()
+
+
+def stable_root(covariance: Tensor) -> Tensor:
+    """A Cholesky factor of a posterior covariance, which rounding leaves indefinite."""
+    variance = covariance.diagonal().abs()
+    base = variance + 1e-6 * variance.max() + 1e-290
+    for jitter in 10.0 ** np.arange(-8, 9):
+        root, failed = torch.linalg.cholesky_ex(covariance + (jitter * base).diag())
+        if not failed:
+            return root
+    raise UnsupportedModelError(
+        "`model` has a posterior covariance that is not finite."
+    )
+
+
+class Belief(ABC):
+    """The posterior of one response, in the user's units.
+
+    Arguments and results are float64 and on the CPU, and points are `n x d`. Methods
+    on tensors are differentiable in their first argument.
+    """
+
+    @abstractmethod
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance."""
+
+    @abstractmethod
+    def bulk_moments(self, X: Array) -> tuple[Array, Array]:
+        """`moments` for any number of points, in bounded memory."""
+
+    @abstractmethod
+    def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        """The function that maps points A to cov(f(A), f(B))."""
+
+    @abstractmethod
+    def noise(self, X: Tensor) -> Tensor:
+        """The noise variance that a new observation would have."""
+
+    @abstractmethod
+    def with_pending(self, X: Array) -> "Belief":
+        """The belief once `X` has been observed at the posterior mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class ExactBelief(Belief):
+    """A snapshot of an exact GP with a constant mean and a stationary kernel.
+
+    Attributes:
+        factor: The factorized training covariance, over the prior variance.
+        z: L^-1 (y - offset) / scale: each value's error, in standard deviations, as
+            predicted from the values before it.
+        offset: The prior mean.
+        scale: The prior standard deviation, negative if the response is negated.
+        new_noise: The noise of a new observation, over the prior variance.
+        transform: A private copy of the model's input transform.
+        transform_key: Equal for equal transforms.
+    """
+
+    factor: Factor
+    z: Array
+    offset: float
+    scale: float
+    new_noise: float
+    transform: Callable[[Tensor], Tensor]
+    transform_key: object
+
+    def _correlation(self, A: Tensor, B: Tensor) -> Tensor:
+        # Differences, not the usual expansion into products, whose cancellation
+        # would swamp variances near the nugget.
+        lengths = torch.from_numpy(self.factor.lengths)
+        origin = torch.from_numpy(self.factor.X[0])
+        A, B = (A - origin) / lengths, (B - origin) / lengths
+        r = torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+        return correlation(r * r, self.factor.nu)
+
+    def _project(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The transformed points, and V' = R(X, train) L^-T."""
+        X = self.transform(X)
+        R = self._correlation(X, torch.from_numpy(self.factor.X))
+        L = torch.from_numpy(self.factor.L)
+        return X, torch.linalg.solve_triangular(L.T, R, upper=True, left=False)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        V = self._project(X)[1]
+        mean = self.offset + self.scale * (V @ torch.from_numpy(self.z))
+        return mean, self.scale**2 * (1 - V.square().sum(dim=1)).clamp_min(0)
+
+    def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        B, right = self._project(B)
+
+        def covariance(A: Tensor) -> Tensor:
+            A, left = self._project(A)
+            return self.scale**2 * (self._correlation(A, B) - left @ right.T)
+
+        return covariance
+
+    def noise(self, X: Tensor) -> Tensor:
+        return X.new_full((len(X),), self.scale**2 * self.new_noise)
+
+    def with_pending(self, X: Array) -> "ExactBelief":
+        old, added = self.factor, self.transform(torch.tensor(X)).numpy()
+        noise = np.full(len(X), max(self.new_noise, _LEAST_PENDING_NOISE))
+        inputs, noise = np.vstack([old.X, added]), np.append(old.noise, noise)
+        factor = Factor.build(old.nu, old.lengths, inputs, noise, reuse=old)
+        return dataclasses.replace(self, factor=factor, z=np.pad(self.z, (0, len(X))))
+
+    def columns(self, X: Array) -> Array:
+        """The transformed points, laid out for `sweep`."""
+        result = aligned_rows(X.shape[1], padded_width(len(X)))
+        # Pieces this small do not wake torch's threads, which would spin meanwhile.
+        step = max(2**15 // X.shape[1] - 1, 1)
+        for start in range(0, len(X), step):
+            piece = self.transform(torch.from_numpy(X[start : start + step])).numpy()
+            result[:, start : start + len(piece)] = piece.T
+        result[:, len(X) :] = result[:, :1]
+        return result
+
+    def bulk_moments(self, X: Array) -> tuple[Array, Array]:
+        args = self.factor, self.z, self.offset, self.scale, self.columns(X)
+        mean, variance = sweep(*args, stored=np.empty(0, np.intp), kept=0)
+        return mean[: len(X)], variance[: len(X)]

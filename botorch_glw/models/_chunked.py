@@ -1,0 +1,197 @@
+"""Any BoTorch model, through `model.posterior` in chunks."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import gpytorch
+import numpy as np
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import BotorchError
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
+from torch import Tensor
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.threads import settings_lock
+from botorch_glw._exceptions import UnsupportedModelError
+from botorch_glw.models._belief import Belief, safe_sqrt, stable_root
+from botorch_glw.models._kernels import correlation
+from botorch_glw.models._reading import (
+    Link,
+    dtype_and_device,
+    forget_predictions,
+    unwrap,
+)
+
+_CHUNK = 256  # A joint posterior builds a square matrix; this size was fastest.
+_REACH = 0.15  # Of an assumed correlation, as a share of the box's diagonal.
+
+
+@dataclass
+class _Latent:
+    """Moments beneath the outcome transform, where conditioning is linear."""
+
+    mean: Tensor
+    variance: Tensor
+    covariance: Tensor | None
+    link: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class ChunkedBelief(Belief):
+    """The posterior of a live model.
+
+    An ensemble of GPs counts as one Gaussian with the mixture's moments. A posterior
+    with no covariance, such as that of neural networks, is given its own variances and
+    a Matern correlation over the box, which is what spreads out its batches.
+    """
+
+    def __init__(
+        self, model: Model, transform: PosteriorTransform | None, bounds: Array
+    ) -> None:
+        self._model, self._transform = model, transform
+        self._dtype, self._device = dtype_and_device(model)
+        widths = np.where(bounds[1] > bounds[0], bounds[1] - bounds[0], 1.0)
+        self._lengths = torch.from_numpy(_REACH * math.sqrt(len(widths)) * widths)
+        self._pending = torch.empty(0, len(widths), dtype=torch.double)
+        self._root = torch.empty(0, 0, dtype=torch.double)
+        with settings_lock():
+            forget_predictions(model)
+        probe = torch.from_numpy(np.linspace(*bounds, 7)[1:-1])
+        try:
+            with torch.no_grad():
+                self._latent(probe, joint=False)
+        except UnsupportedModelError:
+            raise
+        except (
+            RuntimeError,
+            ValueError,
+            IndexError,
+            AttributeError,
+            BotorchError,
+        ) as error:
+            raise UnsupportedModelError(
+                "`model` gives no posterior mean and variance at the candidates, which "
+                f"have dimension {len(widths)}: {error}"
+            ) from error
+
+    def _latent(self, X: Tensor, joint: bool, noisy: bool = False) -> _Latent:
+        no_floor = gpytorch.settings.min_variance
+        with settings_lock(), no_floor(-math.inf, -math.inf, -math.inf):
+            extra = {"observation_noise": True} if noisy else {}
+            posterior, link = unwrap(
+                self._model.posterior(
+                    X.to(self._device, self._dtype),
+                    posterior_transform=self._transform,
+                    **extra,  # type: ignore[arg-type]
+                )
+            )
+            mean, variance = posterior.mean, posterior.variance  # type: ignore[attr-defined]
+            covariance = None
+            if joint and isinstance(posterior, GPyTorchPosterior):
+                covariance = posterior.distribution.covariance_matrix.to(X)
+        mean, variance = mean.to(X), variance.to(X)
+        mixture = isinstance(posterior, GaussianMixturePosterior) or (
+            self._model._is_ensemble and mean.ndim == 3
+        )
+        if mean.shape[int(mixture) :] != (len(X), 1):
+            raise UnsupportedModelError(
+                f"`model` must give one response for each point, but its mean at "
+                f"{len(X)} points has shape {tuple(mean.shape)}. Is it batched, or does "
+                "it need a `posterior_transform`?"
+            )
+        mean, variance = mean[..., 0], variance[..., 0].clamp_min(0)
+        if mixture:  # Centred first: BoTorch's `mixture_variance` cancels badly.
+            gap = mean - mean.mean(dim=0)
+            mean, variance = mean.mean(dim=0), (variance + gap**2).mean(dim=0)
+            if covariance is not None:
+                covariance = covariance.mean(dim=0) + gap.T @ gap / len(gap)
+        if joint and covariance is None:
+            scaled, std = X / self._lengths, safe_sqrt(variance)
+            r = torch.cdist(scaled, scaled, compute_mode="donot_use_mm_for_euclid_dist")
+            covariance = std[:, None] * correlation(r * r, 2.5) * std
+        return _Latent(mean, variance, covariance, self._on_vectors(link))
+
+    def _on_vectors(self, link: Link) -> Link:
+        def apply(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+            m, v = link(*(x[:, None].to(self._device) for x in (mean, variance)))
+            return m[:, 0].cpu(), v[:, 0].cpu()
+
+        return apply
+
+    def _conditioned(self, X: Tensor, joint: bool) -> _Latent:
+        """`_latent`, with the pending points observed."""
+        k = len(self._pending)
+        if not k:
+            return self._latent(X, joint)
+        both = self._latent(torch.cat([self._pending, X]), joint=True)
+        assert both.covariance is not None
+        cross = both.covariance[:k, k:]
+        V = torch.linalg.solve_triangular(self._root, cross, upper=False)
+        variance = (both.variance[k:] - V.square().sum(dim=0)).clamp_min(0)
+        covariance = both.covariance[k:, k:] - V.T @ V if joint else None
+        return _Latent(both.mean[k:], variance, covariance, both.link)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        pieces = [self._conditioned(chunk, joint=False) for chunk in X.split(_CHUNK)]
+        means, variances = zip(
+            *(p.link(p.mean, p.variance) for p in pieces), strict=True
+        )
+        return torch.cat(means), torch.cat(variances)
+
+    @torch.no_grad()
+    def bulk_moments(self, X: Array) -> tuple[Array, Array]:
+        # Filled in place: small results kept between large scratch fragment the heap.
+        mean, variance = np.empty((2, len(X)))
+        for start in range(0, len(X), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            m, v = self.moments(torch.from_numpy(X[rows]))
+            mean[rows], variance[rows] = m.numpy(), v.numpy()
+        return mean, variance
+
+    @staticmethod
+    def _gain(latent: _Latent) -> Tensor:
+        """The ratio of the response's standard deviation to the latent one."""
+        variance = latent.variance.clamp_min(1e-200)
+        return safe_sqrt(latent.link(latent.mean, variance)[1] / variance)
+
+    def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        def block(a: Tensor, b: Tensor) -> Tensor:
+            both = self._conditioned(torch.cat([a, b]), joint=True)
+            assert both.covariance is not None
+            gain, k = self._gain(both), len(a)
+            return gain[:k, None] * both.covariance[:k, k:] * gain[k:]
+
+        return lambda A: torch.cat(
+            [
+                torch.cat([block(a, b) for b in B.split(_CHUNK)], dim=1)
+                for a in A.split(_CHUNK)
+            ]
+        )
+
+    def _latent_noise(self, X: Tensor) -> Tensor:
+        try:
+            noisy = self._latent(X, joint=False, noisy=True)
+        except (NotImplementedError, TypeError, BotorchError):  # It models no noise.
+            return X.new_zeros(len(X))
+        return (noisy.variance - self._latent(X, joint=False).variance).clamp_min(0)
+
+    def noise(self, X: Tensor) -> Tensor:
+        return torch.cat(
+            [
+                self._latent_noise(x) * self._gain(self._conditioned(x, False)) ** 2
+                for x in X.split(_CHUNK)
+            ]
+        )
+
+    @torch.no_grad()
+    def with_pending(self, X: Array) -> "ChunkedBelief":
+        result = copy.copy(self)
+        result._pending = points = torch.cat([self._pending, torch.tensor(X)])
+        covariance = self._latent(points, joint=True).covariance
+        assert covariance is not None
+        result._root = stable_root(covariance + self._latent_noise(points).diag())
+        return result

@@ -1,0 +1,101 @@
+"""The Cholesky factor of the training covariance, grown a row at a time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.jit import jit
+from botorch_glw.models._kernels import correlation
+
+# Below this, a squared pivot of a correlation matrix is rounding error.
+_MIN_PIVOT = 1e-14
+
+
+@jit(fastmath={"reassoc", "contract"})
+def _substitute(L: Array, b: Array) -> None:
+    """Overwrite `b` with the solution of L[:m, :m] x = b, where m = len(b)."""
+    for i in range(len(b)):
+        total = 0.0
+        for j in range(i):
+            total += L[i, j] * b[j]
+        b[i] = (b[i] - total) / L[i, i]
+
+
+@jit()
+def _factorize(L: Array, start: int, noise: Array) -> bool:
+    """Turn rows `start:` of `L` from correlations into rows of the factor.
+
+    Not LAPACK, whose blocking would make a row depend on how the data arrived.
+    """
+    for i in range(start, len(L)):
+        _substitute(L, L[i, :i])
+        pivot = 1.0 + noise[i]
+        for j in range(i):
+            pivot -= L[i, j] ** 2
+        if not pivot > _MIN_PIVOT:
+            return False
+        L[i, i] = math.sqrt(pivot)
+        L[i, i + 1 :] = 0.0
+    return True
+
+
+@dataclass(frozen=True)
+class Factor:
+    """L with L L' = R(X, X) + diag(noise), for a kernel R of unit variance.
+
+    Attributes:
+        nu: The kernel's smoothness.
+        lengths: Its `d` length scales.
+        X: The `n x d` training inputs, after the model's input transform.
+        noise: The `n` noise variances, relative to the kernel's variance.
+        L: The `n x n` lower triangular factor.
+    """
+
+    nu: float
+    lengths: Array
+    X: Array
+    noise: Array
+    L: Array
+
+    @classmethod
+    def build(
+        cls, nu: float, lengths: Array, X: Array, noise: Array, reuse: "Factor | None"
+    ) -> "Factor":
+        """Factorize, copying the leading rows that `reuse` already has.
+
+        Raises:
+            LinAlgError: If the covariance is singular to working precision.
+        """
+        factor = cls(nu, lengths, X, noise, np.empty((len(X), len(X))))
+        kept = factor.shared_rows(reuse)
+        if reuse is not None:
+            factor.L[:kept, :kept] = reuse.L[:kept, :kept]
+            factor.L[:kept, kept:] = 0.0
+            # Keep the noise that those rows were made with, so nothing can drift.
+            noise[:kept] = reuse.noise[:kept]
+        scaled = (X - X[0]) / lengths
+        factor.L[kept:] = correlation(cdist(scaled[kept:], scaled, "sqeuclidean"), nu)
+        if not _factorize(factor.L, kept, noise):
+            raise np.linalg.LinAlgError("The training covariance is singular.")
+        return factor
+
+    def shared_rows(self, other: "Factor | None") -> int:
+        """How many leading rows of L the two factors have in common."""
+        if other is None or self.nu != other.nu:
+            return 0
+        if not np.array_equal(self.lengths, other.lengths):
+            return 0
+        n = min(len(self.X), len(other.X))
+        same = (self.X[:n] == other.X[:n]).all(axis=1)
+        # Rescaling the noise and the kernel together only rounds their ratio.
+        same &= abs(self.noise[:n] - other.noise[:n]) <= 1e-13 * self.noise[:n]
+        return n if same.all() else int(same.argmin())
+
+    def solve(self, b: Array) -> Array:
+        """L^-1 b."""
+        solution = np.array(b, dtype=np.float64).reshape(len(self.L))
+        _substitute(self.L, solution)
+        return solution

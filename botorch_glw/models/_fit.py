@@ -1,0 +1,154 @@
+"""Fitting the default surrogate, and deciding when to fit it again."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from botorch.models import SingleTaskGP
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_glw._checks import (
+    Array,
+    TensorLike,
+    as_array,
+    as_bounds,
+    as_column,
+    as_points,
+    require_finite,
+)
+from botorch_glw._exceptions import FitWarning, InputError
+from botorch_glw.models._assembly import assemble
+from botorch_glw.models._belief import ExactBelief
+from botorch_glw.models._reading import read_exact
+from botorch_glw.models._selection import (
+    Hyperparameters,
+    default_hyperparameters,
+    is_constant,
+    select,
+)
+
+_GROWTH = 1.12  # Refit when the data has grown by this factor,
+_SURPRISE = 4.0  # or a new value is this many standard deviations from its prediction.
+_RECORD = "_glw_record"
+
+
+@dataclass(frozen=True)
+class _Record:
+    """What a fitted model remembers, for use as `previous`."""
+
+    fit: Hyperparameters
+    fitted_size: int  # 0 if the hyperparameters are not from a fit.
+    data: Array  # X beside y.
+    noise_kind: type
+    belief: ExactBelief | None
+
+
+def _as_noise(noise: TensorLike | None, rows: int) -> Array | float | None:
+    if noise is None:
+        return None
+    variances = require_finite(as_array(noise, "noise"), "noise")
+    if variances.size == 1:
+        variances = np.full(rows, variances.item())
+    variances = as_column(variances, "noise", rows)
+    if (variances < 0).any():
+        raise InputError("`noise` holds variances, which cannot be negative.")
+    return variances if variances.any() else 0.0
+
+
+def _as_box(bounds: TensorLike | None, X: Array) -> Array:
+    if bounds is None:
+        box = np.stack([X.min(axis=0), X.max(axis=0)])
+    else:
+        box = as_bounds(bounds, X.shape[1], allow_flat=True)
+    box[1] += (box[0] == box[1]) * np.maximum(abs(box[0]), 1.0)
+    return box
+
+
+def _record_of(previous: Model | None, dim: int, noise_kind: type) -> _Record | None:
+    if previous is not None and not isinstance(previous, Model):
+        raise InputError(
+            f"`previous` must be a model or None, not a {type(previous).__name__}."
+        )
+    record: _Record | None = getattr(previous, _RECORD, None)
+    if record is not None and len(record.fit.logs) != dim:
+        raise InputError(
+            f"`previous` has input dimension {len(record.fit.logs)}, but `X` has "
+            f"dimension {dim}."
+        )
+    return record if record is not None and record.noise_kind is noise_kind else None
+
+
+def fit_surrogate(
+    X: TensorLike,
+    Y: TensorLike,
+    bounds: TensorLike | None = None,
+    *,
+    previous: Model | None = None,
+    noise: TensorLike | None = 0.0,
+) -> SingleTaskGP:
+    """Fit a GP that resolves the tails of a simulator's response.
+
+    The marginal likelihood chooses among the RBF, Matern 5/2 and Matern 3/2 kernels,
+    and whether to take the logarithm of a positive input that spans a wide range. If
+    the fit fails, it warns with `FitWarning` and uses earlier or default values.
+
+    Args:
+        X: The `n x d` inputs.
+        Y: The `n x 1` responses.
+        bounds: The `2 x d` box of the inputs. The default is the range of `X`.
+        previous: The model that this function last returned. Its hyperparameters are
+            kept, which lets a `PosteriorCache` update in one pass, until the data has
+            grown by 12%, has been edited, or contradicts them. Any other model leads
+            to a new fit.
+        noise: 0 for a deterministic simulator, a variance or `n x 1` variances in the
+            response's units, or None to learn one.
+
+    Returns:
+        A float64 `SingleTaskGP` in eval mode, on the device of `X`.
+
+    Example:
+        >>> model = fit_surrogate(X[:-1], Y[:-1], bounds)
+        >>> model = fit_surrogate(X, Y, bounds, previous=model)
+    """
+    points = as_points(X, "X")
+    y = require_finite(as_column(Y, "Y", len(points)), "Y")
+    variances, box = _as_noise(noise, len(y)), _as_box(bounds, points)
+    old = _record_of(previous, points.shape[1], type(variances))
+    data = np.column_stack([points, y])
+
+    def build(fit: Hyperparameters, size: int) -> tuple[SingleTaskGP, _Record]:
+        model = assemble(points, y, variances, fit)
+        belief = read_exact(model, None, reuse=old.belief if old else None)
+        record = _Record(fit, size, data, type(variances), belief)
+        setattr(model, _RECORD, record)
+        return model.to(X.device) if isinstance(
+            X, Tensor
+        ) and not X.is_cpu else model, record
+
+    usable = old is not None and (points[:, old.fit.logs] > 0).all()
+    if (
+        old is not None
+        and usable
+        and len(y) < _GROWTH * old.fitted_size
+        and np.array_equal(data[: len(old.data)], old.data)
+        and (bounds is None or np.array_equal(box, old.fit.box))
+    ):
+        model, new = build(old.fit, old.fitted_size)
+        if new.belief and (abs(new.belief.z[len(old.data) :]) < _SURPRISE).all():
+            return model
+
+    if is_constant(y):
+        return build(default_hyperparameters(y, box), 0)[0]
+    try:
+        fit = select(points, y, variances, box, old.fit if old else None)
+    except (ArithmeticError, ValueError, RuntimeError) as error:
+        earlier = old.fit if old and usable and old.fitted_size else None
+        warnings.warn(
+            f"The surrogate's fit failed ({error}), so it keeps "
+            f"{'earlier' if earlier else 'default'} hyperparameters for now.",
+            FitWarning,
+            stacklevel=2,
+        )
+        return build(earlier or default_hyperparameters(y, box), 0)[0]
+    return build(fit, len(y))[0]

@@ -1,0 +1,141 @@
+"""Maximizing a GP's marginal likelihood, with analytic gradients, in NumPy."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import lapack
+
+from botorch_glw._checks import Array
+from botorch_glw.models._kernels import correlation, decay_rate
+
+# The noise given to exact values, over the kernel's variance. BoTorch's floor of 1e-4
+# blurs the tails tenfold.
+NUGGET = 1e-10
+# A stated noise is kept down to this; below it the covariance is singular in float64.
+LEAST_NOISE = 1e-12
+_PRIOR_STD = 2.0  # Of the log length scales: it matters only for the first few points.
+_REJECTED = 1e10
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The best hyperparameters for one kernel, in standardized units.
+
+    Attributes:
+        cost: The negative log posterior, up to a constant.
+        nu: The kernel's smoothness.
+        theta: The log length scales, then the log of one free variance if there is one.
+        mean: The constant mean.
+        variance: The kernel's variance.
+        noise: The noise variance, unless it was stated.
+    """
+
+    cost: float
+    nu: float
+    theta: Array
+    mean: float
+    variance: float
+    noise: float
+
+
+def floored_noise(stated: Array, variance: float) -> Array:
+    """Stated noise variances, raised to what the kernel's `variance` needs."""
+    return np.maximum(stated, variance * np.where(stated > 0, LEAST_NOISE, NUGGET))
+
+
+class MarginalLikelihood:
+    """The likelihood of standardized values `y` at inputs `X`.
+
+    `noise` is 0.0 for exact values, None to learn it, or the stated variances. The mean
+    is always profiled out, and so is the kernel's variance unless the noise is stated.
+    """
+
+    def __init__(self, X: Array, y: Array, noise: Array | float | None) -> None:
+        self._noise, self._dim = noise, X.shape[1]
+        self._rhs = np.asfortranarray(np.stack([y, np.ones_like(y)], axis=1))
+        self._rows, self._columns = np.tril_indices(len(X), -1)
+        self._flat = self._columns * len(X) + self._rows  # In Fortran order.
+        self._gaps = np.ascontiguousarray((X[self._rows] - X[self._columns]).T ** 2)
+        spread = np.ptp(X, axis=0)
+        self._centre = np.log(np.where(spread > 0, spread, 1.0) * self._dim**0.5 / 4)
+        self._bounds = [(c - 6.0, c + 9.0) for c in self._centre]
+        self._extras: list[list[float]] = [[]]
+        if noise is None:
+            self._bounds.append((math.log(NUGGET), math.log(100.0)))
+            self._extras = [[math.log(1e-1)], [math.log(1e-4)]]
+        elif isinstance(noise, np.ndarray):
+            most = np.clip(noise[noise > 0].min() / LEAST_NOISE, 1.0, 1e6)
+            self._bounds.append((math.log(1e-4), math.log(most)))
+            self._extras = [[0.0]]
+
+    def evaluate(
+        self, theta: Array, nu: float, gradient: bool = True
+    ) -> tuple[Optimum, Array]:
+        """The profiled hyperparameters at `theta`, and the gradient of their cost."""
+        n, d = len(self._rhs), self._dim
+        rates, free = np.exp(-2 * theta[:d]), math.exp(theta[-1])
+        r2 = rates @ self._gaps
+        R = correlation(r2, nu)
+        diagonal: Array | float = free if self._noise is None else NUGGET
+        if isinstance(self._noise, np.ndarray):
+            diagonal = floored_noise(self._noise, free) / free
+        flat = np.zeros(n * n)
+        flat[self._flat], flat[:: n + 1] = R, 1 + diagonal
+        L, failed = lapack.dpotrf(flat.reshape(n, n).T, lower=1, overwrite_a=1, clean=0)
+        slope = np.zeros_like(theta)
+        if failed:
+            return Optimum(_REJECTED, nu, theta, 0.0, 1.0, NUGGET), slope
+        solved = lapack.dpotrs(L, self._rhs, lower=1)[0]
+        mean = solved[:, 0].sum() / solved[:, 1].sum()
+        a = solved[:, 0] - mean * solved[:, 1]
+        misfit = max(a @ (self._rhs[:, 0] - mean), 1e-300)
+        stated = isinstance(self._noise, np.ndarray)
+        variance = free if stated else misfit / n
+        prior = (theta[:d] - self._centre) / _PRIOR_STD
+        cost = misfit / variance + n * math.log(variance) + prior @ prior
+        cost = cost / 2 + np.log(L.diagonal()).sum()
+        noise = variance * float(np.mean(diagonal))
+        result = Optimum(cost, nu, theta.copy(), mean, variance, noise)
+        if gradient:  # d cost = tr(W dK) / 2, with W = K^-1 - a a' / variance.
+            inverse = lapack.dpotri(L, lower=1, overwrite_c=1)[0].T.reshape(-1)
+            W = inverse[self._flat] - a[self._rows] * (a / variance)[self._columns]
+            slope[:d] = rates * (self._gaps @ (W * R * decay_rate(r2, nu)))
+            slope[:d] += prior / _PRIOR_STD
+            on_noise = ((inverse[:: n + 1] - a * a / variance) * diagonal) / 2
+            if self._noise is None:
+                slope[d] = on_noise.sum()
+            elif isinstance(self._noise, np.ndarray):
+                unfloored = floored_noise(self._noise, free) == self._noise
+                slope[d] = (n - misfit / variance) / 2 - on_noise[unfloored].sum()
+        return result, slope
+
+    def maximize(self, nu: float, warm: Array | None) -> Optimum | None:
+        """Run L-BFGS from the best of a few starts. None if none can be factorized."""
+        starts = [
+            np.append(self._centre + shift, extra)
+            for shift in (-2.0, -0.7, 0.7)
+            for extra in self._extras
+        ]
+        if warm is not None:
+            starts.append(warm.clip(*np.transpose(self._bounds)))
+        tried = [self.evaluate(start, nu, gradient=False)[0] for start in starts]
+        n = len(self._rhs)
+
+        def objective(theta: Array) -> tuple[float, Array]:
+            # Per point, so that the first step, of the gradient's size, is modest.
+            result, slope = self.evaluate(theta, nu)
+            tried.append(result)
+            return result.cost / n, slope / n
+
+        optimize.minimize(
+            objective,
+            min(tried, key=lambda result: result.cost).theta,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=self._bounds,
+            options={"maxiter": 60, "ftol": 1e-5, "gtol": 0.05 / n, "maxls": 8},
+        )
+        best = min(tried, key=lambda result: result.cost)
+        return best if best.cost < _REJECTED else None

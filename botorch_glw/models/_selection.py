@@ -1,0 +1,103 @@
+"""Choosing the surrogate's kernel and input scales from the data."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.threads import serial_blas
+from botorch_glw.models._likelihood import NUGGET, MarginalLikelihood, Optimum
+
+_KERNELS = (math.inf, 2.5, 1.5)
+_LOG_RATIO = 20.0  # An input whose positive bounds span this may be taken in logs.
+# Data is rounded to this, far below the nugget's noise, before the search. The same
+# response in other units then gives the very same hyperparameters.
+_GRID = 2.0**-22
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """Everything that a fit decides.
+
+    Attributes:
+        box: The `2 x d` box that is mapped to the unit cube.
+        logs: Which inputs are taken in logs first.
+        centre: The mean that standardizes the response.
+        scale: Its standard deviation.
+        best: The chosen kernel and its hyperparameters.
+        rivals: The optimum of each kernel tried, from which the next fit starts.
+    """
+
+    box: Array
+    logs: Array
+    centre: float
+    scale: float
+    best: Optimum
+    rivals: dict[float, Array]
+
+
+def in_logs(X: Array, logs: Array) -> Array:
+    """`X` with the columns `logs` replaced by their base-10 logarithms."""
+    X = X.copy()
+    X[:, logs] = np.log10(X[:, logs])
+    return X
+
+
+def is_constant(y: Array) -> bool:
+    """Whether the values differ by no more than rounding."""
+    return bool(np.ptp(y) <= 1e-14 * abs(y).max())
+
+
+def default_hyperparameters(y: Array, box: Array) -> Hyperparameters:
+    """A safe choice for data that decides nothing."""
+    dim = box.shape[1]
+    scale = (abs(y[0]) or 1.0) if is_constant(y) else y.std(ddof=1)
+    theta = np.full(dim, math.log(0.15 * math.sqrt(dim)))
+    best = Optimum(math.inf, 2.5, theta, 0.0, 1.0, NUGGET)
+    return Hyperparameters(box, np.zeros(dim, bool), y.mean(), scale, best, {})
+
+
+def _rounded(values: Array) -> Array:
+    return np.round(values / _GRID) * _GRID
+
+
+def select(
+    X: Array,
+    y: Array,
+    noise: Array | float | None,
+    box: Array,
+    earlier: Hyperparameters | None,
+) -> Hyperparameters:
+    """Maximize the marginal likelihood over kernels and over logarithms of inputs.
+
+    Raises:
+        LinAlgError: If no kernel gives a covariance that can be factorized.
+    """
+    centre, scale = y.mean(), y.std(ddof=1)
+    values = _rounded((y - centre) / scale)
+    if isinstance(noise, np.ndarray):
+        noise = noise / scale**2
+    lowest = np.minimum(box[0], X.min(axis=0))
+    eligible = (lowest > 0) & (box[1] > _LOG_RATIO * box[0])
+    logs = eligible & (earlier is not None and earlier.logs)
+    warm = {} if earlier is None else earlier.rivals
+
+    def likelihood(logs: Array) -> MarginalLikelihood:
+        lower, upper = in_logs(box, logs)
+        unit = (in_logs(X, logs) - lower) / (upper - lower)
+        return MarginalLikelihood(unit, values, noise)
+
+    with serial_blas():
+        current = likelihood(logs)
+        found = [o for nu in _KERNELS if (o := current.maximize(nu, warm.get(nu)))]
+        if not found:
+            raise np.linalg.LinAlgError("no kernel gave an invertible covariance")
+        best = min(found, key=lambda optimum: optimum.cost)
+        for i in np.flatnonzero(eligible):
+            flipped = logs ^ (np.arange(len(logs)) == i)
+            other = likelihood(flipped).maximize(best.nu, best.theta)
+            if other is not None and other.cost < best.cost:
+                logs, best = flipped, other
+    rivals = {optimum.nu: optimum.theta for optimum in (*found, best)}
+    return Hyperparameters(box, logs, centre, scale, best, rivals)

@@ -1,0 +1,152 @@
+"""Monte Carlo discrete optimization: score every candidate and take the best."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from botorch_glw._checks import Array, TensorLike, as_count, as_points, as_tensor
+from botorch_glw._exceptions import InputError
+from botorch_glw.acquisition._base import CandidateAcquisition
+from botorch_glw.models._reading import dtype_and_device, settled_inputs
+from botorch_glw.sampling._candidates import CandidateSet, check_candidates
+
+_CHUNK = 1024
+
+# Given the picks so far: the N scores, and the acquisition's value at an index.
+Scorer = Callable[[Array], tuple[Array, Callable[[int], Tensor]]]
+
+
+def _best_allowed(scores: Array, X: Array, barred: Array, slack: Array) -> int:
+    """The best candidate that is not, up to rounding, a row of `barred`."""
+    ranked, checked = np.array([scores.argmax()]), 0
+    while True:
+        for i in ranked[checked:]:
+            if not (abs(barred - X[i]) <= slack + 1e-7 * abs(X[i])).all(axis=1).any():
+                return int(i)
+        checked = len(ranked)
+        if checked == len(X):
+            raise InputError(
+                "No candidate is left: all are pending, in `X_avoid`, already seen or "
+                "in this batch. Use more `candidates` or a smaller `q`."
+            )
+        count = min(len(X), max(64, 16 * checked))
+        cut = np.partition(scores, -count)[-count]
+        top = np.flatnonzero(scores >= cut)
+        ranked = top[np.argsort(-scores[top], kind="stable")]
+
+
+def _own_scorer(acqf: CandidateAcquisition, pending: Array) -> Scorer:
+    def score(picks: Array) -> tuple[Array, Callable[[int], Tensor]]:
+        criterion = acqf._criterion(torch.from_numpy(np.vstack([pending, picks])))
+        return criterion.scores, lambda i: acqf._value_at_candidate(criterion, i)
+
+    return score
+
+
+def _stock_scorer(acqf: AcquisitionFunction, X: Array, pending: Array) -> Scorer:
+    dtype, device = dtype_and_device(acqf)
+    original = getattr(acqf, "X_pending", None)
+
+    def score(picks: Array) -> tuple[Array, Callable[[int], Tensor]]:
+        if len(picks):
+            try:
+                acqf.set_X_pending(
+                    as_tensor(np.vstack([pending, picks]), device).to(dtype)
+                )
+            except UnsupportedError as error:
+                raise InputError(
+                    f"`q` above 1 needs pending points, which {type(acqf).__name__} "
+                    "does not support. Use `q=1` or its Monte Carlo version."
+                ) from error
+        values = np.empty(len(X))
+        try:
+            for start in range(0, len(X), _CHUNK):
+                chunk = as_tensor(X[start : start + _CHUNK, None], device).to(dtype)
+                values[start : start + _CHUNK] = acqf(chunk).cpu().numpy()
+        finally:
+            if len(picks):
+                acqf.set_X_pending(original)
+        if np.isnan(values).all():
+            raise InputError("`acq_function` is NaN at every candidate.")
+        values[np.isnan(values)] = -np.inf  # NaN would win an argmax.
+        return values, lambda i: as_tensor(values[i])
+
+    return score
+
+
+@torch.no_grad()
+def optimize_acqf_mcdo(
+    acq_function: AcquisitionFunction,
+    q: int = 1,
+    *,
+    candidates: CandidateSet | None = None,
+    X_avoid: TensorLike | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Pick the best candidates, scoring this package's acquisitions from their cache.
+
+    It never proposes a point that is pending or avoided, or that an exact GP has seen
+    with a noise below 1e-3 of its data's variance. A batch is greedy: each pick is the
+    best candidate with the earlier picks pending.
+
+    Args:
+        acq_function: One of this package's acquisitions or, with `candidates`, any
+            BoTorch acquisition.
+        q: The number of points.
+        candidates: The choices. The default is the acquisition's own.
+        X_avoid: `m x d` points not to propose.
+
+    Returns:
+        The `q x d` points and their values: a scalar for `q=1`, otherwise `q` of them.
+        Both are float64, on the model's device.
+
+    Example:
+        >>> acqf = GeneralizedLikelihoodWeighted(model, candidates)
+        >>> batch, values = optimize_acqf_mcdo(acqf, q=4)
+    """
+    q = as_count(q, "q")
+    if not isinstance(acq_function, AcquisitionFunction):
+        raise InputError(
+            "`acq_function` must be a BoTorch acquisition function, not a "
+            f"{type(acq_function).__name__}."
+        )
+    own = acq_function if isinstance(acq_function, CandidateAcquisition) else None
+    if candidates is None:
+        if own is None:
+            raise InputError(
+                f"`candidates` is needed, as {type(acq_function).__name__} has none."
+            )
+        candidates = own._candidates
+    X, bounds = check_candidates(candidates).X.numpy(), candidates.bounds.numpy()
+    dim = X.shape[1]
+    if q > len(X):
+        raise InputError(f"`q` is {q}, but there are only {len(X)} candidates.")
+
+    def rows(points: TensorLike | None, name: str) -> Array:
+        return as_points([] if points is None else points, name, dim, allow_empty=True)
+
+    pending = rows(getattr(acq_function, "X_pending", None), "X_pending")
+    model = getattr(acq_function, "model", None)
+    barred = np.vstack([pending, rows(X_avoid, "X_avoid"), settled_inputs(model, dim)])
+    # A subclass that overrides `forward` is not what the cache's scores describe.
+    if (
+        own is not None
+        and candidates is own._candidates
+        and type(own).forward is CandidateAcquisition.forward
+    ):
+        score = _own_scorer(own, pending)
+    else:
+        score = _stock_scorer(acq_function, X, pending)
+
+    picks: list[int] = []
+    values, slack = [], 1e-12 * (bounds[1] - bounds[0])
+    for _ in range(q):
+        scores, value_at = score(X[picks])
+        picks.append(_best_allowed(scores, X, np.vstack([barred, X[picks]]), slack))
+        values.append(value_at(picks[-1]))
+    device = dtype_and_device(acq_function)[1]
+    value = values[0] if q == 1 else torch.stack(values)
+    return as_tensor(X[picks], device), value.to(device)

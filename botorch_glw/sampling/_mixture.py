@@ -1,0 +1,136 @@
+"""Importance sampling of p_x on a box, from normals of several scales.
+
+Points are drawn as independent standard normal coordinates E, which the copula maps to
+inputs. Each coordinate is truncated to what the box allows given the earlier ones, so
+no point is lost outside the box and the proposal's density is exact.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from botorch_glw._checks import Array
+from botorch_glw._exceptions import InputError
+from botorch_glw.sampling._copula import GaussianCopula
+
+# A uniform hypercube loses its effective size by about six dimensions. These keep it.
+SCALES = (1.0, 1.5, 2.0, 2.5)
+_DEFAULT_TAIL = 1e-9
+_LEAST_MARGINAL_MASS = 1e-20
+_LEAST_MASS = 1e-100
+
+
+def sobol(n: int, dim: int, seed: int) -> Array:
+    """`n` scrambled Sobol points, strictly inside the unit cube."""
+    engine = qmc.Sobol(dim, rng=seed)
+    head = 1 << (n.bit_length() - 1)  # SciPy warns unless it starts with a power of 2.
+    return np.vstack([engine.random(head), engine.random(n - head)]) + 2.0**-31
+
+
+def log_normal(E: Array, scale: float = 1.0) -> Array:
+    """The log density of N(0, scale^2 I) at the rows of `E`."""
+    constant = E.shape[1] * math.log(scale * math.sqrt(2 * math.pi))
+    return -0.5 * np.einsum("ij,ij->i", E, E) / scale**2 - constant
+
+
+def _lower_tail(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Mirror [a, b] to where the CDF is precise: the sign, log CDF(a), log mass."""
+    sign = np.where(a + b > 0, -1.0, 1.0)
+    low = special.log_ndtr(np.minimum(sign * a, sign * b))
+    high = special.log_ndtr(np.maximum(sign * a, sign * b))
+    return sign, low, high + np.log(-np.expm1(low - high))
+
+
+class BoxedInputs:
+    """p_x conditioned on a box.
+
+    Attributes:
+        bounds: The `2 x d` box.
+        log_mass: The log probability of the box.
+        left_out: An upper bound on the probability outside it.
+    """
+
+    def __init__(self, copula: GaussianCopula, bounds: Array | None) -> None:
+        self.copula = copula
+        if bounds is None:
+            support = copula._support()
+            z = special.ndtri(_DEFAULT_TAIL) * np.array([[1.0], [-1.0]])
+            tails = copula._from_normal(z.repeat(copula._dim, axis=1))
+            bounds = np.where(np.isfinite(support), support, tails)
+        self.bounds = bounds
+        self._limits = copula._to_normal(bounds)
+        support = copula._support()
+        a, b = self._limits
+        outside = (bounds[0] >= support[1]) | (bounds[1] <= support[0]) | (a >= b)
+        with np.errstate(all="ignore"):
+            outside |= _lower_tail(a, b)[2] < math.log(_LEAST_MARGINAL_MASS)
+        if outside.any():
+            i = outside.argmax()
+            raise InputError(
+                f"`bounds` hold no probability: `p_x` puts none in [{bounds[0, i]:g}, "
+                f"{bounds[1, i]:g}] for input {i}. Are both in the same units?"
+            )
+        probe = self._truncated(sobol(2**14, copula._dim, 0), 1.0)
+        masses = np.atleast_1d(self._log_truncation(probe, 1.0))
+        self.log_mass = float(special.logsumexp(masses) - math.log(len(masses)))
+        if not self.log_mass > math.log(_LEAST_MASS):
+            raise InputError("`bounds` hold no probability under the joint `p_x`.")
+        cut = np.stack([bounds[0] > support[0], bounds[1] < support[1]])
+        self.left_out = float((special.ndtr(np.stack([a, -b])) * cut).sum())
+
+    def _interval(self, E: Array, i: int, scale: float) -> tuple[Array, Array, Array]:
+        root = self.copula._root
+        shift = E[:, :i] @ root[i, :i] if root[i, :i].any() else 0.0
+        a, b = ((end - shift) / (root[i, i] * scale) for end in self._limits[:, i])
+        return _lower_tail(a, b)
+
+    def _truncated(self, U: Array, scale: float) -> Array:
+        E = np.empty_like(U)
+        for i in range(U.shape[1]):
+            sign, low, mass = self._interval(E, i, scale)
+            u = np.where(sign > 0, U[:, i], 1 - U[:, i])
+            log_cdf = np.logaddexp(low, np.log(u) + mass)
+            E[:, i] = sign * scale * special.ndtri_exp(log_cdf)
+        return E
+
+    def _log_truncation(self, E: Array, scale: float) -> Array:
+        return np.asarray(
+            sum(self._interval(E, i, scale)[2] for i in range(E.shape[1]))
+        )
+
+    def draw(self, n: int, seed: int, scales: tuple[float, ...] = SCALES) -> Array:
+        """`n` points E of the mixture: one block of a Sobol sequence for each scale."""
+        blocks = np.array_split(sobol(n, self.copula._dim, seed), len(scales))
+        pairs = zip(blocks, scales, strict=True)
+        return np.vstack([self._truncated(U, scale) for U, scale in pairs])
+
+    def log_proposal(self, E: Array) -> Array:
+        """The log density of `draw`, at points inside the box."""
+        parts = [log_normal(E, s) - self._log_truncation(E, s) for s in SCALES]
+        return np.logaddexp.reduce(parts) - math.log(len(SCALES))
+
+    def _scores(self, E: Array) -> Array:
+        return E if self.copula._independent else E @ self.copula._root.T
+
+    def contains(self, E: Array) -> Array:
+        """Which points lie in the box."""
+        Z = self._scores(E)
+        return np.asarray(((Z >= self._limits[0]) & (Z <= self._limits[1])).all(axis=1))
+
+    def to_inputs(self, E: Array) -> Array:
+        """The points in the user's units."""
+        X = self.copula._from_normal(self._scores(E))
+        if np.isnan(X).any():
+            raise InputError(
+                f"The inverse CDF of `p_x` gives NaN in the tail of input "
+                f"{np.isnan(X).any(axis=0).argmax()}. Narrow `bounds` there."
+            )
+        return X.clip(*self.bounds)
+
+
+def normalized(log_weights: Array) -> Array:
+    """Weights that sum to 1."""
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
