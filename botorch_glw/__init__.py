@@ -9,6 +9,7 @@ from botorch_glw._exceptions import (
     StudyError,
     UnsupportedModelError,
 )
+from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
 from botorch_glw.acquisition._generalized import (
     GeneralizedLikelihoodWeighted,
     LogGeneralizedLikelihoodWeighted,
@@ -18,5 +19,30 @@ from botorch_glw.acquisition._likelihood_weighted import LikelihoodWeighted
 from botorch_glw.models._cache import PosteriorCache
 from botorch_glw.models._fit import fit_surrogate
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
+from botorch_glw.response._distribution import ResponseDistribution, log_pdf_error
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._copula import GaussianCopula
+from botorch_glw.study._study import Study
+
+__all__ = [
+    "AdaptiveLikelihoodWeighted",
+    "CandidateSet",
+    "FailureWarning",
+    "FitWarning",
+    "GaussianCopula",
+    "GeneralizedLikelihoodWeighted",
+    "InputError",
+    "IntegratedLikelihoodWeighted",
+    "LikelihoodWeighted",
+    "LogGeneralizedLikelihoodWeighted",
+    "PosteriorCache",
+    "ResolutionWarning",
+    "ResponseDistribution",
+    "StorageError",
+    "Study",
+    "StudyError",
+    "UnsupportedModelError",
+    "fit_surrogate",
+    "log_pdf_error",
+    "optimize_acqf_mcdo",
+]

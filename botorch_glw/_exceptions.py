@@ -44,8 +44,8 @@ class StorageError(StudyError):
     """A study could not write to its file, which is as it was before the call.
 
     Attributes:
-        X: The `k x d` inputs of the results that were not stored. `k` may be 0.
-        Y: Their `k x 1` values, NaN for a failure.
+        X: The `k x d` inputs of the results that were not stored, or None.
+        Y: Their `k x 1` values, NaN for a failure, or None.
 
     Example:
         >>> try:
@@ -54,8 +54,8 @@ class StorageError(StudyError):
         ...     print("tell these once there is room:", error.X, error.Y)
     """
 
-    X: Tensor
-    Y: Tensor
+    X: Tensor | None = None
+    Y: Tensor | None = None
 
 
 class FitWarning(OptimizationWarning):

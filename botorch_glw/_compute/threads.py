@@ -65,6 +65,22 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     return results
 
 
+_IMPORTED_IN = os.getpid()
+
+
+def fork_safe(function: Callable[[], R]) -> R:
+    """Call a function that uses torch's threads, without gradients.
+
+    In a forked worker, the first thread would wait for ever for the OpenMP threads that
+    it had in the parent. Any other thread starts its own.
+    """
+    call = torch.no_grad()(function)
+    first = threading.current_thread() is threading.main_thread()
+    if os.getpid() == _IMPORTED_IN or not first:
+        return call()
+    return _pool(os.getpid()).submit(call).result()
+
+
 @functools.cache
 def _process_lock(pid: int) -> threading.RLock:
     return threading.RLock()

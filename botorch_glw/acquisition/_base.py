@@ -20,6 +20,7 @@ from botorch_glw._checks import (
     as_points,
     as_tensor,
 )
+from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import InputError
 from botorch_glw.models._belief import Belief
 from botorch_glw.models._cache import PosteriorCache, cache_for
@@ -117,10 +118,12 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         pending = [] if X_pending is None else X_pending.tolist()
         key, prepared = (belief, pending, self._parameters_key()), self._prepared
         if prepared is None or prepared[0] != key:
-            if pending:
-                belief = belief.with_pending(np.array(pending))
-            with torch.no_grad():
-                prepared = key, self._build(belief, *self._cache._moments(belief))
+
+            def build() -> Criterion:
+                after = belief.with_pending(np.array(pending)) if pending else belief
+                return self._build(after, *self._cache._moments(after))
+
+            prepared = key, fork_safe(build)
             self._prepared = prepared
         return prepared[1]
 

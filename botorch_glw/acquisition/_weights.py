@@ -19,11 +19,12 @@ class Rarity:
         mean: The posterior mean at the candidates.
         variance: The posterior variance there.
         weights: Their quadrature weights, which define each density p_a.
-        shifts: The values of a, which may repeat.
+        shifts: The values of a, which include 0 and may repeat.
         t: The exponent.
         bandwidth: Of the densities, or None for the default rule.
 
     Attributes:
+        bandwidth: That of the mean's own density.
         values: The sum at the candidates, over exp(`log_unit`) so as not to overflow.
     """
 
@@ -51,6 +52,7 @@ class Rarity:
 
         densities, terms, units = zip(*parallel_map(term, distinct), strict=True)
         self._densities = dict(zip(distinct, densities, strict=True))
+        self.bandwidth: float = self._densities[0].bandwidth
         self.log_unit: float = max(units)
         self.values: Array = sum(
             values * (shifts.count(a) * math.exp(unit - self.log_unit))

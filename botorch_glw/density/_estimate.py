@@ -17,7 +17,6 @@ from botorch_glw._exceptions import InputError
 _NODES = 32  # Per bandwidth, which keeps binning errors under 0.5% down to the floor.
 _REACH = 9 * _NODES  # The kernel is 3e-18 of its peak here.
 _MAX_SPAN = 2**17  # In bandwidths.
-_FLOOR = 1e-16  # Times 1 / std, so that a change of units changes no choice.
 
 
 @jit(fastmath=True)
@@ -83,14 +82,22 @@ class Density:
     and 1/200 of the range. It does not shrink with N: the weights fall by orders of
     magnitude towards the tails, where few points count however many there are.
 
+    The density is at least `floor` over the standard deviation. Being relative, that
+    lets no change of units change a choice.
+
     Attributes:
         low: The least value.
         high: The greatest value.
         bandwidth: The kernel's standard deviation.
-        log_floor: The least value that `log_pdf` returns.
     """
 
-    def __init__(self, values: Array, weights: Array, bandwidth: float | None) -> None:
+    def __init__(
+        self,
+        values: Array,
+        weights: Array,
+        bandwidth: float | None,
+        floor: float = 1e-16,
+    ) -> None:
         if values.shape != weights.shape or not len(values):
             raise AssertionError("The loops check no index, and these shapes disagree.")
         self.low, self.high, std = _summarize(values, weights)
@@ -108,9 +115,7 @@ class Density:
         table = (
             _smooth(values, weights, self.low, self._rate, size, _KERNEL) * self._rate
         )
-        floor = _FLOOR / max(std, bandwidth)
-        self.log_floor = math.log(floor)
-        self._table = np.log(np.maximum(table, floor))
+        self._table = np.log(np.maximum(table, floor / max(std, bandwidth)))
 
     def log_pdf(self, y: Array) -> Array:
         """The log density at a vector of responses."""

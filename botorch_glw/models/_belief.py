@@ -45,6 +45,11 @@ class Belief(ABC):
     on tensors are differentiable in their first argument.
     """
 
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """How many points it rests on, as far as is known, pending ones included."""
+
     @abstractmethod
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance."""
@@ -65,6 +70,10 @@ class Belief(ABC):
     def with_pending(self, X: Array) -> "Belief":
         """The belief once `X` has been observed at the posterior mean."""
 
+    def snapshot(self) -> "Belief":
+        """The same belief, safe from later changes to the model."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class ExactBelief(Belief):
@@ -74,6 +83,7 @@ class ExactBelief(Belief):
         factor: The factorized training covariance, over the prior variance.
         z: L^-1 (y - offset) / scale: each value's error, in standard deviations, as
             predicted from the values before it.
+        observed: How many of the points are observed. The rest are pending.
         offset: The prior mean.
         scale: The prior standard deviation, negative if the response is negated.
         new_noise: The noise of a new observation, over the prior variance.
@@ -83,11 +93,16 @@ class ExactBelief(Belief):
 
     factor: Factor
     z: Array
+    observed: int
     offset: float
     scale: float
     new_noise: float
     transform: Callable[[Tensor], Tensor]
     transform_key: object
+
+    @property
+    def size(self) -> int:
+        return len(self.z)
 
     def _correlation(self, A: Tensor, B: Tensor) -> Tensor:
         # Differences, not the usual expansion into products, whose cancellation

@@ -9,6 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_glw._checks import Array, as_count, as_tensor
+from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.models._belief import Belief, ExactBelief
 from botorch_glw.models._chunked import ChunkedBelief
@@ -90,7 +91,7 @@ class PosteriorCache:
             with self._lock:
                 moments = self._exact_moments(belief)
         else:
-            moments = belief.bulk_moments(self._candidates.X.numpy())
+            moments = fork_safe(lambda: belief.bulk_moments(self._candidates.X.numpy()))
         return require_finite_moments(*moments)
 
     def _exact_moments(self, belief: ExactBelief) -> tuple[Array, Array]:

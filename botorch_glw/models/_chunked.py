@@ -24,6 +24,7 @@ from botorch_glw.models._reading import (
     Link,
     dtype_and_device,
     forget_predictions,
+    training_inputs,
     unwrap,
 )
 
@@ -77,6 +78,11 @@ class ChunkedBelief(Belief):
                 "`model` gives no posterior mean and variance at the candidates, which "
                 f"have dimension {len(widths)}: {error}"
             ) from error
+
+    @property
+    def size(self) -> int:
+        seen = training_inputs(self._model, len(self._lengths))
+        return len(seen) + len(self._pending)
 
     def _latent(self, X: Tensor, joint: bool, noisy: bool = False) -> _Latent:
         no_floor = gpytorch.settings.min_variance
@@ -186,6 +192,16 @@ class ChunkedBelief(Belief):
                 for x in X.split(_CHUNK)
             ]
         )
+
+    def snapshot(self) -> "ChunkedBelief":
+        with settings_lock():
+            forget_predictions(
+                self._model
+            )  # Cached tensors with a graph cannot be copied.
+            try:
+                return copy.deepcopy(self)
+            except (TypeError, RuntimeError):  # It holds a handle, to a process say.
+                return self
 
     @torch.no_grad()
     def with_pending(self, X: Array) -> "ChunkedBelief":

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -39,7 +39,7 @@ _PLAIN_TRANSFORMS = (
     inputs.Warp,
 )
 # Noise up to this share of the data's variance counts as none. BoTorch's default
-# likelihood cannot learn less than 1e-4, even from a deterministic simulator.
+# likelihood cannot learn less than 1e-4.
 _NO_NOISE = 1e-3
 
 
@@ -127,27 +127,55 @@ def _raw_inputs(model: Any) -> Tensor:
     return original
 
 
-def settled_inputs(model: Model | None, dim: int) -> Array:
-    """The `m x dim` inputs that the model has seen without noise, for every output."""
-    members = getattr(model, "models", None)
-    if members is not None:
-        rows = [set(map(tuple, settled_inputs(member, dim))) for member in members]
-        return np.array(sorted(set.intersection(*rows))).reshape(-1, dim)
+class _Seen(NamedTuple):
+    """A model's training inputs, and what is known of the noise on each."""
+
+    X: Array
+    exact: Array
+    stated: Array
+
+
+def _seen(model: Any, dim: int) -> _Seen:
+    nothing = _Seen(np.empty((0, dim)), np.empty(0, bool), np.empty(0, bool))
+    if hasattr(model, "models"):  # A point counts if every output has seen it.
+        tables = [
+            {tuple(x): flags for x, *flags in zip(*_seen(member, dim), strict=True)}
+            for member in model.models
+        ]
+        shared = [x for x in tables[0] if all(x in table for table in tables)]
+        if not shared:
+            return nothing
+        flags = np.array([[table[x] for x in shared] for table in tables])
+        return _Seen(np.array(shared), flags[..., 0].all(0), flags[..., 1].any(0))
     if getattr(model, "train_inputs", None) is None:
-        return np.empty((0, dim))
-    gp: Any = model
-    X, y = _numpy(_raw_inputs(gp)), _numpy(gp.train_targets)
+        return nothing
+    X, y = _numpy(_raw_inputs(model)), _numpy(model.train_targets)
     X = X.reshape(-1, *X.shape[-2:])[0]
-    noise = _numpy(getattr(gp.likelihood, "noise", torch.tensor(math.inf)))
+    noise = _numpy(getattr(model.likelihood, "noise", torch.tensor(math.inf)))
     # Without spread in the data, only the standardized scale is left to compare with.
-    quiet = noise <= _NO_NOISE * (y.var(axis=-1).min() or 1.0)
-    per_point = quiet.ndim > 0 and quiet.shape[-1] == len(X)
-    keep = quiet.reshape(-1, len(X) if per_point else 1).all(axis=0)
-    X = X[np.broadcast_to(keep, len(X))]
-    if X.shape[1] == dim + 1 and hasattr(gp, "_output_tasks"):
-        X = X[np.isin(X[:, gp._task_feature], gp._output_tasks)]
-        X = np.delete(X, gp._task_feature, axis=1)
-    return X if X.shape[1] == dim else np.empty((0, dim))
+    exact = noise <= _NO_NOISE * (y.var(axis=-1).min() or 1.0)
+    stated = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
+    per_point = stated and exact.shape[-1] == len(X)
+    exact = np.broadcast_to(exact.reshape(-1, len(X) if per_point else 1).all(0), len(X))
+    if X.shape[1] == dim + 1 and hasattr(model, "_output_tasks"):
+        rows = np.isin(X[:, model._task_feature], model._output_tasks)
+        X, exact = np.delete(X[rows], model._task_feature, axis=1), exact[rows]
+    return _Seen(X, exact, np.full(len(X), stated)) if X.shape[1] == dim else nothing
+
+
+def training_inputs(model: Model, dim: int) -> Array:
+    """The `n x dim` training inputs, or none if the model does not keep them."""
+    return _seen(model, dim).X
+
+
+def spent_inputs(model: Model | None, dim: int) -> tuple[Array, Array]:
+    """The training inputs where a repeat would teach nothing, and where it may not.
+
+    The second are those with a learned noise, which is often only the kernel's misfit
+    to a deterministic simulator.
+    """
+    X, exact, stated = _seen(model, dim)
+    return X[exact], X[~exact & ~stated]
 
 
 def forget_predictions(model: Module) -> None:
@@ -162,7 +190,7 @@ def unwrap(posterior: Posterior) -> tuple[Posterior, Link]:
     """The posterior beneath any outcome transforms, and the map of its moments."""
     if not isinstance(posterior, TransformedPosterior):
         return posterior, lambda mean, variance: (mean, variance)
-    to_mean, to_variance = posterior.mean_transform, posterior.variance_transform
+    to_mean, to_variance = posterior._mean_transform, posterior._variance_transform
     if to_mean is None or to_variance is None:
         raise UnsupportedModelError(
             "`model` has no posterior mean and variance, because its outcome transform "
@@ -269,4 +297,6 @@ def read_exact(
         own = _identity
     else:
         own = copy.deepcopy(source).to("cpu", torch.double).requires_grad_(False)
-    return ExactBelief(factor, z, offset, scale, noise.mean() / variance, own, key)
+    return ExactBelief(
+        factor, z, len(z), offset, scale, noise.mean() / variance, own, key
+    )

@@ -88,16 +88,23 @@ def select(
         unit = (in_logs(X, logs) - lower) / (upper - lower)
         return MarginalLikelihood(unit, values, noise)
 
-    with serial_blas():
+    def each_kernel(logs: Array) -> list[tuple[Optimum, Array]]:
         current = likelihood(logs)
-        found = [o for nu in _KERNELS if (o := current.maximize(nu, warm.get(nu)))]
+        optima = (current.maximize(nu, warm.get(nu)) for nu in _KERNELS)
+        return [(optimum, logs) for optimum in optima if optimum is not None]
+
+    with serial_blas():
+        found = each_kernel(logs)
+        if not np.array_equal(logs, eligible):
+            found += each_kernel(eligible)
         if not found:
             raise np.linalg.LinAlgError("no kernel gave an invertible covariance")
-        best = min(found, key=lambda optimum: optimum.cost)
+        found.sort(key=lambda pair: -pair[0].cost)
+        best, logs = found[-1]
         for i in np.flatnonzero(eligible):
             flipped = logs ^ (np.arange(len(logs)) == i)
             other = likelihood(flipped).maximize(best.nu, best.theta)
             if other is not None and other.cost < best.cost:
                 logs, best = flipped, other
-    rivals = {optimum.nu: optimum.theta for optimum in (*found, best)}
+    rivals = {optimum.nu: optimum.theta for optimum, _ in (*found, (best, logs))}
     return Hyperparameters(box, logs, centre, scale, best, rivals)

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_glw._checks import Array, TensorLike, as_count, as_points, as_tensor
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import CandidateAcquisition
-from botorch_glw.models._reading import dtype_and_device, settled_inputs
+from botorch_glw.models._reading import dtype_and_device, spent_inputs
 from botorch_glw.sampling._candidates import CandidateSet, check_candidates
 
 _CHUNK = 1024
@@ -20,7 +20,7 @@ _CHUNK = 1024
 Scorer = Callable[[Array], tuple[Array, Callable[[int], Tensor]]]
 
 
-def _best_allowed(scores: Array, X: Array, barred: Array, slack: Array) -> int:
+def _best_allowed(scores: Array, X: Array, barred: Array, slack: Array) -> int | None:
     """The best candidate that is not, up to rounding, a row of `barred`."""
     ranked, checked = np.array([scores.argmax()]), 0
     while True:
@@ -29,10 +29,7 @@ def _best_allowed(scores: Array, X: Array, barred: Array, slack: Array) -> int:
                 return int(i)
         checked = len(ranked)
         if checked == len(X):
-            raise InputError(
-                "No candidate is left: all are pending, in `X_avoid`, already seen or "
-                "in this batch. Use more `candidates` or a smaller `q`."
-            )
+            return None
         count = min(len(X), max(64, 16 * checked))
         cut = np.partition(scores, -count)[-count]
         top = np.flatnonzero(scores >= cut)
@@ -89,8 +86,9 @@ def optimize_acqf_mcdo(
     """Pick the best candidates, scoring this package's acquisitions from their cache.
 
     It never proposes a point that is pending or avoided, or that an exact GP has seen
-    with a noise below 1e-3 of its data's variance. A batch is greedy: each pick is the
-    best candidate with the earlier picks pending.
+    with a noise below 1e-3 of its data's variance. With a larger noise it repeats a
+    point freely if the noise was stated, and only as a last resort if it was learned. A
+    batch is greedy: each pick is the best candidate with the earlier picks pending.
 
     Args:
         acq_function: One of this package's acquisitions or, with `candidates`, any
@@ -129,8 +127,8 @@ def optimize_acqf_mcdo(
         return as_points([] if points is None else points, name, dim, allow_empty=True)
 
     pending = rows(getattr(acq_function, "X_pending", None), "X_pending")
-    model = getattr(acq_function, "model", None)
-    barred = np.vstack([pending, rows(X_avoid, "X_avoid"), settled_inputs(model, dim)])
+    exact, doubtful = spent_inputs(getattr(acq_function, "model", None), dim)
+    barred = np.vstack([pending, rows(X_avoid, "X_avoid"), exact])
     # A subclass that overrides `forward` is not what the cache's scores describe.
     if (
         own is not None
@@ -145,8 +143,17 @@ def optimize_acqf_mcdo(
     values, slack = [], 1e-12 * (bounds[1] - bounds[0])
     for _ in range(q):
         scores, value_at = score(X[picks])
-        picks.append(_best_allowed(scores, X, np.vstack([barred, X[picks]]), slack))
-        values.append(value_at(picks[-1]))
+        best = _best_allowed(scores, X, np.vstack([barred, doubtful]), slack)
+        if best is None:
+            best = _best_allowed(scores, X, barred, slack)
+        if best is None:
+            raise InputError(
+                "No candidate is left: all are pending, in `X_avoid`, already seen or "
+                "in this batch. Use more `candidates` or a smaller `q`."
+            )
+        picks.append(best)
+        values.append(value_at(best))
+        barred = np.vstack([barred, X[best]])
     device = dtype_and_device(acq_function)[1]
     value = values[0] if q == 1 else torch.stack(values)
     return as_tensor(X[picks], device), value.to(device)

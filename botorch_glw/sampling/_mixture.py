@@ -49,7 +49,8 @@ class BoxedInputs:
     Attributes:
         bounds: The `2 x d` box.
         log_mass: The log probability of the box.
-        left_out: An upper bound on the probability outside it.
+        truncation: The probability of the tails that the box cuts off, at most. A cut
+            of over 1% is taken as part of the problem, and not counted.
     """
 
     def __init__(self, copula: GaussianCopula, bounds: Array | None) -> None:
@@ -78,7 +79,25 @@ class BoxedInputs:
         if not self.log_mass > math.log(_LEAST_MASS):
             raise InputError("`bounds` hold no probability under the joint `p_x`.")
         cut = np.stack([bounds[0] > support[0], bounds[1] < support[1]])
-        self.left_out = float((special.ndtr(np.stack([a, -b])) * cut).sum())
+        beyond = special.ndtr(np.stack([a, -b]))[cut]
+        self.truncation = float(beyond[beyond < 0.01].sum())
+
+    def identity(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Numbers that tell problems apart however `p_x` was given, and their scales."""
+        copula = self.copula
+        scores = np.arange(-3.0, 4.0)[:, None].repeat(copula._dim, axis=1)
+        spread = np.array([marginal.spread for marginal in copula._marginals])
+        numbers = {
+            "quantiles": copula._from_normal(scores),
+            "correlation": copula._root @ copula._root.T,
+            "bounds": self.bounds,
+        }
+        width = np.ptp(self.bounds, axis=0)
+        return numbers, {
+            "quantiles": spread,
+            "correlation": np.ones(1),
+            "bounds": width,
+        }
 
     def _interval(self, E: Array, i: int, scale: float) -> tuple[Array, Array, Array]:
         root = self.copula._root

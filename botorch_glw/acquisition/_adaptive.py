@@ -1,0 +1,114 @@
+"""The expected fall in the log-density error, from posterior draws.
+
+This rule is the project's own. With L(s) the error of the log density at the response
+s, a sample at x is worth the integral over s of
+
+    std(L) - sqrt(var(L) - cov(L, f(x))^2 / (var(f(x)) + noise)).
+"""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_glw._checks import Array
+from botorch_glw.acquisition._base import (
+    CandidateAcquisition,
+    Criterion,
+    safe_log,
+    shortlisted,
+)
+from botorch_glw.acquisition._weights import Rarity
+from botorch_glw.density._draws import log_density_errors
+from botorch_glw.models._belief import Belief, safe_sqrt, stable_root
+from botorch_glw.models._calibration import variance_factors
+from botorch_glw.sampling._thinning import thin
+
+_NODES = 96  # Where the draws are exact and joint.
+_POINTS = 1536  # Where they are binned.
+_SHORTLIST = 256
+
+
+@functools.cache
+def _normals() -> tuple[Tensor, Tensor]:
+    """Fixed standard normals for 2 * `_NODES` draws: at the nodes, and at the points.
+
+    They come in opposite pairs, and those at the nodes have exactly unit covariance, so
+    that whatever is linear in f has no sampling error.
+    """
+    rng = np.random.default_rng(0)
+    joint = np.linalg.qr(rng.standard_normal((_NODES, _NODES)))[0] * _NODES**0.5
+    own = rng.standard_normal((_NODES, _POINTS))
+    return torch.from_numpy(np.vstack([joint, -joint])), torch.from_numpy(
+        np.vstack([own, -own])
+    )
+
+
+def _shares(values: Array) -> Array:
+    return values / values.sum()
+
+
+class AdaptiveLikelihoodWeighted(CandidateAcquisition):
+    """An acquisition with nothing to tune: the expected fall in the log-density error.
+
+    It draws functions from the posterior, takes the density of each, and asks at which
+    x the response would explain most of their disagreement. It depends on the model and
+    the candidates alone, so it is reproducible. Its rule may improve between releases.
+
+    The arguments are those of `LikelihoodWeighted`. It maps `batch_shape x 1 x d` points
+    to `batch_shape` values, and is differentiable. `optimize_acqf_mcdo` chooses from a
+    shortlist of 256 candidates.
+
+    Example:
+        >>> acqf = AdaptiveLikelihoodWeighted(model, candidates)
+        >>> x, value = optimize_acqf_mcdo(acqf)
+    """
+
+    def _build(self, belief: Belief, mean: Array, variance: Array) -> Criterion:
+        X, weights = self._candidates.X.numpy(), self._candidates.weights.numpy()
+        factors = variance_factors(belief, X, variance)
+        doubt = np.maximum(factors * variance, 1e-200)
+
+        # The weights of LW and GLW only decide where to look: at the tails that the mean
+        # shows, and at those that it may have missed.
+        rarities = [
+            Rarity(mean, doubt, weights, shifts, 1.0, self._bandwidth)
+            for shifts in ((0.0,), (0.0, 3.0, -3.0))
+        ]
+        known, possible = (_shares(weights * rarity.values) for rarity in rarities)
+        promise = _shares(known * np.sqrt(doubt)) + _shares(possible * doubt)
+        shortlist = thin(promise, _SHORTLIST, seed=2 * belief.size)[0]
+        nodes = torch.from_numpy(X[thin(promise, _NODES, seed=2 * belief.size)[0]])
+        points, multiples = thin(known + possible, _POINTS, seed=2 * belief.size + 1)
+
+        covariance = belief.covariance_with(nodes)
+        root = stable_root(covariance(nodes))
+
+        def loadings(X: Tensor) -> Tensor:
+            """cov(f(X), the normals at the nodes)."""
+            return torch.linalg.solve_triangular(
+                root.T, covariance(X), upper=True, left=False
+            )
+
+        joint, own = _normals()
+        joint, A = joint[:, : len(nodes)], loadings(torch.from_numpy(X[points]))
+        rest = safe_sqrt(torch.from_numpy(variance[points]) - A.square().sum(dim=1))
+        deviations = (joint @ A.T + own[:, : len(points)] * rest).numpy()
+        draws = mean[points] + np.sqrt(factors[points]) * deviations
+        errors, spacing = log_density_errors(
+            mean[points], draws, weights[points] * multiples, rarities[0].bandwidth
+        )
+        spread = errors.var(dim=0, correction=0)
+        response = joint.T @ errors / len(joint)  # cov(the normals, L(s))
+
+        def log_value(X: Tensor) -> Tensor:
+            A = loadings(X)
+            total = torch.maximum(belief.moments(X)[1], A.square().sum(dim=1))
+            total = (total + belief.noise(X)).clamp_min(1e-200)
+            explained = (A @ response).square() / total[:, None]
+            # sqrt(v) - sqrt(v - e), in a form that does not cancel.
+            fall = explained / (safe_sqrt(spread) + safe_sqrt(spread - explained))
+            return safe_log(spacing * fall.sum(dim=1))
+
+        return shortlisted(X, shortlist, log_value, promise)

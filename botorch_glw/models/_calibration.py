@@ -1,0 +1,68 @@
+"""Where a stationary GP overstates or understates its own uncertainty.
+
+One amplitude for the whole box is too large where the response is flat and too small
+where it bends. The leave-one-out errors of the nearby samples tell which is the case.
+"""
+
+import numpy as np
+import torch
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.jit import jit
+from botorch_glw._compute.lanes import WIDTH, fill, fma, load, store
+from botorch_glw._compute.threads import parallel_map
+from botorch_glw.models._belief import Belief, ExactBelief
+
+_LEAST = 1e-3  # No region's variance is cut by more than this.
+_NEAR = 0.25  # Weight of the local evidence: see `variance_factors`.
+_FAR = 0.5
+_TASK = 2**13
+
+
+@jit()
+def _interpolate(
+    C: Array, X: Array, rates: Array, values: Array, out: Array, start: int, stop: int
+) -> None:
+    """Shepard's interpolation of `values` at `X`, with weights of distance^-4."""
+    width = C.shape[1]
+    for column in range(start, stop, WIDTH):
+        total, weighted = fill(0.0), fill(0.0)
+        for i in range(len(values)):
+            r2 = fill(1e-12)
+            for k in range(len(rates)):
+                gap = (load(C, k * width + column) - X[i, k]) * rates[k]
+                r2 = fma(gap, gap, r2)
+            weight = 1.0 / (r2 * r2)
+            total, weighted = fma(weight, 1.0, total), fma(weight, values[i], weighted)
+        store(out, column, weighted / total)
+
+
+def leave_one_out(belief: ExactBelief) -> Array:
+    """Each observed value's error in standard deviations, as the others predict it."""
+    n = belief.observed
+    L = torch.from_numpy(belief.factor.L[:n, :n])
+    inverse = torch.linalg.solve_triangular(L, torch.eye(n, dtype=L.dtype), upper=False)
+    return (torch.from_numpy(belief.z[:n]) @ inverse / inverse.norm(dim=0)).numpy()
+
+
+def variance_factors(belief: Belief, X: Array, variance: Array) -> Array:
+    """By how much to multiply the posterior `variance` at the points `X`.
+
+    Among the samples it is the local mean square of the leave-one-out errors, times a
+    quarter: the samples that follow will shrink the errors, and it is the sensitivity
+    to those smaller errors that counts in the end. Where the variance is still near the
+    prior's the samples say little, and the factor returns to the model's own doubt.
+    It is 1 for a model that is not on the fast path.
+    """
+    if not isinstance(belief, ExactBelief):
+        return np.ones(len(X))
+    squares, columns = leave_one_out(belief) ** 2, belief.columns(X)
+    local, factor = np.empty(columns.shape[1]), belief.factor
+
+    def task(start: int) -> None:
+        stop = min(start + _TASK, len(local))
+        _interpolate(columns, factor.X, 1 / factor.lengths, squares, local, start, stop)
+
+    parallel_map(task, range(0, len(local), _TASK))
+    ignorance = _FAR * variance / belief.scale**2
+    return _NEAR * (local[: len(X)] + _LEAST) * (1 - ignorance) + ignorance

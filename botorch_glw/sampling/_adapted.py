@@ -1,0 +1,131 @@
+"""A large sample of p_x that is adapted to both tails of a cheap function.
+
+In six or more dimensions a generic sample misses a probability of 1e-6 by tens of
+percent. This one adds, for each decade of each tail, unit normals centred on the inputs
+that reach it: the cross-entropy method, with clusters for a tail of several regions.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+from tqdm import tqdm
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.threads import parallel_map, serial_blas
+from botorch_glw.sampling._mixture import BoxedInputs, log_normal, normalized, sobol
+from botorch_glw.sampling._thinning import thin
+
+_DECADES = 12
+_PILOTS = 3
+_CLUSTERS = 6
+_GENERIC = 2**18  # Points of the generic mixture, which covers what the pilots miss.
+_PILOT_SHRINK = 16  # A pilot is this many times smaller than the final sample.
+_PIECE = 2**13
+
+Moments = Callable[[Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class _Level:
+    """The proposal for one decade of one tail."""
+
+    centres: Array
+    shares: Array
+    size: int
+
+    def draw(self, shrink: int, seed: int) -> Array:
+        U = sobol(self.size // shrink, self.centres.shape[1] + 1, seed)
+        cluster = np.searchsorted(self.shares.cumsum()[:-1], U[:, -1])
+        return self.centres[cluster] + special.ndtri(U[:, :-1])
+
+
+def _cluster(E: Array, weights: Array, size: int) -> _Level:
+    """Weighted k-means, with as many clusters as the effective sample can place."""
+    effective = weights.sum() ** 2 / (weights @ weights)
+    count = int(np.clip(effective / (5 * E.shape[1]), 1, _CLUSTERS))
+    picked, factors = thin(weights, 2048)
+    E, weights = E[picked], weights[picked] * factors
+    centres = E[[weights.argmax()]]
+    while len(centres) < count:
+        gaps = cdist(E, centres, "sqeuclidean").min(axis=1)
+        centres = np.vstack([centres, E[(weights * gaps).argmax()]])
+    for _ in range(8):
+        nearest = cdist(E, centres, "sqeuclidean").argmin(axis=1)
+        member = (nearest == np.unique(nearest)[:, None]) * weights
+        mass = member.sum(axis=1)
+        centres = member @ E / mass[:, None]
+    return _Level(centres, mass / mass.sum(), size)
+
+
+def _fit_levels(E: Array, weights: Array, values: Array, least: float) -> list[_Level]:
+    levels, ascending = [], values.argsort()
+    for order in (ascending, ascending[::-1]):
+        tail = weights[order].cumsum()
+        for decade in range(1, _DECADES + 1):
+            if 10.0**-decade >= least:
+                # Where the pilot has too few points, aim at its most extreme ones.
+                top = order[: max(int(np.searchsorted(tail, 10.0**-decade)), 32)]
+                size = 2**16 if decade <= 7 else 2**14
+                levels.append(_cluster(E[top], weights[top] / weights[top].max(), size))
+    return levels
+
+
+def _log_weights(inputs: BoxedInputs, levels: list[_Level], E: Array) -> Array:
+    """log p / q, where q is the mixture of all the proposals."""
+    target = log_normal(E)
+    ratio = np.log(_GENERIC) + inputs.log_proposal(E) - target
+    if levels:
+        centres = np.vstack([level.centres for level in levels])
+        sizes = np.concatenate([level.shares * level.size for level in levels])
+        exponents = (E @ centres.T - 0.5 * (centres**2).sum(axis=1)).clip(-200, 600)
+        ratio = np.logaddexp(ratio, np.log(np.exp(exponents) @ sizes))
+    return -ratio
+
+
+def adapted_sample(
+    inputs: BoxedInputs, moments: Moments
+) -> tuple[Array, Array, Array, Array]:
+    """About a million points X, their weights, and `moments(X)`.
+
+    The first of the moments is the function whose tails are resolved. A progress bar
+    appears if this takes more than a few seconds.
+    """
+    levels: list[_Level] = []
+    least = min(inputs.truncation / 10, 1e-8)  # Further out, the box decides.
+    shrinks = [_PILOT_SHRINK] * _PILOTS + [1]
+    bar = tqdm(
+        total=sum(1 / shrink for shrink in shrinks),
+        desc="Sampling the surrogate's tails",
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
+        delay=5,
+        leave=False,
+    )
+
+    def locate(E: Array) -> tuple[Array, Array]:
+        return inputs.to_inputs(E), _log_weights(inputs, levels, E)
+
+    with bar:
+        for stage, shrink in enumerate(shrinks):
+            seed = 1000 * (stage + 1)
+            with serial_blas():
+                drawn = [v.draw(shrink, seed + i) for i, v in enumerate(levels, 1)]
+                drawn = [E[inputs.contains(E)] for E in drawn]
+                E = np.vstack([inputs.draw(_GENERIC // shrink, seed), *drawn])
+                del drawn
+                located = parallel_map(locate, np.array_split(E, len(E) // _PIECE))
+            X, log_weights = (
+                np.concatenate(part) for part in zip(*located, strict=True)
+            )
+            del located
+            weights, found = normalized(log_weights).clip(1e-300), []
+            for piece in np.array_split(X, len(X) // _PIECE):
+                found.append(moments(piece))
+                bar.update(0.999 * len(piece) / len(X) / shrink)
+            mean, variance = np.concatenate(found, axis=1)
+            if shrink > 1:
+                with serial_blas():
+                    levels = _fit_levels(E, weights, mean, least)
+    return X, weights, mean, variance

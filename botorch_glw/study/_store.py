@@ -1,0 +1,244 @@
+"""A study's SQLite file. `docs/studies.md` describes the format."""
+
+import json
+import os
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from botorch_glw._checks import Array
+from botorch_glw._exceptions import StorageError, StudyError
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = 0x474C5753  # "GLWS"
+_SCHEMA = (
+    "CREATE TABLE study (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    """CREATE TABLE evaluations (
+        id INTEGER PRIMARY KEY,
+        x TEXT NOT NULL,
+        state TEXT NOT NULL CHECK (state IN ('asked', 'running', 'done', 'failed')),
+        y REAL CHECK ((y IS NOT NULL) = (state = 'done')),
+        message TEXT,
+        position INTEGER UNIQUE,
+        created REAL NOT NULL,
+        finished REAL
+    )""",
+)
+
+State: TypeAlias = Literal["asked", "running", "done", "failed"]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One evaluation."""
+
+    id: int
+    x: list[float]
+    state: State
+    y: float | None
+    message: str | None
+
+
+class Transaction:
+    """Reads and writes that take effect together or not at all."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+
+    def rows(self) -> list[Row]:
+        """Finished evaluations in the order they finished, then the pending ones."""
+        found = self._connection.execute(
+            "SELECT id, x, state, y, message FROM evaluations "
+            "ORDER BY position IS NULL, position, id"
+        )
+        return [Row(id, json.loads(x), *rest) for id, x, *rest in found]
+
+    def add(self, x: Array, state: State) -> int:
+        """Record a pending point, and return its id."""
+        cursor = self._connection.execute(
+            "INSERT INTO evaluations (x, state, created) VALUES (?, ?, ?)",
+            (json.dumps(x.tolist()), state, time.time()),
+        )
+        assert cursor.lastrowid is not None
+        return cursor.lastrowid
+
+    def finish(self, id: int, x: Array, y: float, message: str | None) -> None:
+        """Record a result, or with a `message` a failure. None is ever overwritten."""
+        if message is not None:  # Output of a program may not be valid Unicode.
+            message = message.encode(errors="backslashreplace").decode()
+        outcome = ("done", y, None) if message is None else ("failed", None, message)
+        cursor = self._connection.execute(
+            "UPDATE evaluations SET x = ?, state = ?, y = ?, message = ?, finished = ?, "
+            "position = (SELECT 1 + COALESCE(MAX(position), 0) FROM evaluations) "
+            "WHERE id = ? AND position IS NULL",
+            (json.dumps(x.tolist()), *outcome, time.time(), id),
+        )
+        if not cursor.rowcount:  # It was told meanwhile: keep both results.
+            self.finish(self.add(x, "asked"), x, y, message)
+
+
+class Store:
+    """The evaluations of one problem, in a file or, without a path, in memory.
+
+    A file is open only during a transaction, so processes can share it, and a forked
+    worker inherits no handle.
+
+    Args:
+        path: The file, which is created if it is missing or empty.
+        problem: Arrays of numbers that identify the problem, by name.
+        scales: For each of those, what a difference is measured against.
+    """
+
+    def __init__(
+        self, path: Path | None, problem: dict[str, Array], scales: dict[str, Array]
+    ) -> None:
+        self._path, self._lock = path, threading.RLock()
+        self._run_lock = threading.Lock()
+        self._memory = None
+        if path is None:
+            self._memory = sqlite3.connect(
+                ":memory:", isolation_level=None, check_same_thread=False
+            )
+        else:
+            self._check_header(path)
+        with self._begin(write=False, create=True) as connection:
+            empty = not connection.execute("SELECT 1 FROM sqlite_master").fetchone()
+        with self._begin(write=empty) as connection:
+            if not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
+                _create(connection, problem)
+            self._check_contents(connection, problem, scales)
+
+    def __del__(self) -> None:
+        if self._memory is not None:
+            self._memory.close()
+
+    def _check_header(self, path: Path) -> None:
+        """Refuse a foreign file before SQLite, which may repair or journal it, sees it."""
+        if path.is_dir() or not path.parent.is_dir():
+            raise StudyError(f"`path` must be a file in an existing folder: {path}.")
+        if not path.exists() or Path(f"{path}-journal").exists():
+            return
+        try:
+            uri = f"{path.as_uri()}?immutable=1"
+            with closing(sqlite3.connect(uri, uri=True)) as connection:
+                owner = connection.execute("PRAGMA application_id").fetchone()[0]
+                pages = connection.execute("PRAGMA page_count").fetchone()[0]
+        except sqlite3.Error:
+            return  # A transaction will say what is wrong.
+        if owner != _APPLICATION_ID and (pages or path.stat().st_size == 1):
+            raise self._foreign()
+
+    def _foreign(self) -> StudyError:
+        return StudyError(f"{self._path} is not a study file. Choose another `path`.")
+
+    def _check_contents(
+        self,
+        connection: sqlite3.Connection,
+        problem: dict[str, Array],
+        scales: dict[str, Array],
+    ) -> None:
+        if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+            raise self._foreign()
+        version = connection.execute("PRAGMA user_version").fetchone()[0]
+        if version > FORMAT_VERSION:
+            raise StudyError(
+                f"{self._path} has format version {version}, newer than the version "
+                f"{FORMAT_VERSION} that this release reads. Upgrade botorch-glw."
+            )
+        stored = dict(connection.execute("SELECT key, value FROM study"))
+        for key, value in problem.items():
+            old = np.array(json.loads(stored.get(key, "[]")))
+            if (
+                old.shape != value.shape
+                or (abs(old - value) > 1e-6 * scales[key]).any()
+            ):
+                raise StudyError(
+                    f"{self._path} holds a study of another problem: its "
+                    f"{'`bounds` differ' if key == 'bounds' else '`p_x` differs'}. Choose "
+                    "another `path`, or give the same `p_x` and `bounds` as before."
+                )
+
+    @contextmanager
+    def _begin(self, write: bool, create: bool = False) -> Iterator[sqlite3.Connection]:
+        with self._lock:
+            connection = self._memory
+            try:
+                if self._path is not None:
+                    uri = f"{self._path.as_uri()}?mode={'rwc' if create else 'rw'}"
+                    connection = sqlite3.connect(
+                        uri, 60, isolation_level=None, uri=True
+                    )
+                    connection.execute("PRAGMA synchronous = EXTRA")
+                assert connection is not None
+                connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                yield connection
+                connection.execute("COMMIT")
+            except sqlite3.Error as error:
+                if getattr(error, "sqlite_errorname", "") == "SQLITE_NOTADB":
+                    raise self._foreign() from error
+                if write:
+                    raise StorageError(
+                        f"Could not write to {self._path}: {error}."
+                    ) from error
+                raise StudyError(f"Could not read {self._path}: {error}.") from error
+            finally:
+                if connection is self._memory and connection is not None:
+                    connection.rollback()
+                elif connection is not None:
+                    connection.close()  # Rolls back what was not committed.
+
+    @contextmanager
+    def writing(self) -> Iterator[Transaction]:
+        """A transaction that is on disk when the block ends, and excludes other writers."""
+        with self._begin(write=True) as connection:
+            yield Transaction(connection)
+
+    def rows(self) -> list[Row]:
+        """See `Transaction.rows`."""
+        with self._begin(write=False) as connection:
+            return Transaction(connection).rows()
+
+    @contextmanager
+    def sole_runner(self) -> Iterator[None]:
+        """Refuse a second `run`, so that a row left running is known to be abandoned.
+
+        The lock is SQLite's own, on an empty file beside the study. It is portable, and
+        the system lifts it when its process dies.
+        """
+        busy = StudyError(
+            f"Another `run` is using {self._path or 'this study'}. Wait for it to end, or "
+            "give that one more `workers`."
+        )
+        if not self._run_lock.acquire(blocking=False):
+            raise busy
+        try:
+            name = ":memory:" if self._path is None else f"{os.fspath(self._path)}.lock"
+            try:
+                lock = sqlite3.connect(name, 0.2, isolation_level=None)
+            except sqlite3.Error as error:
+                raise StorageError(f"Could not create {name}: {error}.") from error
+            with closing(lock):
+                try:
+                    lock.execute("PRAGMA journal_mode = OFF")
+                    lock.execute("BEGIN EXCLUSIVE")
+                except sqlite3.Error as error:
+                    raise busy from error
+                yield
+        finally:
+            self._run_lock.release()
+
+
+def _create(connection: sqlite3.Connection, problem: dict[str, Any]) -> None:
+    connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+    connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    for statement in _SCHEMA:
+        connection.execute(statement)
+    entries = [(key, json.dumps(value.tolist())) for key, value in problem.items()]
+    connection.executemany("INSERT INTO study VALUES (?, ?)", entries)

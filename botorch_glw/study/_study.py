@@ -1,0 +1,271 @@
+"""A campaign for users who have a simulator and no loop."""
+
+import math
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from botorch.acquisition import AcquisitionFunction
+from botorch.models import SingleTaskGP
+from torch import Tensor
+from tqdm import tqdm
+
+from botorch_glw._checks import (
+    Array,
+    TensorLike,
+    as_column,
+    as_count,
+    as_number,
+    as_points,
+    as_tensor,
+)
+from botorch_glw._exceptions import FailureWarning, InputError, StorageError, StudyError
+from botorch_glw.models._failures import failure_probability
+from botorch_glw.response._distribution import ResponseDistribution
+from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._design import initial_size
+from botorch_glw.study._matching import matching_row
+from botorch_glw.study._planner import Planner
+from botorch_glw.study._running import Run, failure_message, unstored
+from botorch_glw.study._store import Row, State, Store
+
+_PENDING = ("asked", "running")
+_CALM = 5  # Results in a row within the tolerance. One alone can be luck.
+
+
+class Study:
+    """Chooses, runs and stores the evaluations of a simulator.
+
+    With a `path`, every result is on disk before the next step, and running the same
+    script again resumes. Several processes may `ask` and `tell` on one file, and one
+    at a time may `run`.
+
+    Args:
+        p_x: The input distribution, in any form that `CandidateSet` takes.
+        bounds: A `2 x d` box, as in `CandidateSet.from_distribution`.
+        path: The study's SQLite file. Without one it is kept in memory.
+        seed: Of the candidates and the first points.
+        acquisition: Called as `acquisition(model, candidates, cache=, X_pending=)`.
+            The default is `AdaptiveLikelihoodWeighted`.
+        noise: The simulator's noise variance: 0, a number, or None to learn it.
+
+    Example:
+        >>> study = Study([norm(0, 1), norm(0, 1)])
+        >>> study.run(lambda x: x.sum(), budget=10, progress=False)
+        >>> p = study.response().exceedance(3.0)
+    """
+
+    def __init__(
+        self,
+        p_x: Any,
+        bounds: TensorLike | None = None,
+        *,
+        path: str | os.PathLike[str] | None = None,
+        seed: int = 0,
+        acquisition: Callable[..., AcquisitionFunction] | None = None,
+        noise: float | None = 0.0,
+    ) -> None:
+        if not (path is None or isinstance(path, str | os.PathLike)):
+            raise InputError(f"`path` must be a file's path or None, not {path!r}.")
+        candidates = CandidateSet.from_distribution(p_x, bounds, seed=seed)
+        self._planner = Planner(candidates, seed, acquisition, noise)
+        self._dim, self._lock = candidates.X.shape[1], threading.RLock()
+        assert candidates._inputs is not None
+        problem, scales = candidates._inputs.identity()
+        self._spread = scales["quantiles"]
+        file = None if path is None else Path(path).expanduser().resolve()
+        self._store = Store(file, problem, scales)
+
+    def _inputs(self, rows: list[Row], *states: str) -> Array:
+        return np.reshape([r.x for r in rows if r.state in states], (-1, self._dim))
+
+    def _data(self, rows: list[Row]) -> tuple[Array, Array]:
+        y = np.array([row.y for row in rows if row.state == "done"], dtype=np.float64)
+        return self._inputs(rows, "done"), y[:, None]
+
+    @property
+    def X(self) -> Tensor:
+        """The `n x d` inputs of the successful evaluations, in the order they ended."""
+        return as_tensor(self._inputs(self._store.rows(), "done"))
+
+    @property
+    def Y(self) -> Tensor:
+        """Their `n x 1` responses."""
+        return as_tensor(self._data(self._store.rows())[1])
+
+    @property
+    def failed(self) -> Tensor:
+        """The `m x d` inputs of the failed evaluations."""
+        return as_tensor(self._inputs(self._store.rows(), "failed"))
+
+    @property
+    def failure_messages(self) -> list[str]:
+        """Why each row of `failed` failed."""
+        return [
+            row.message or "" for row in self._store.rows() if row.state == "failed"
+        ]
+
+    @property
+    def pending(self) -> Tensor:
+        """The `k x d` inputs that were asked for or started, and have no result yet."""
+        return as_tensor(self._inputs(self._store.rows(), *_PENDING))
+
+    @property
+    def model(self) -> SingleTaskGP:
+        """The surrogate of the successful evaluations."""
+        X, Y = self._data(self._store.rows())
+        if not len(X):
+            raise StudyError(
+                "The study has no successful evaluation yet. Call `run` or `tell` first."
+            )
+        return self._planner.fit(X, Y)
+
+    def ask(self, q: int = 1) -> Tensor:
+        """The next `q x d` points to evaluate. They are pending until they are told."""
+        return as_tensor(self._propose(as_count(q, "q"), "asked")[1])
+
+    def _propose(self, q: int, state: State) -> tuple[list[int], Array]:
+        # Planned outside the transaction, so that no `tell` waits for a fit.
+        with self._lock:
+            while True:
+                rows = self._store.rows()
+                failed, pending = (
+                    self._inputs(rows, "failed"),
+                    self._inputs(rows, *_PENDING),
+                )
+                X = self._planner.propose(q, *self._data(rows), failed, pending)
+                with self._store.writing() as transaction:
+                    if len(transaction.rows()) == len(
+                        rows
+                    ):  # Else another process asked.
+                        return [transaction.add(x, state) for x in X], X
+
+    def tell(self, X: TensorLike, Y: TensorLike) -> None:
+        """Record results: all of them or, after an error, none.
+
+        Args:
+            X: `n x d` inputs, asked for or not. One that is a pending point up to
+                rounding settles that point, and is stored as it was told.
+            Y: `n x 1` responses. NaN or infinity records a failure.
+        """
+        points = as_points(X, "X", self._dim, allow_empty=True)
+        values = as_column(Y, "Y", len(points))
+        try:
+            with self._store.writing() as transaction:
+                waiting = [row for row in transaction.rows() if row.state in _PENDING]
+                for x, y in zip(points, values.tolist(), strict=True):
+                    i = matching_row(x, self._inputs(waiting, *_PENDING), self._spread)
+                    id = transaction.add(x, "asked") if i is None else waiting.pop(i).id
+                    transaction.finish(id, x, y, failure_message(y))
+        except StorageError as error:
+            raise unstored(error, points, values) from error
+
+    def run(
+        self,
+        f: Callable[[Tensor], Any],
+        budget: int,
+        *,
+        executor: Executor | None = None,
+        workers: int = 1,
+        progress: bool = True,
+        tolerance: float | None = None,
+    ) -> None:
+        """Evaluate `f` until `budget` evaluations have finished.
+
+        An exception, NaN or infinity is recorded as a failure, and later points keep
+        away from it. If the first eight all fail, the simulator's own error is raised.
+        Points that an earlier run left unfinished come first. Those from `ask` are left
+        for `tell`. Ctrl-C stores what has finished and raises `KeyboardInterrupt`.
+
+        Args:
+            f: Maps a `1 x d` float64 tensor to one number, in any shape.
+            budget: Counts every finished evaluation: failed, told and on file too.
+            executor: Runs `f`, and is left open. The default is this thread for one
+                worker, and a pool of threads for more.
+            workers: How many evaluations run at once.
+            progress: Whether to show a progress bar.
+            tolerance: Stop early once `response().uncertainty()` has been at most this
+                for five results in a row.
+        """
+        if not callable(f):
+            raise InputError(f"`f` must be callable, not a {type(f).__name__}.")
+        if executor is not None and not isinstance(executor, Executor):
+            raise InputError(
+                "`executor` must be a `concurrent.futures.Executor`, not a "
+                f"{type(executor).__name__}. For Dask, pass `client.get_executor()`."
+            )
+        budget, workers = as_count(budget, "budget", 0), as_count(workers, "workers")
+        limit = (
+            None
+            if tolerance is None
+            else as_number(tolerance, "tolerance", positive=True)
+        )
+        own = ThreadPoolExecutor(workers) if executor is None and workers > 1 else None
+
+        def propose() -> tuple[int, Array]:
+            ids, X = self._propose(1, "running")
+            return ids[0], X[0]
+
+        try:
+            with (
+                self._store.sole_runner(),
+                tqdm(total=budget, unit="run", disable=not progress) as bar,
+            ):
+                report = self._reporter(bar, progress, limit)
+                Run(
+                    self._store, f, budget, executor or own, workers, propose, report
+                ).go()
+        finally:
+            if own is not None:
+                own.shutdown(wait=False, cancel_futures=True)
+
+    def _reporter(
+        self, bar: tqdm, progress: bool, tolerance: float | None
+    ) -> Callable[[list[Row]], bool]:
+        history: dict[int, float] = {}  # The uncertainty, by the number of successes.
+
+        def report(rows: list[Row]) -> bool:
+            X, Y = self._data(rows)
+            failures = sum(row.state == "failed" for row in rows)
+            watched = (progress or tolerance) and len(X) >= initial_size(self._dim)
+            if watched and len(X) not in history:
+                history[len(X)] = float(self._planner.response(X, Y).uncertainty())
+            latest = history.get(len(X), math.nan)
+            bar.set_postfix(failed=failures, uncertainty=f"{latest:.3g}", refresh=False)
+            bar.n = min(len(X) + failures, bar.total)
+            bar.refresh()
+            recent = list(history.values())[-_CALM:]
+            # A constant response has no uncertainty, and has shown nothing yet.
+            return bool(
+                tolerance
+                and len(recent) == _CALM
+                and max(recent) <= tolerance
+                and np.ptp(Y)
+            )
+
+        return report
+
+    def response(self) -> ResponseDistribution:
+        """The distribution of the response, from the successful evaluations.
+
+        Where the simulator fails the surrogate extrapolates, and a `FailureWarning`
+        says how much of the input probability lies there.
+        """
+        _ = self.model  # Refuses a study without data.
+        rows = self._store.rows()
+        (X, Y), failed = self._data(rows), self._inputs(rows, "failed")
+        if len(failed):
+            mass = failure_probability(self._planner.candidates, X, failed)
+            warnings.warn(
+                f"{len(failed)} evaluations failed, in a region that holds about "
+                f"{mass:.2g} of the input probability. The response there is "
+                "extrapolated, so any probability may be off by that much.",
+                FailureWarning,
+                stacklevel=2,
+            )
+        return self._planner.response(X, Y)

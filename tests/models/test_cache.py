@@ -1,0 +1,280 @@
+import copy
+import pickle
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms.input import InputStandardize, Warp
+from botorch.models.transforms.outcome import Log
+from gpytorch import kernels, means
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from scipy.stats import uniform
+
+from botorch_glw import (
+    CandidateSet,
+    InputError,
+    PosteriorCache,
+    UnsupportedModelError,
+    fit_surrogate,
+)
+from botorch_glw.models import _cache
+from tests.helpers import (
+    BOUNDS,
+    design,
+    posterior_moments,
+    small_candidates,
+    stock_gp,
+    wavy,
+)
+
+CANDIDATES = small_candidates(301)
+
+
+def assert_fresh(cache, model, tolerance=1e-8):
+    found, expected = (
+        cache.moments(model),
+        posterior_moments(model, cache._candidates.X),
+    )
+    torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+
+
+def rebuilt(model, X, Y):
+    """A new model, with a new `Standardize` and the old hyperparameters."""
+    parts = ("covar_module", "mean_module", "likelihood")
+    return stock_gp(X, Y, **{p: copy.deepcopy(getattr(model, p)) for p in parts})
+
+
+@pytest.mark.parametrize("max_bytes", [2**30, 30_000, 0])
+@pytest.mark.parametrize("seed", range(3))
+def test_any_history_gives_a_fresh_posterior(seed, max_bytes):
+    rng, cache = (
+        np.random.default_rng(seed),
+        PosteriorCache(CANDIDATES, max_bytes=max_bytes),
+    )
+    X = design(12, seed)
+    Y = wavy(X)
+    model = stock_gp(X, Y)
+    moves = "append remove reorder edit move refit lengthscale noise mean condition reload box"
+    for move in rng.choice(moves.split(), 70):
+        x = design(rng.integers(1, 9), rng.integers(10**6))
+        row, value = rng.integers(len(X)), rng.uniform(0.1, 0.9)
+        if move == "append":
+            X, Y = torch.cat([X, x]), torch.cat([Y, wavy(x)])
+        elif move in ("remove", "reorder"):
+            order = rng.permutation(len(X))
+            keep = order if move == "reorder" else np.sort(order[: max(len(X) - 2, 4)])
+            X, Y = X[keep], Y[keep]
+        elif move == "edit":
+            Y = Y + value * (torch.arange(len(Y)) == row)[:, None]
+        elif move == "move":
+            X = torch.cat([X[:row], x[:1], X[row + 1 :]])
+        if move in ("append", "remove", "reorder", "edit", "move"):
+            model = rebuilt(model, X, Y)
+        elif move == "refit":
+            model = fit_surrogate(X, Y, BOUNDS, noise=None)
+            model.likelihood.noise = 1e-2
+        elif move == "lengthscale":
+            getattr(
+                model.covar_module, "base_kernel", model.covar_module
+            ).lengthscale = value
+        elif move == "noise":
+            model.likelihood.noise = value / 50
+        elif move == "mean":
+            model.mean_module.constant = value
+        elif move == "condition":
+            model.posterior(x)
+            model = model.condition_on_observations(x, wavy(x))
+            X, Y = torch.cat([X, x]), torch.cat([Y, wavy(x)])
+        elif move == "reload":
+            other = rebuilt(model, X[:4], 3 * Y[:4])
+            other.mean_module.constant = -value
+            other.input_transform = copy.deepcopy(model.input_transform)
+            model.load_state_dict(other.state_dict())
+        elif move == "box":
+            model.train()
+            model.input_transform = Normalize(2, bounds=BOUNDS * (1 + value))
+        assert_fresh(cache, model, 1e-7)
+
+
+def test_a_thousand_updates_are_rank_one_and_exact(rows_computed):
+    X, cache = design(1003), PosteriorCache(CANDIDATES)
+    Y = wavy(X)
+    model = stock_gp(X[:3], Y[:3])
+    parts = {
+        p: getattr(model, p) for p in ("covar_module", "mean_module", "likelihood")
+    }
+    for n in range(3, 1004):
+        model = stock_gp(X[:n], Y[:n], **parts)
+        found = cache.moments(model)
+        if n in (800, 801, 1003):  # GPyTorch changes its solver past 800 points.
+            assert_fresh(cache, model)
+    assert rows_computed == [3] + [1] * 1000
+    assert all(map(torch.equal, found, PosteriorCache(CANDIDATES).moments(model)))
+
+
+def test_conditioning_costs_only_the_new_rows(rows_computed):
+    X, cache = design(25), PosteriorCache(CANDIDATES)
+    model = stock_gp(X[:20], wavy(X[:20]))
+    assert_fresh(cache, model)
+    assert_fresh(cache, model.condition_on_observations(X[20:], wavy(X[20:])))
+    assert rows_computed == [20, 5]
+
+
+def scaled(kernel):
+    kernel = kernels.ScaleKernel(kernel).double()
+    kernel.outputscale = 2.5
+    return kernel
+
+
+NOISE = torch.linspace(1e-3, 1e-1, 20, dtype=torch.double)
+VARIANTS = {
+    "matern 1/2": (True, lambda: {"covar_module": kernels.MaternKernel(0.5)}),
+    "matern 3/2": (True, lambda: {"covar_module": scaled(kernels.MaternKernel(1.5))}),
+    "matern 5/2": (
+        True,
+        lambda: {"covar_module": kernels.MaternKernel(ard_num_dims=2)},
+    ),
+    "zero mean": (True, lambda: {"mean_module": means.ZeroMean()}),
+    "fixed noise": (True, lambda: {"train_Yvar": NOISE[:, None]}),
+    "both noises": (
+        True,
+        lambda: {"likelihood": FixedNoiseGaussianLikelihood(NOISE, True)},
+    ),
+    "raw outcome": (True, lambda: {"outcome_transform": None}),
+    "learned box": (True, lambda: {"input_transform": Normalize(2)}),
+    "standardized": (True, lambda: {"input_transform": InputStandardize(2)}),
+    "warp": (True, lambda: {"input_transform": Warp(2, [0, 1], bounds=BOUNDS)}),
+    "active dims": (
+        False,
+        lambda: {"covar_module": kernels.RBFKernel(active_dims=[1])},
+    ),
+    "sum": (
+        False,
+        lambda: {"covar_module": kernels.RQKernel() + kernels.RBFKernel()},
+    ),
+    "linear mean": (False, lambda: {"mean_module": means.LinearMean(2)}),
+    "log outcome": (False, lambda: {"outcome_transform": Log()}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+@pytest.mark.parametrize("name", VARIANTS)
+def test_any_kernel_mean_noise_and_transform(name, rows_computed):
+    fast, options = VARIANTS[name]
+    X, cache = design(20), PosteriorCache(CANDIDATES)
+    model = stock_gp(X, wavy(X) + 4, **options())
+    assert_fresh(cache, model, 1e-7)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.data += 0.05
+    if name == "warp":  # The training inputs are warped again only on a change of mode.
+        model.train()
+    assert_fresh(cache, model, 1e-7)
+    assert bool(rows_computed) == fast
+
+
+def test_a_subclass_with_its_own_forward_is_not_misread():
+    class Stretched(SingleTaskGP):
+        def forward(self, x):
+            return super().forward(3 * x)
+
+    X = design(20)
+    model = Stretched(X, wavy(X), input_transform=Normalize(2, bounds=BOUNDS))
+    assert_fresh(PosteriorCache(CANDIDATES), model)
+
+
+def test_the_fused_loop_equals_the_torch_path_at_the_nugget():
+    X, cache = design(80), PosteriorCache(CANDIDATES)
+    model = fit_surrogate(X, wavy(X), BOUNDS)
+    plain = cache._read(model, None).moments(CANDIDATES.X)
+    torch.testing.assert_close(cache.moments(model), plain, rtol=1e-3, atol=1e-8)
+
+
+def test_tiny_variances_are_not_floored():
+    X = design(20)
+    tiny = stock_gp(
+        X, 1e-11 * wavy(X), outcome_transform=Standardize(1, min_stdv=1e-30)
+    )
+    cache = PosteriorCache(CANDIDATES)
+    torch.testing.assert_close(
+        cache.moments(tiny)[1] * 1e22, cache.moments(stock_gp(X, wavy(X)))[1]
+    )
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_float32_inputs_far_from_zero_are_computed_in_float64():
+    candidates = CandidateSet.from_distribution([uniform(500, 1)] * 2, n=200)
+    X = design(30, bounds=candidates.bounds).float()
+    single = SingleTaskGP(X, wavy(X - 500), input_transform=Normalize(2)).eval()
+    found = PosteriorCache(candidates).moments(single)
+    assert {p.dtype for p in single.input_transform.buffers()} == {torch.float32}
+    expected = posterior_moments(copy.deepcopy(single).double(), candidates.X)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-6)
+
+
+def test_results_are_the_callers_own():
+    X, cache = design(12), PosteriorCache(CANDIDATES)
+    first, second = (stock_gp(X[:n], wavy(X[:n])) for n in (11, 12))
+    earlier = cache.moments(first)
+    kept = copy.deepcopy(earlier)
+    cache.moments(second)[0].zero_()
+    torch.testing.assert_close(earlier, kept, rtol=0, atol=0)
+    assert_fresh(cache, second)
+    assert_fresh(pickle.loads(pickle.dumps(cache)), second)
+
+
+@pytest.mark.parametrize("rows", [200, 50])
+def test_growing_never_holds_two_copies_nor_passes_the_budget(rows):
+    candidates, X = small_candidates(20_000), design(200)
+    models = [stock_gp(X[:n], wavy(X[:n])) for n in range(5, 201, 15)]
+    expected = PosteriorCache(candidates).moments(models[-1])
+    tracemalloc.start()
+    cache = PosteriorCache(candidates, max_bytes=8 * 20_100 * rows)
+    for model in models:
+        found = cache.moments(model)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 8 * 20_000 * rows < peak < 8 * 20_000 * (rows + 40)
+    assert all(map(torch.equal, found, expected))
+
+
+def test_an_interrupted_sweep_leaves_nothing_stale(monkeypatch):
+    cache, (a, b) = PosteriorCache(CANDIDATES), (design(15, seed) for seed in (0, 1))
+    first, second, sweep = stock_gp(a, wavy(a)), stock_gp(b, wavy(b)), _cache.sweep
+
+    def interrupted(*args):
+        sweep(*args)
+        raise KeyboardInterrupt
+
+    cache.moments(first)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_cache, "sweep", interrupted)
+        cache.moments(second)
+    assert_fresh(cache, stock_gp(a, 2 * wavy(a)))
+
+
+def test_threads_may_share_a_cache():
+    candidates = small_candidates(20_000)
+    models = [stock_gp(X, wavy(X)) for X in (design(30, seed) for seed in range(4))] * 5
+    expected = [PosteriorCache(candidates).moments(model) for model in models]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(PosteriorCache(candidates).moments, models))
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+def test_models_that_cannot_serve_are_refused():
+    X, cache = torch.rand(8, 2, dtype=torch.double), PosteriorCache(CANDIDATES)
+    with pytest.raises(UnsupportedModelError, match="dimension 1.*dimension 2"):
+        cache.moments(SingleTaskGP(X[:, :1], wavy(X)))
+    with pytest.raises(UnsupportedModelError, match="batched"):
+        cache.moments(SingleTaskGP(X.expand(3, 8, 2), wavy(X).expand(3, 8, 1)))
+    broken = SingleTaskGP(X, wavy(X))
+    broken.covar_module.raw_lengthscale.data.fill_(torch.nan)
+    with pytest.raises(InputError, match="hyperparameter that is NaN"):
+        cache.moments(broken)
+    with pytest.raises(InputError, match="`max_bytes`"):
+        PosteriorCache(CANDIDATES, max_bytes=-1)

@@ -1,0 +1,235 @@
+import multiprocessing
+import os
+import resource
+import shutil
+import signal
+import sqlite3
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from botorch_glw import (
+    GaussianCopula,
+    GeneralizedLikelihoodWeighted,
+    StorageError,
+    Study,
+    StudyError,
+)
+from tests.helpers import BOUNDS, P_X, design, wavy
+
+FORK = multiprocessing.get_context("fork")
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "a study?.db"
+
+
+def opened(path):
+    return Study(P_X, BOUNDS, path=path, acquisition=GeneralizedLikelihoodWeighted)
+
+
+def execute(path, statement):
+    with closing(sqlite3.connect(path)) as connection, connection:
+        connection.execute(statement)
+
+
+def test_a_file_of_version_1_opens_whole(path):
+    shutil.copy(Path(__file__).with_name("version_1.db"), path)
+    study = opened(path)
+    assert study.X.tolist() == [[0.1, -0.2], [1.5, 2.0]]
+    assert study.Y.tolist() == [[1e-11], [-3.25]]
+    assert study.failed.tolist() == [[3.0, 3.0]]
+    assert study.failure_messages == ["The simulator returned nan."]
+    asked, running = study.pending
+    study.run(wavy, budget=4, progress=False)
+    assert torch.equal(study.X[-1], running) and torch.equal(study.pending[0], asked)
+
+
+def test_running_again_resumes(path):
+    opened(path).run(wavy, budget=8, progress=False)
+    calls, study = [], opened(path)
+    first = study.X
+    study.run(lambda x: calls.append(x) or wavy(x), budget=10, progress=False)
+    assert torch.equal(study.X, torch.cat([first, *calls])) and len(calls) == 2
+    same = [stats.Normal(), torch.distributions.Normal(0.0, 1.0)]
+    assert torch.equal(Study(same, BOUNDS, path=path, seed=5).Y, study.Y)
+
+
+def newer(path):
+    opened(path)
+    execute(path, "PRAGMA user_version = 2")
+
+
+def truncated(path):
+    opened(path).tell(design(200), wavy(design(200)))
+    path.write_bytes(path.read_bytes()[:6000])
+
+
+OTHER_FILES = {
+    "marginal": (
+        lambda p: Study([P_X[0], stats.t(9)], BOUNDS, path=p),
+        "`p_x` differs",
+    ),
+    "dimension": (lambda p: Study(P_X[:1], path=p), "another problem"),
+    "copula": (
+        lambda p: Study(GaussianCopula(P_X, [[1, 0.1], [0.1, 1]]), BOUNDS, path=p),
+        "`p_x` differs",
+    ),
+    "bounds": (lambda p: Study(P_X, path=p), "`bounds` differ"),
+    "newer": (newer, "version 2, newer"),
+    "text": (lambda p: p.write_text("x,y\n1,2\n" * 50), "not a study"),
+    "one byte": (lambda p: p.write_text("\n"), "not a study"),
+    "database": (lambda p: execute(p, "CREATE TABLE t (a)"), "not a study"),
+    "empty database": (lambda p: execute(p, "PRAGMA user_version = 7"), "not a study"),
+    "truncated": (truncated, "Could not read"),
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_FILES)
+def test_another_file_is_refused_by_name_and_left_untouched(kind, path):
+    create, cause = OTHER_FILES[kind]
+    create(path)
+    before = path.read_bytes()
+    with pytest.raises(StudyError, match=cause) as caught:
+        opened(path)
+    assert path.name in str(caught.value)
+    assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
+
+
+def ask_and_tell(path):
+    study = opened(path)
+    for _ in range(8):
+        x = study.ask()
+        study.tell(x, wavy(x))
+
+
+def test_two_processes_share_a_file(path):
+    with ProcessPoolExecutor(2, FORK) as pool:
+        list(pool.map(ask_and_tell, [path, path]))
+    assert len(opened(path).X.unique(dim=0)) == 16
+
+
+def run_to(path, budget):
+    opened(path).run(wavy, budget, progress=False)
+
+
+def test_a_second_run_is_refused(path):
+    def f(x):
+        with pytest.raises(StudyError, match="Another `run`"):
+            run_to(path, 5)
+        with pytest.raises(StudyError, match="Another `run`"):
+            pool.submit(run_to, path, 5).result()
+        return 1.0
+
+    with ProcessPoolExecutor(1, FORK) as pool:
+        pool.submit(int).result()
+        opened(path).run(f, 1, progress=False)
+    assert opened(path).Y.tolist() == [[1.0]]
+
+
+def test_fifty_kills_lose_and_repeat_nothing(path):
+    log, rng = path.with_name("calls"), np.random.default_rng(0)
+
+    def f(x):
+        with log.open("a") as file:
+            file.write(f"{x[0].tolist()}\n")
+        return wavy(x)
+
+    def victim():
+        study = opened(path)
+        started.set()
+        study.run(f, budget=10**6, progress=False)
+
+    opened(None).run(wavy, budget=7, progress=False)  # Compiles once, for every child.
+    stored = []
+    for _ in range(50):
+        log.write_text("")
+        started = FORK.Event()
+        process = FORK.Process(target=victim)
+        process.start()
+        assert started.wait(60)
+        time.sleep(rng.uniform(0, 0.2))
+        os.kill(process.pid, signal.SIGKILL)
+        process.join()
+        assert process.exitcode == -signal.SIGKILL
+        study, calls = opened(path), log.read_text().splitlines()
+        now = [str(x) for x in study.X.tolist()]
+        assert now[: len(stored)] == stored and not set(calls) & set(stored)
+        assert set(calls[:-1]) <= set(now) and len(study.pending) <= 1
+        stored = now
+    assert len(set(stored)) == len(stored) > 10
+    torch.testing.assert_close(study.Y, wavy(study.X))
+
+
+def fill_the_disk(path):
+    """Runs in a child, where the system refuses every write to a file."""
+    study, (soft, hard) = opened(path), resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def f(x):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (0, hard))
+        return 42.0
+
+    with pytest.raises(StorageError, match="42.0") as in_run:
+        study.run(f, budget=5, progress=False)
+    with pytest.raises(StorageError) as in_tell:
+        study.tell(design(2), [1.0, 2.0])
+    resource.setrlimit(resource.RLIMIT_FSIZE, (soft, hard))
+    assert len(study.X) == 0
+    for error in (in_run.value, in_tell.value):
+        study.tell(error.X, error.Y)
+
+
+def test_a_full_disk_gives_back_the_result(path):
+    with ProcessPoolExecutor(1, FORK) as pool:
+        pool.submit(fill_the_disk, path).result()
+    study = opened(path)
+    assert study.Y.tolist() == [[42.0], [1.0], [2.0]] and len(study.pending) == 0
+
+
+def die(x):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_broken_pool_is_not_blamed_on_the_simulator(path):
+    study = opened(path)
+    with (
+        ProcessPoolExecutor(2, FORK) as pool,
+        pytest.raises(StudyError, match="executor"),
+    ):
+        study.run(die, budget=9, executor=pool, workers=2, progress=False)
+    assert len(study.failed) == 0
+    study.run(wavy, budget=9, progress=False)
+    assert len(study.X) == 9 and len(study.pending) == 0
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_it_finishes_after_a_dask_worker_is_killed(path):
+    from dask.distributed import Client, LocalCluster
+
+    marker, study = path.with_name("killed"), opened(path)
+
+    def f(x):
+        if not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x.sum()
+
+    local = {"host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        study.run(f, 12, executor=client.get_executor(), workers=2, progress=False)
+    assert marker.exists() and len(study.X) == 12
