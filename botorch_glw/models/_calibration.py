@@ -13,9 +13,9 @@ from botorch_glw._compute.lanes import WIDTH, fill, fma, load, store
 from botorch_glw._compute.threads import parallel_map
 from botorch_glw.models._belief import Belief, ExactBelief
 
-_LEAST = 1e-3  # No region's variance is cut by more than this.
-_NEAR = 0.25  # Weight of the local evidence: see `variance_factors`.
-_FAR = 0.5
+# Set on the development problems: see `variance_factors`.
+_STATIONARY, _AMONG, _AWAY, _CONVINCING = 2.0, 0.25, 0.4, 0.8
+_LOG_SQUARE = -1.2704  # The mean of log(z^2) for a standard normal z.
 _TASK = 2**13
 
 
@@ -48,11 +48,16 @@ def leave_one_out(belief: ExactBelief) -> Array:
 def variance_factors(belief: Belief, X: Array, variance: Array) -> Array:
     """By how much to multiply the posterior `variance` at the points `X`.
 
-    Among the samples it is the local mean square of the leave-one-out errors, times a
-    quarter: the samples that follow will shrink the errors, and it is the sensitivity
-    to those smaller errors that counts in the end. Where the variance is still near the
-    prior's the samples say little, and the factor returns to the model's own doubt.
-    It is 1 for a model that is not on the fast path.
+    If the typical leave-one-out error is as large as the model says, the response is
+    taken to be stationary. The variance is then doubled, to allow for the doubt about
+    the hyperparameters, since a missed extreme costs more than anything else.
+
+    The smaller that error is, the more the model's amplitude is owed to a few regions,
+    and the more the local evidence counts. That is a quarter of the nearby errors' mean
+    square, as later samples will shrink them, plus a part that grows where the variance
+    is still near the prior's and the samples say little.
+
+    The factor is 1 for a model that is not on the fast path.
     """
     if not isinstance(belief, ExactBelief):
         return np.ones(len(X))
@@ -64,5 +69,7 @@ def variance_factors(belief: Belief, X: Array, variance: Array) -> Array:
         _interpolate(columns, factor.X, 1 / factor.lengths, squares, local, start, stop)
 
     parallel_map(task, range(0, len(local), _TASK))
-    ignorance = _FAR * variance / belief.scale**2
-    return _NEAR * (local[: len(X)] + _LEAST) * (1 - ignorance) + ignorance
+    typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
+    trust = min(1.0, typical / _CONVINCING) ** 4
+    evidence = _AMONG * local[: len(X)] + _AWAY * variance / (belief.scale**2 or 1.0)
+    return trust * _STATIONARY + (1 - trust) * evidence

@@ -156,7 +156,9 @@ def _seen(model: Any, dim: int) -> _Seen:
     exact = noise <= _NO_NOISE * (y.var(axis=-1).min() or 1.0)
     stated = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
     per_point = stated and exact.shape[-1] == len(X)
-    exact = np.broadcast_to(exact.reshape(-1, len(X) if per_point else 1).all(0), len(X))
+    exact = np.broadcast_to(
+        exact.reshape(-1, len(X) if per_point else 1).all(0), len(X)
+    )
     if X.shape[1] == dim + 1 and hasattr(model, "_output_tasks"):
         rows = np.isin(X[:, model._task_feature], model._output_tasks)
         X, exact = np.delete(X[rows], model._task_feature, axis=1), exact[rows]

@@ -27,7 +27,7 @@ class Experiment:
         problem: Builds the problem from a seed, which only random functions use.
         initial: The size of the first design.
         budget: The number of evaluations, those included.
-        grid: Points along each input, or None for the default candidates.
+        grid: Points along each input, or None for a mixture of `candidates` points.
         bandwidth: Of the densities in the error, or None for the truth's default.
     """
 
@@ -36,11 +36,12 @@ class Experiment:
     budget: int
     grid: int | None = None
     bandwidth: float | None = None
+    candidates: int = 2**16
 
     def quadrature(self, f: Simulator) -> CandidateSet:
         """The inputs on which both densities are taken."""
         if self.grid is None:
-            return CandidateSet.from_distribution(f.p_x, f.bounds)
+            return CandidateSet.from_distribution(f.p_x, f.bounds, self.candidates)
         ends = f.bounds.T.tolist()
         ticks = [torch.linspace(a, b, self.grid, dtype=torch.double) for a, b in ends]
         return CandidateSet.from_points(

@@ -149,7 +149,9 @@ def dense_covariance(name):
         for flag in (False, True)
     )
     if name == "saas":
-        return clean.mixture_covariance_matrix.to_dense(), (noisy.variance - clean.variance).mean()
+        return clean.mixture_covariance_matrix.to_dense(), (
+            noisy.variance - clean.variance
+        ).mean()
     return clean.covariance_matrix, (noisy.variance - clean.variance).mean()
 
 

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+# The versions that the tests and the benchmarks ran on. pyproject.toml has the ranges.
+TORCH := torch==2.13.0
+PINS := $(TORCH) botorch==0.18.1 gpytorch==1.15.2 numba==0.68.1 numpy==2.4.6 \
+	scipy==1.17.1 matplotlib==3.11.2
+DEV_PINS := ax-platform==1.3.1 dask==2026.11.0 distributed==2026.11.0 mypy==2.5.0 \
+	pytest==9.2.0 ruff==0.17.8
+
+.PHONY: demo test lint tutorials
+
+demo: .venv/.core
+	$(BIN)/python -m botorch_glw oscillator
+
+test: .venv/.dev
+	$(BIN)/python -m pytest -n 2
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the notebooks at full size, and stores their outputs.
+tutorials: .venv/.dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace tutorials/*.ipynb
+
+.venv/.core: Makefile pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install $(TORCH)
+	$(BIN)/python -m pip install $(PINS) -e .
+	touch $@
+
+.venv/.dev: .venv/.core
+	$(BIN)/python -m pip install $(PINS) $(DEV_PINS) -e '.[ax,dask,dev]'
+	touch $@

@@ -1,0 +1,111 @@
+"""The time of one step, against one pass over memory and against stock BoTorch."""
+
+import functools
+import time
+
+import numpy as np
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+
+import botorch_glw as glw
+from botorch_glw.test_functions import GaussianProcessDraw
+from botorch_glw.test_functions._experiments import latin_hypercube
+
+F = GaussianProcessDraw("rbf", 3, 0)
+
+
+def median_time(calls):
+    times = []
+    time.sleep(0.3)  # Until the threads of whatever ran before have stopped spinning.
+    for call in calls:
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def candidate_set(size):
+    return glw.CandidateSet.from_distribution(F.p_x, F.bounds, n=size)
+
+
+@functools.cache
+def data():
+    X = latin_hypercube(F.bounds, 1100, 0)
+    return X, F(X)[:, None]
+
+
+def model_of(n, length=0.1):
+    """A default `SingleTaskGP` on the first `n` points."""
+    kernel = get_covar_module_with_dim_scaled_prior(3).double()
+    kernel.lengthscale = length
+    X, Y = (column[:n] for column in data())
+    unit = Normalize(3, bounds=F.bounds)
+    return SingleTaskGP(X, Y, covar_module=kernel, input_transform=unit).eval()
+
+
+def step_time(candidates, cache, models, acquisition=glw.GeneralizedLikelihoodWeighted):
+    """The median over `models` but the first, which only fills the cache."""
+
+    def step(model):
+        glw.optimize_acqf_mcdo(acquisition(model, candidates, cache=cache))
+
+    step(models[0])
+    return median_time(functools.partial(step, model) for model in models[1:])
+
+
+def growing(n):
+    return [model_of(size) for size in range(n - 12, n + 12)]
+
+
+@torch.no_grad()
+def stock_time(model, X):
+    """`model.posterior` at all of `X`, in the chunks that are fastest."""
+
+    def sweep(points, chunk):
+        for part in points.split(chunk):
+            posterior = model.posterior(part)
+            _ = posterior.mean, posterior.variance
+
+    sweep(X[:256], 256)
+    trials = {
+        chunk: median_time([functools.partial(sweep, X[:8192], chunk)] * 3)
+        for chunk in (128, 256, 512, 1024)
+    }
+    return median_time([functools.partial(sweep, X, min(trials, key=trials.get))] * 3)
+
+
+def step_times(size, n):
+    """Seconds for a pass, a step, a step of 16 points, a rebuild and stock BoTorch."""
+    V, c = np.random.default_rng(0).random((n, size)), np.ones(n)
+    result = {"n": n, "pass": median_time([functools.partial(np.matmul, c, V)] * 21)}
+    del V
+    candidates = candidate_set(size)
+    for key, models in [
+        ("step", growing(n)),
+        ("sixteen", [model_of(n + k) for k in range(-32, 49, 16)]),
+        ("rebuild", [model_of(n, 0.1 + 0.001 * k) for k in range(6)]),
+    ]:
+        result[key] = step_time(candidates, glw.PosteriorCache(candidates), models)
+    return result | {"stock": stock_time(model_of(n), candidates.X)}
+
+
+def adaptive_step(size, n):
+    candidates = candidate_set(size)
+    cache, kind = glw.PosteriorCache(candidates), glw.AdaptiveLikelihoodWeighted
+    step = step_time(candidates, cache, growing(n), kind)
+    stock = stock_time(model_of(n), candidates.X)
+    return {
+        "Adaptive step, ms": 1e3 * step,
+        "Stock posterior over adaptive step": stock / step,
+    }
+
+
+def scaling(sizes, n):
+    result = {}
+    for size in sizes:
+        candidates = candidate_set(size)
+        seconds = step_time(candidates, glw.PosteriorCache(candidates), growing(n))
+        result[f"Step at N = {size:,}, n = {n}, ns a candidate"] = 1e9 * seconds / size
+    return result

@@ -1,0 +1,26 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize(
+    ("name", "result", "row"),
+    [
+        ("accuracy", "alpha_t_map.png", "| geometric mean |"),
+        ("reliability", "reliability.csv", "| cantilever (3) |"),
+        ("speed", "speed.png", "| Step, in passes |"),
+    ],
+)
+def test_the_quick_mode_runs(name, result, row, tmp_path):
+    command = [sys.executable, "-m", f"benchmarks.{name}", "--quick"]
+    options = {
+        "cwd": Path(__file__).parents[1],
+        "env": os.environ | {"TMPDIR": str(tmp_path)},
+    }
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    assert row in done.stdout and "nan" not in done.stdout
+    assert list(tmp_path.glob(f"*/{result}"))

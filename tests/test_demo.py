@@ -1,0 +1,55 @@
+import pytest
+
+from botorch_glw.__main__ import _main
+from botorch_glw.test_functions._experiments import EXPERIMENTS
+
+
+def test_the_oscillator_beats_a_space_filling_design(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    _main(["oscillator"])
+    shown = capsys.readouterr()
+    assert "4 + 96" in shown.out and "100/100" in shown.err
+    rows = [line.split() for line in shown.out.splitlines()]
+    tails = [row[3:5] for row in rows if row[:1] == ["f"]]
+    assert len(tails) == 4
+    assert all(
+        float(found) == pytest.approx(float(true), rel=0.15) for true, found in tails
+    )
+    ((ours, filling),) = (map(float, row[2:]) for row in rows if row[:1] == ["log-pdf"])
+    assert ours < 0.1 and ours < filling / 3
+    assert (tmp_path / "oscillator.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("problem", list(EXPERIMENTS)[1:])
+def test_every_problem_runs(problem, tmp_path):
+    budget, picture = str(EXPERIMENTS[problem].initial + 2), tmp_path / "out.pdf"
+    _main(
+        [
+            problem,
+            "--budget",
+            budget,
+            "--seed",
+            "3",
+            "--acquisition",
+            "glw",
+            "--output",
+            str(picture),
+        ]
+    )
+    assert picture.read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        ["--budget", "2"],
+        ["--seed", "-1"],
+        ["--output", "no/such/folder.png"],
+        ["--output", "a.txt"],
+    ],
+)
+def test_bad_options_are_refused_before_the_run(option, capsys):
+    with pytest.raises(SystemExit):
+        _main(["oscillator", *option])
+    shown = capsys.readouterr()
+    assert f"error: {option[0]}" in shown.err and not shown.out

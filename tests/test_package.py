@@ -1,0 +1,75 @@
+import ast
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import botorch_glw
+
+PACKAGE = Path(botorch_glw.__file__).parent
+LAYERS = [
+    *(
+        "_exceptions",
+        "_checks",
+        "_compute",
+        "sampling",
+        "density",
+        "models",
+        "response",
+    ),
+    *("acquisition", "optim", "test_functions", "study", "ax", "__main__"),
+]
+
+
+def python(script, **environment):
+    subprocess.run(
+        [sys.executable, "-c", script], check=True, env=os.environ | environment
+    )
+
+
+def test_imports_point_one_way():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            module = getattr(node, "module", None) or ""
+            if layer != "__init__" and module.startswith("botorch_glw."):
+                assert LAYERS.index(module.split(".")[1]) <= LAYERS.index(layer), path
+
+
+def test_nothing_is_public_by_accident():
+    visible = {name for name in vars(botorch_glw) if not name.startswith("_")}
+    assert visible - set(LAYERS) == set(botorch_glw.__all__)
+    assert all(
+        "Example:" in getattr(botorch_glw, n).__doc__ for n in botorch_glw.__all__
+    )
+
+
+def test_importing_changes_no_global_state_and_loads_no_extra():
+    python("""
+import os, sys, threading, warnings
+import botorch.acquisition, botorch.models, numba, numpy, torch
+from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
+
+def state():
+    return (
+        torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(),
+        numpy.random.get_state()[1].tolist(), numpy.geterr(), dict(os.environ),
+        threading.active_count(), list(warnings.filters),
+        len(ACQF_INPUT_CONSTRUCTOR_REGISTRY),
+    )
+
+before = state()
+import botorch_glw, botorch_glw.test_functions
+assert state() == before
+assert not {"matplotlib", "ax", "dask", "distributed"} & set(sys.modules)
+""")
+
+
+def test_it_works_where_no_cache_can_be_written():
+    python(
+        "import botorch_glw as glw\n"
+        "assert glw.ResponseDistribution([0, 1], [1, 1]).pdf(0) > 0",
+        # The only place that Numba may then try is one that cannot be created.
+        NUMBA_CACHE_LOCATOR_CLASSES="UserProvidedCacheLocator",
+        NUMBA_CACHE_DIR=f"{os.devnull}/cache",
+    )
