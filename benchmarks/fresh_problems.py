@@ -1,4 +1,4 @@
-"""Problems written after the adaptive rule was fixed, to confirm it. Do not tune on them."""
+"""Problems written after the adaptive rule was fixed, to confirm it. Never tuned."""
 
 import numpy as np
 from scipy import special, stats

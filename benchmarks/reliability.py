@@ -88,7 +88,7 @@ def main():
     ]
     rows = list(itertools.chain(*common.in_processes(run, jobs)))
     with (folder / "reliability.csv").open("w") as file:
-        header = "problem method seed probability estimate low high".split()
+        header = ["problem", "method", "seed", "probability", "estimate", "low", "high"]
         csv.writer(file, lineterminator="\n").writerows([header, *rows])
     for method, label in METHODS.items():
         own = [row for row in rows if row[1] == method]

@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 from botorch.models import SingleTaskGP
 from matplotlib.figure import Figure
@@ -11,6 +12,7 @@ from torch import Tensor
 from tqdm import trange
 
 import botorch_glw as glw
+from botorch_glw.response._tails import Tail
 from botorch_glw.test_functions._base import Simulator
 from botorch_glw.test_functions._experiments import EXPERIMENTS, latin_hypercube
 
@@ -93,10 +95,9 @@ def _print_tails(
     """Tail probabilities, all summed over the same candidates."""
     weights, values = candidates.weights, f(candidates.X)
     means = [glw.PosteriorCache(candidates).moments(m)[0] for m in models.values()]
-    truth = glw.ResponseDistribution(values, weights)
     print(f"\n{'probability of':<16}", *(f"{name:>14}" for name in ("true", *models)))
-    for p in (1e-5, 1e-3, 1 - 1e-3, 1 - 1e-5):
-        sign, y = (1 if p > 0.5 else -1), float(truth.quantile(p))
+    for sign, p in ((-1, 1e-5), (-1, 1e-3), (1, 1e-3), (1, 1e-5)):
+        y = float(Tail(values.numpy(), weights.numpy(), sign).level(np.array(p)))
         tails = [weights[sign * v > sign * y].sum() for v in (values, *means)]
         event = f"f {'>' if sign > 0 else '<'} {y:.4g}"
         print(f"{event:<16}", *(f"{tail:>14.2e}" for tail in tails))

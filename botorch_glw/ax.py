@@ -140,7 +140,7 @@ class _TailNode(ExternalGenerationNode):
         box, config = self._box(experiment), experiment.optimization_config
         if config is None or len(config.metric_names) != 1:
             raise InputError(
-                "The experiment's objective must be the one metric whose tails are wanted, "
+                "The objective must be the one metric whose tails are wanted, "
                 "with no outcome constraint."
             )
         if self._planner is None or not np.array_equal(

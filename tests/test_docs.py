@@ -1,4 +1,4 @@
-"""The code in the README, the manual and the docstrings runs, and links lead somewhere."""
+"""The code in the README, the manual and the docstrings runs, and links resolve."""
 
 import doctest
 import re

@@ -52,7 +52,8 @@ from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGIST
 
 def state():
     return (
-        torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(),
+        torch.get_default_dtype(), torch.get_num_threads(),
+        torch.get_rng_state().tolist(),
         numpy.random.get_state()[1].tolist(), numpy.geterr(), dict(os.environ),
         threading.active_count(), list(warnings.filters),
         len(ACQF_INPUT_CONSTRUCTOR_REGISTRY),

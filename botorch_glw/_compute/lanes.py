@@ -11,8 +11,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Numba passes an intrinsic's first argument itself, which its annotations do not show.
+intrinsic: Any = extending.intrinsic
 
 
 def _has_avx512() -> bool:

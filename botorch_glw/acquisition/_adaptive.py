@@ -56,9 +56,9 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
     x the response would explain most of their disagreement. It depends on the model and
     the candidates alone, so it is reproducible. Its rule may improve between releases.
 
-    The arguments are those of `LikelihoodWeighted`. It maps `batch_shape x 1 x d` points
-    to `batch_shape` values, and is differentiable. `optimize_acqf_mcdo` chooses from a
-    shortlist of 256 candidates.
+    The arguments are those of `LikelihoodWeighted`. It maps `batch_shape x 1 x d`
+    points to `batch_shape` values, and is differentiable. `optimize_acqf_mcdo` chooses
+    from a shortlist of 256 candidates.
 
     Example:
         >>> acqf = AdaptiveLikelihoodWeighted(model, candidates)
@@ -70,13 +70,13 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         factors = variance_factors(belief, X, variance)
         doubt = np.maximum(factors * variance, 1e-200)
 
-        # The weights of LW and GLW only decide where to look: at the tails that the mean
-        # shows, and at those that it may have missed.
+        # The weights of LW and GLW only decide where to look: at the tails that the
+        # mean shows, and at those that it may have missed.
         rarities = [
             Rarity(mean, doubt, weights, shifts, 1.0, self._bandwidth)
             for shifts in ((0.0,), (0.0, 3.0, -3.0))
         ]
-        known, possible = (_shares(weights * rarity.values) for rarity in rarities)
+        known, possible = (_shares(rarity.times(weights)[0]) for rarity in rarities)
         promise = _shares(known * np.sqrt(doubt)) + _shares(possible * doubt)
         shortlist = thin(promise, _SHORTLIST, seed=2 * belief.size)[0]
         nodes = torch.from_numpy(X[thin(promise, _NODES, seed=2 * belief.size)[0]])
@@ -97,7 +97,10 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         deviations = (joint @ A.T + own[:, : len(points)] * rest).numpy()
         draws = mean[points] + np.sqrt(factors[points]) * deviations
         errors, spacing = log_density_errors(
-            mean[points], draws, weights[points] * multiples, rarities[0].bandwidth
+            mean[points],
+            draws,
+            weights[points] * multiples,
+            rarities[0].densities[0].bandwidth,
         )
         spread = errors.var(dim=0, correction=0)
         response = joint.T @ errors / len(joint)  # cov(the normals, L(s))

@@ -135,7 +135,8 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
 
     def _value_at_candidate(self, criterion: Criterion, i: int) -> Tensor:
         if criterion.log_unit is None or not criterion.scores[i] > 1e-300:
-            return self._value(criterion, self._candidates.X[i : i + 1])[0]
+            x = self._candidates.X[i : i + 1]
+            return fork_safe(lambda: self._value(criterion, x)[0])
         log_value = as_tensor(np.log(criterion.scores[i]) + criterion.log_unit)
         return log_value if self._log else log_value.exp()
 

@@ -4,10 +4,17 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 
 from botorch_glw._checks import Array, TensorLike, as_number
+from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._likelihood_weighted import WeightedVariance
-from botorch_glw.acquisition._weights import Rarity
+from botorch_glw.acquisition._weights import MAX_T, Rarity
 from botorch_glw.models._cache import PosteriorCache
 from botorch_glw.sampling._candidates import CandidateSet
+
+
+def _checked(alpha: float, t: float) -> tuple[float, float]:
+    if as_number(t, "t") > MAX_T:
+        raise InputError(f"`t` must be at most {MAX_T:g}, not {t}. Try 1 to 1.6.")
+    return as_number(alpha, "alpha"), as_number(t, "t")
 
 
 class GeneralizedLikelihoodWeighted(WeightedVariance):
@@ -22,7 +29,7 @@ class GeneralizedLikelihoodWeighted(WeightedVariance):
         candidates: The candidates, which carry `p_x`.
         alpha: How many standard deviations away to look for extremes that the mean
             has missed. With `alpha=0, t=1` this is three times `LikelihoodWeighted`.
-        t: The stress on rare responses.
+        t: The stress on rare responses, from 0 to 10.
         cache: A cache of the same candidates, kept from step to step.
         bandwidth: Of the response densities, as in `LikelihoodWeighted`.
         posterior_transform: Makes one response of several outputs.
@@ -45,7 +52,7 @@ class GeneralizedLikelihoodWeighted(WeightedVariance):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: TensorLike | None = None,
     ) -> None:
-        self.alpha, self.t = as_number(alpha, "alpha"), as_number(t, "t")
+        self.alpha, self.t = _checked(alpha, t)
         super().__init__(
             model,
             candidates,
@@ -56,12 +63,12 @@ class GeneralizedLikelihoodWeighted(WeightedVariance):
         )
 
     def _parameters_key(self) -> tuple[float, float]:
-        return as_number(self.alpha, "alpha"), as_number(self.t, "t")
+        return _checked(self.alpha, self.t)
 
     def _rarity(self, mean: Array, variance: Array) -> Rarity:
         alpha, t = self._parameters_key()
         weights = self._candidates.weights.numpy()
-        return Rarity(mean, variance, weights, (0, alpha, -alpha), t, self._bandwidth)
+        return Rarity(mean, variance, weights, (0.0, alpha, -alpha), t, self._bandwidth)
 
 
 class LogGeneralizedLikelihoodWeighted(GeneralizedLikelihoodWeighted):

@@ -29,7 +29,7 @@ class IntegratedLikelihoodWeighted(GeneralizedLikelihoodWeighted):
 
     def _build(self, belief: Belief, mean: Array, variance: Array) -> Criterion:
         rarity, X = self._rarity(mean, variance), self._candidates.X.numpy()
-        weights = self._candidates.weights.numpy() * rarity.values
+        weights, log_unit = rarity.times(self._candidates.weights.numpy())
         integrand = weights * np.maximum(variance, 1e-200)
         nodes, factors = thin(integrand, _NODES)
         covariance = belief.covariance_with(torch.from_numpy(X[nodes]))
@@ -38,6 +38,6 @@ class IntegratedLikelihoodWeighted(GeneralizedLikelihoodWeighted):
         def log_value(X: Tensor) -> Tensor:
             fall = covariance(X).square() @ node_weights
             total = belief.moments(X)[1] + belief.noise(X)
-            return safe_log(fall) - safe_log(total) + rarity.log_unit
+            return safe_log(fall) - safe_log(total) + log_unit
 
         return shortlisted(X, nodes, log_value, integrand)

@@ -22,8 +22,8 @@ class WeightedVariance(CandidateAcquisition):
             m, v = belief.moments(X)
             return safe_log(v) + candidates._log_p_x(X) + rarity.log(m, v)
 
-        scores = variance * candidates._p_x * rarity.values
-        return Criterion(scores, log_value, candidates._log_peak + rarity.log_unit)
+        scores, log_unit = rarity.times(candidates._p_x, by_variance=True)
+        return Criterion(scores, log_value, candidates._log_peak + log_unit)
 
 
 class LikelihoodWeighted(WeightedVariance):

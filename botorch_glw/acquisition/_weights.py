@@ -1,15 +1,13 @@
 """The paper's weights: w_G(x, t, a) = p_x(x) / p_a(mean(x) + a std(x))^t."""
 
-import math
-
-import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
-from botorch_glw._compute.threads import parallel_map
-from botorch_glw.density._estimate import Density
+from botorch_glw.density._estimate import shifted_densities, sum_of_powers
 from botorch_glw.models._belief import safe_sqrt
+
+MAX_T = 10.0  # Past this, powers of densities that span 1e16 leave float64's range.
 
 
 class Rarity:
@@ -19,13 +17,12 @@ class Rarity:
         mean: The posterior mean at the candidates.
         variance: The posterior variance there.
         weights: Their quadrature weights, which define each density p_a.
-        shifts: The values of a, which include 0 and may repeat.
+        shifts: The values of a, which may repeat.
         t: The exponent.
         bandwidth: Of the densities, or None for the default rule.
 
     Attributes:
-        bandwidth: That of the mean's own density.
-        values: The sum at the candidates, over exp(`log_unit`) so as not to overflow.
+        densities: p_a for each distinct shift a.
     """
 
     def __init__(
@@ -37,33 +34,21 @@ class Rarity:
         t: float,
         bandwidth: float | None,
     ) -> None:
-        self._t, self._shifts = t, shifts
-        distinct = sorted(set(shifts))
-        std = np.sqrt(variance)
+        self._moments, self._shifts, self._t = (mean, variance), shifts, t
+        distinct = tuple(dict.fromkeys(shifts))
+        found = shifted_densities(mean, variance, weights, distinct, bandwidth)
+        self.densities = dict(zip(distinct, found, strict=True))
 
-        def term(a: float) -> tuple[Density, Array, float]:
-            shifted = mean + a * std if a else mean
-            density = Density(shifted, weights, bandwidth)
-            values = density.log_pdf(shifted)
-            least = values.min()
-            values -= least
-            values *= -t
-            return density, np.exp(values, out=values), -t * least
-
-        densities, terms, units = zip(*parallel_map(term, distinct), strict=True)
-        self._densities = dict(zip(distinct, densities, strict=True))
-        self.bandwidth: float = self._densities[0].bandwidth
-        self.log_unit: float = max(units)
-        self.values: Array = sum(
-            values * (shifts.count(a) * math.exp(unit - self.log_unit))
-            for a, values, unit in zip(distinct, terms, units, strict=True)
-        )
+    def times(self, factor: Array, by_variance: bool = False) -> tuple[Array, float]:
+        """The sum at the candidates times `factor`, over a unit, and the unit's log."""
+        terms = self.densities, self._shifts, self._t
+        return sum_of_powers(*terms, *self._moments, factor, by_variance)
 
     def log(self, mean: Tensor, variance: Tensor) -> Tensor:
         """The logarithm of the sum at any moments, differentiably."""
         std = safe_sqrt(variance)
         terms = [
-            self._densities[a].differentiable_log_pdf(mean + a * std)
+            self.densities[a].differentiable_log_pdf(mean + a * std)
             for a in self._shifts
         ]
         return torch.logsumexp(-self._t * torch.stack(terms), dim=0)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.memory import aligned_rows
 from botorch_glw._exceptions import UnsupportedModelError
 from botorch_glw.models._factor import Factor
 from botorch_glw.models._kernels import correlation
-from botorch_glw.models._sweep import aligned_rows, padded_width, sweep
+from botorch_glw.models._sweep import padded_width, sweep
 
 # A pending point gets at least this noise, relative to its prior variance, so that
 # one given twice leaves the covariance invertible.

@@ -9,13 +9,14 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_glw._checks import Array, as_count, as_tensor
+from botorch_glw._compute.memory import aligned_rows
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.models._belief import Belief, ExactBelief
 from botorch_glw.models._chunked import ChunkedBelief
 from botorch_glw.models._factor import Factor
 from botorch_glw.models._reading import check_model, dtype_and_device, read_exact
-from botorch_glw.models._sweep import aligned_rows, padded_width, sweep
+from botorch_glw.models._sweep import padded_width, sweep
 from botorch_glw.sampling._candidates import CandidateSet, check_candidates
 
 _PAGE_ROWS = 8  # The store grows by whole pages, so no row is ever copied.
@@ -89,10 +90,9 @@ class PosteriorCache:
         """The moments as arrays that are shared, and so must not be written to."""
         if isinstance(belief, ExactBelief):
             with self._lock:
-                moments = self._exact_moments(belief)
-        else:
-            moments = fork_safe(lambda: belief.bulk_moments(self._candidates.X.numpy()))
-        return require_finite_moments(*moments)
+                return self._exact_moments(belief)
+        X = self._candidates.X.numpy()
+        return require_finite_moments(*fork_safe(lambda: belief.bulk_moments(X)))
 
     def _exact_moments(self, belief: ExactBelief) -> tuple[Array, Array]:
         size, n = len(self._candidates), len(belief.z)

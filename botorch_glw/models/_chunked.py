@@ -61,7 +61,7 @@ class ChunkedBelief(Belief):
         self._root = torch.empty(0, 0, dtype=torch.double)
         with settings_lock():
             forget_predictions(model)
-        probe = torch.from_numpy(np.linspace(*bounds, 7)[1:-1])
+        probe = torch.from_numpy(np.linspace(bounds[0], bounds[1], 7)[1:-1])
         try:
             with torch.no_grad():
                 self._latent(probe, joint=False)
@@ -106,8 +106,8 @@ class ChunkedBelief(Belief):
         if mean.shape[int(mixture) :] != (len(X), 1):
             raise UnsupportedModelError(
                 f"`model` must give one response for each point, but its mean at "
-                f"{len(X)} points has shape {tuple(mean.shape)}. Is it batched, or does "
-                "it need a `posterior_transform`?"
+                f"{len(X)} points has shape {tuple(mean.shape)}. Is it batched, or "
+                "does it need a `posterior_transform`?"
             )
         mean, variance = mean[..., 0], variance[..., 0].clamp_min(0)
         if mixture:  # Centred first: BoTorch's `mixture_variance` cancels badly.

@@ -7,7 +7,7 @@ from botorch_glw._checks import Array
 from botorch_glw.sampling._candidates import CandidateSet
 
 # The tails often lie along the edge of a failing region, and points midway between a
-# success and a failure would fail half of the time. So samples keep nearer to successes.
+# success and a failure would fail half of the time. So samples keep near successes.
 _CAUTION = 2.0
 
 

@@ -22,7 +22,7 @@ _MAX_DECAY = 80.0
 
 
 def correlation(r2: Values, nu: float) -> Values:
-    """k / k(0) at squared scaled distances `r2`, in NumPy or differentiably in torch."""
+    """k / k(0) at squared scaled distances `r2`, in NumPy or in torch."""
     xp: Any = torch if isinstance(r2, Tensor) else np
     if nu == math.inf:
         return xp.exp(-(0.5 * r2).clip(None, _MAX_DECAY))

@@ -69,7 +69,7 @@ def fingerprint(root: Module | None) -> list[Any]:
         ):
             if type(value) in (bool, int, float):
                 found.append(value)
-            elif type(value) in (Tensor, torch.nn.Parameter):
+            elif value is not None and type(value) in (Tensor, torch.nn.Parameter):
                 found.append(_bytes(value))
     return found
 
@@ -84,7 +84,7 @@ def dtype_and_device(model: Module) -> tuple[torch.dtype, torch.device]:
 
 
 def check_model(model: Any, transform: Any, dim: int) -> None:
-    """Refuse a model that cannot give one response at `dim` inputs, and set eval mode."""
+    """Refuse a model that cannot give one response at `dim` inputs. Set eval mode."""
     if not isinstance(model, Model):
         raise InputError(
             f"`model` must be a BoTorch model, not a {type(model).__name__}."
@@ -145,7 +145,7 @@ def _seen(model: Any, dim: int) -> _Seen:
         shared = [x for x in tables[0] if all(x in table for table in tables)]
         if not shared:
             return nothing
-        flags = np.array([[table[x] for x in shared] for table in tables])
+        flags: Any = np.array([[table[x] for x in shared] for table in tables])
         return _Seen(np.array(shared), flags[..., 0].all(0), flags[..., 1].any(0))
     if getattr(model, "train_inputs", None) is None:
         return nothing
@@ -224,7 +224,7 @@ def _is_plain_gp(model: Any) -> bool:
         and type(model.mean_module) in (ConstantMean, ZeroMean)
         and not model.mean_module.batch_shape
         and type(model.likelihood) in (GaussianLikelihood, FixedNoiseGaussianLikelihood)
-        and model.likelihood.noise.shape in ((1,), model.train_targets.shape)  # type: ignore[union-attr]
+        and model.likelihood.noise.shape in ((1,), model.train_targets.shape)
         and (outcome is None or (type(outcome) is Standardize and not outcome._outputs))
         and all(
             type(part) in _PLAIN_TRANSFORMS and not getattr(part, "batch_shape", ())
@@ -275,7 +275,7 @@ def read_exact(
         raise InputError("`model` has a hyperparameter that is NaN, infinite or zero.")
     try:
         relative = np.broadcast_to(noise, len(X)) / variance
-        factor = Factor.build(nu, lengths, X, relative, reuse and reuse.factor)
+        factor = Factor.build(nu, lengths, X, relative, reuse.factor if reuse else None)
     except np.linalg.LinAlgError:  # GPyTorch adds jitter, and says so.
         return None
     scale = math.sqrt(variance)
@@ -290,6 +290,9 @@ def read_exact(
             return None
         weight = transform.weights.item()  # type: ignore[operator]
         offset, scale = transform.offset + weight * offset, weight * scale
+
+    if not (np.isfinite(z).all() and math.isfinite(offset + scale * scale)):
+        return None
 
     source = getattr(model, "input_transform", None)
     key = fingerprint(source)

@@ -58,10 +58,6 @@ def default_hyperparameters(y: Array, box: Array) -> Hyperparameters:
     return Hyperparameters(box, np.zeros(dim, bool), y.mean(), scale, best, {})
 
 
-def _rounded(values: Array) -> Array:
-    return np.round(values / _GRID) * _GRID
-
-
 def select(
     X: Array,
     y: Array,
@@ -75,7 +71,7 @@ def select(
         LinAlgError: If no kernel gives a covariance that can be factorized.
     """
     centre, scale = y.mean(), y.std(ddof=1)
-    values = _rounded((y - centre) / scale)
+    values = np.round((y - centre) / scale / _GRID) * _GRID
     if isinstance(noise, np.ndarray):
         noise = noise / scale**2
     lowest = np.minimum(box[0], X.min(axis=0))

@@ -18,6 +18,7 @@ from numba import carray
 from botorch_glw._checks import Array
 from botorch_glw._compute.jit import jit
 from botorch_glw._compute.lanes import WIDTH, fill, fma, load, pointer, prefetch, store
+from botorch_glw._compute.memory import recycled_rows
 from botorch_glw._compute.threads import parallel_map
 from botorch_glw.models._factor import Factor
 from botorch_glw.models._kernels import correlation_lanes
@@ -27,7 +28,7 @@ _STREAMS = 6  # Kept rows read side by side.
 _AHEAD = 1024  # Bytes prefetched ahead in each, so that arithmetic never stalls memory.
 _WORK = 2**17  # Values in a thread's scratch: 1 MiB, within the L2 cache.
 _BLOCK = 8192  # Most columns in a block.
-_TASK = 2**20  # Least multiply-adds worth a task of their own.
+_TASK = 2**21  # Least multiply-adds worth a task of their own.
 
 
 @jit(inline="always")
@@ -148,13 +149,6 @@ def _sweep(
     work[0] = 0.0  # Keeps the scratch, reached only by address, alive until here.
 
 
-def aligned_rows(count: int, width: int) -> Array:
-    """An empty `count x width` array whose rows start on cache lines."""
-    memory = np.empty(count * width + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + count * width].reshape(count, width)
-
-
 def padded_width(size: int) -> int:
     """The row length that holds `size` columns.
 
@@ -187,10 +181,11 @@ def sweep(
     n, (dim, width) = len(z), columns.shape
     if factor.X.shape != (n, dim) or width % WIDTH or not kept <= len(stored) <= n:
         raise AssertionError("The sweep checks no index, and these shapes disagree.")
-    mean, var = aligned_rows(2, width)
+    mean, var = recycled_rows(2, width)
     args = (stored, kept, factor.L, z, factor.X, 1 / factor.lengths, factor.nu, columns)
     cost = width * (n + 30) * max(n - kept, 1)
-    step = -(-width // (WIDTH * min(max(cost // _TASK, 1), 32))) * WIDTH
+    tasks = min(2 * (cost // (2 * _TASK)), 32) or 1
+    step = -(-width // (WIDTH * tasks)) * WIDTH
 
     def task(start: int) -> None:
         _sweep(*args, offset, scale, mean, var, start, min(start + step, width))

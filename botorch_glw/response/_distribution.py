@@ -20,7 +20,7 @@ from botorch_glw._checks import (
     require_finite,
 )
 from botorch_glw._exceptions import InputError, ResolutionWarning
-from botorch_glw.density._estimate import Density
+from botorch_glw.density._estimate import Density, density_of, shifted_densities
 from botorch_glw.models._cache import PosteriorCache, cache_for
 from botorch_glw.models._reading import dtype_and_device, training_inputs
 from botorch_glw.response import _plots
@@ -92,7 +92,7 @@ class ResponseDistribution:
             raise InputError("`weights` must be non-negative, and not all zero.")
         self._weights = mass / mass.sum()
         bandwidth = as_bandwidth(bandwidth)
-        self._density = Density(self._values, self._weights, bandwidth, _FLOOR)
+        self._density = density_of(self._values, self._weights, bandwidth, _FLOOR)
         self._device = values.device if isinstance(values, Tensor) else None
         self._surrogate: SurrogateResponse | None = None
         self._tails: dict[int, Tail] = {}
@@ -168,7 +168,7 @@ class ResponseDistribution:
         events = require_finite(as_array(period, "period"), "period") * rate
         if (events < 1).any():
             raise InputError(
-                "`period` times `rate` is the number of events in a period, and must be "
+                "`period` times `rate` counts the events in a period, and must be "
                 f"at least 1, not {events.min():g}."
             )
         return as_tensor(self._level(1 - 1 / events, 1 / events), self._device)
@@ -189,7 +189,7 @@ class ResponseDistribution:
     def quantile_interval(
         self, p: TensorLike, level: float = 0.9
     ) -> tuple[Tensor, Tensor]:
-        """A central interval `(low, high)` on `quantile(p)`: see `exceedance_interval`."""
+        """An interval `(low, high)` on `quantile(p)`: see `exceedance_interval`."""
         p, level = _as_probabilities(p), _as_confidence(level)
         self._level(p, 1 - p)
         ends = [
@@ -276,10 +276,11 @@ class ResponseDistribution:
     def _tail(self, sign: int) -> Tail:
         if sign not in self._tails:
             doubt = self._doubt()
-            rule = (
-                (doubt.mean, doubt.weights) if doubt else (self._values, self._weights)
+            self._tails[sign] = (
+                Tail(doubt.mean, doubt.weights, sign)
+                if doubt
+                else Tail(self._values, self._weights, sign)
             )
-            self._tails[sign] = Tail(*rule, sign)
         return self._tails[sign]
 
     def _probability(self, sign: int, y: Array) -> Array:
@@ -308,14 +309,14 @@ class ResponseDistribution:
         if (sparse := (count < _LEAST_COUNT) & (p < 0.5)).any():
             message = (
                 f"The sample cannot resolve the tail beyond {y[sparse][0]:.6g}: its "
-                f"points there are worth {count[sparse][0]:.1f}, so the answer may be far "
-                "off, and a 0 does not mean impossible. Unless the response is bounded "
-                "there, use wider `bounds` or more candidates."
+                f"points there are worth {count[sparse][0]:.1f}, so the answer may be "
+                "far off, and a 0 does not mean impossible. Unless the response is "
+                "bounded there, use wider `bounds` or more candidates."
             )
         elif (p < least).any():
             message = (
-                f"The box cannot resolve a probability of {p.min():.2g}: it leaves out up "
-                f"to {least / 3:.2g} of the inputs' probability. Use wider `bounds`."
+                f"The box cannot resolve a probability of {p.min():.2g}: it leaves out "
+                f"up to {least / 3:.2g} of the input probability. Use wider `bounds`."
             )
         else:
             return
@@ -340,30 +341,31 @@ class ResponseDistribution:
         low, high = self._exceedance_band(y, level)
         return y, tail.probability(y), low, high
 
-    def _bounding_densities(self) -> tuple[Density, ...]:
+    def _bounding_densities(self) -> list[Density]:
         if self._surrogate is None:
-            return ()
-        margin = 2 * np.sqrt(self._surrogate.variance)
-        # Wider only if the mean is all but constant, and the margin is not.
-        bandwidth = max(self._density.bandwidth, 1e-4 * margin.max())
-        shifted = self._values + margin, self._values - margin
-        return tuple(Density(v, self._weights, bandwidth, _FLOOR) for v in shifted)
+            return []
+        moments = self._values, self._surrogate.variance
+        # Wider only if the mean is all but constant, and the doubt is not.
+        bandwidth = max(self.bandwidth, 2e-4 * moments[1].max() ** 0.5)
+        return shifted_densities(*moments, self._weights, (2, -2), bandwidth, _FLOOR)
 
 
 def log_pdf_error(estimate: ResponseDistribution, truth: ResponseDistribution) -> float:
-    """The paper's error: the integral of `|log10 pdf - log10 pdf|` of two distributions.
+    """The paper's error: the integral of the gap between two log10 densities.
 
     It is taken on 1,024 nodes over both ranges, with both densities clipped at 1e-14,
     so it depends on the response's units. Give both the same inputs and bandwidth.
 
     Example:
-        >>> truth = ResponseDistribution(f(candidates.X), candidates.weights, bandwidth=0.1)
+        >>> values = f(candidates.X)
+        >>> truth = ResponseDistribution(values, candidates.weights, bandwidth=0.1)
         >>> estimate = ResponseDistribution.from_model(model, candidates, bandwidth=0.1)
         >>> error = log_pdf_error(estimate, truth)
     """
     for name, value in (("estimate", estimate), ("truth", truth)):
         if not isinstance(value, ResponseDistribution):
             raise InputError(
-                f"`{name}` must be a ResponseDistribution, not a {type(value).__name__}."
+                f"`{name}` must be a ResponseDistribution, not a "
+                f"{type(value).__name__}."
             )
     return log_gap(estimate._density, truth._density)

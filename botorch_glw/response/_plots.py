@@ -58,7 +58,7 @@ def samples_over_surrogate(
     pair = [0] if dim == 1 else [as_count(i, "inputs", 0) for i in inputs]
     if dim > 1 and (len(pair) != 2 or pair[0] == pair[1] or max(pair) >= dim):
         raise InputError(f"`inputs` must be two different columns below {dim}.")
-    ticks = [np.linspace(*bounds[:, i], _GRID) for i in pair]
+    ticks = [np.linspace(bounds[0, i], bounds[1, i], _GRID) for i in pair]
     mesh = np.meshgrid(*ticks)
     medians = [Tail(column, weights, -1).level(np.array(0.5)) for column in points.T]
     grid = np.tile(medians, (mesh[0].size, 1))

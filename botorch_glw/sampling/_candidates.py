@@ -34,7 +34,7 @@ MAX_CANDIDATES = 2**24
 def _check_size(n: int, name: str) -> None:
     if n > MAX_CANDIDATES:
         raise InputError(
-            f"`{name}` asks for {n:,} candidates, past the limit of {MAX_CANDIDATES:,}. "
+            f"`{name}` gives {n:,} candidates, past the limit of {MAX_CANDIDATES:,}. "
             "The default of 65,536 is enough for most problems."
         )
 
@@ -217,8 +217,12 @@ class CandidateSet:
     def _subset(self, keep: Array) -> "CandidateSet":
         """The candidates where `keep` holds, with p_x conditioned on them."""
         result = copy.copy(self)
-        result.X, result.log_density = self.X[keep], self.log_density[keep]
-        result.weights = self.weights[keep] / self.weights[keep].sum()
+        X, log_density, weights = (
+            torch.from_numpy(t.numpy()[keep])
+            for t in (self.X, self.log_density, self.weights)
+        )
+        result.X, result.log_density = X, log_density
+        result.weights = torch.from_numpy(weights.numpy() / weights.numpy().sum())
         result._p_x, result._inputs = self._p_x[keep], None
         return result
 

@@ -114,7 +114,7 @@ def as_copula(p_x: Any) -> GaussianCopula:
     if isinstance(
         p_x, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal
     ):
-        covariance = as_array(p_x.covariance_matrix, "p_x")  # type: ignore[arg-type]
+        covariance = as_array(p_x.covariance_matrix, "p_x")
         return _from_moments(as_array(p_x.mean, "p_x"), covariance)
     if type(p_x).__name__ == "multivariate_normal_frozen":
         return _from_moments(p_x.mean, p_x.cov)

@@ -108,7 +108,7 @@ class _LogPdf(torch.autograd.Function):
         return torch.from_numpy(density.log_pdf(ctx.X))
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
         n, dim = ctx.X.shape
         ends = np.stack(ctx.density.stencil(ctx.X))
         moved = np.where(np.eye(dim, dtype=bool), ends[:, :, None], ctx.X[:, None])

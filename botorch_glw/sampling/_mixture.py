@@ -83,7 +83,7 @@ class BoxedInputs:
         self.truncation = float(beyond[beyond < 0.01].sum())
 
     def identity(self) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Numbers that tell problems apart however `p_x` was given, and their scales."""
+        """Numbers that tell problems apart in any form of `p_x`, and their scales."""
         copula = self.copula
         scores = np.arange(-3.0, 4.0)[:, None].repeat(copula._dim, axis=1)
         spread = np.array([marginal.spread for marginal in copula._marginals])
@@ -136,7 +136,7 @@ class BoxedInputs:
     def contains(self, E: Array) -> Array:
         """Which points lie in the box."""
         Z = self._scores(E)
-        return np.asarray(((Z >= self._limits[0]) & (Z <= self._limits[1])).all(axis=1))
+        return np.asarray(((self._limits[0] <= Z) & (self._limits[1] >= Z)).all(axis=1))
 
     def to_inputs(self, E: Array) -> Array:
         """The points in the user's units."""

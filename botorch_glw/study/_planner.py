@@ -33,7 +33,7 @@ class Planner:
             not callable(acquisition) or isinstance(acquisition, AcquisitionFunction)
         ):
             raise InputError(
-                "`acquisition` must be a class such as `GeneralizedLikelihoodWeighted`, "
+                "`acquisition` must be a class like `GeneralizedLikelihoodWeighted`, "
                 f"or a `functools.partial` of one, not a {type(acquisition).__name__}."
             )
         self.candidates, self._seed = candidates, seed

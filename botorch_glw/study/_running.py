@@ -80,12 +80,12 @@ class Run:
             self._collect()
             rows = self.store.rows()
             finished = sum(row.state in ("done", "failed") for row in rows)
-            if self._errors and not any(row.state == "done" for row in rows):
-                if len(self._errors) >= _PATIENCE or finished >= self.budget:
-                    if not self._active:
-                        raise self._errors[0]
-                    self._wait()
-                    continue
+            hopeless = self._errors and not any(row.state == "done" for row in rows)
+            if hopeless and (len(self._errors) >= _PATIENCE or finished >= self.budget):
+                if not self._active:
+                    raise self._errors[0]
+                self._wait()
+                continue
             satisfied = self.report(rows) or satisfied
             room = min(self.workers, self.budget - finished) - len(self._active)
             if room > 0 and not satisfied:

@@ -75,7 +75,8 @@ class Transaction:
             message = message.encode(errors="backslashreplace").decode()
         outcome = ("done", y, None) if message is None else ("failed", None, message)
         cursor = self._connection.execute(
-            "UPDATE evaluations SET x = ?, state = ?, y = ?, message = ?, finished = ?, "
+            "UPDATE evaluations SET x = ?, state = ?, y = ?, message = ?, "
+            "finished = ?, "
             "position = (SELECT 1 + COALESCE(MAX(position), 0) FROM evaluations) "
             "WHERE id = ? AND position IS NULL",
             (json.dumps(x.tolist()), *outcome, time.time(), id),
@@ -120,7 +121,7 @@ class Store:
             self._memory.close()
 
     def _check_header(self, path: Path) -> None:
-        """Refuse a foreign file before SQLite, which may repair or journal it, sees it."""
+        """Refuse a foreign file before a transaction, which might touch it."""
         if path.is_dir() or not path.parent.is_dir():
             raise StudyError(f"`path` must be a file in an existing folder: {path}.")
         if not path.exists() or Path(f"{path}-journal").exists():
@@ -161,8 +162,8 @@ class Store:
             ):
                 raise StudyError(
                     f"{self._path} holds a study of another problem: its "
-                    f"{'`bounds` differ' if key == 'bounds' else '`p_x` differs'}. Choose "
-                    "another `path`, or give the same `p_x` and `bounds` as before."
+                    f"{'`bounds` differ' if key == 'bounds' else '`p_x` differs'}. "
+                    "Choose another `path`, or give the same `p_x` and `bounds`."
                 )
 
     @contextmanager
@@ -196,7 +197,7 @@ class Store:
 
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
-        """A transaction that is on disk when the block ends, and excludes other writers."""
+        """A transaction that excludes other writers, and is on disk when it ends."""
         with self._begin(write=True) as connection:
             yield Transaction(connection)
 
@@ -213,8 +214,8 @@ class Store:
         the system lifts it when its process dies.
         """
         busy = StudyError(
-            f"Another `run` is using {self._path or 'this study'}. Wait for it to end, or "
-            "give that one more `workers`."
+            f"Another `run` is using {self._path or 'this study'}. Wait for it to end, "
+            "or give that one more `workers`."
         )
         if not self._run_lock.acquire(blocking=False):
             raise busy

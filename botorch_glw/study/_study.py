@@ -121,7 +121,7 @@ class Study:
         X, Y = self._data(self._store.rows())
         if not len(X):
             raise StudyError(
-                "The study has no successful evaluation yet. Call `run` or `tell` first."
+                "The study has no successful evaluation yet: `run` or `tell` first."
             )
         return self._planner.fit(X, Y)
 

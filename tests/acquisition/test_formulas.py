@@ -210,6 +210,7 @@ def test_it_learns_in_a_stock_loop():
     [
         ({"alpha": math.nan}, "`alpha`"),
         ({"t": -1}, "`t`"),
+        ({"t": 11}, "`t` must be at most 10"),
         ({"bandwidth": 0}, "`bandwidth`"),
         ({"bandwidth": -0.1}, "`bandwidth`"),
         (

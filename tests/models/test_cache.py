@@ -58,7 +58,8 @@ def test_any_history_gives_a_fresh_posterior(seed, max_bytes):
     X = design(12, seed)
     Y = wavy(X)
     model = stock_gp(X, Y)
-    moves = "append remove reorder edit move refit lengthscale noise mean condition reload box"
+    moves = "append remove reorder edit move refit lengthscale noise mean condition "
+    moves += "reload box"
     for move in rng.choice(moves.split(), 70):
         x = design(rng.integers(1, 9), rng.integers(10**6))
         row, value = rng.integers(len(X)), rng.uniform(0.1, 0.9)
