@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.threads import serial_blas
 from botorch_glw.acquisition._base import (
     CandidateAcquisition,
     Criterion,
@@ -25,24 +26,21 @@ from botorch_glw.models._belief import Belief, safe_sqrt, stable_root
 from botorch_glw.models._calibration import variance_factors
 from botorch_glw.sampling._thinning import thin
 
-_NODES = 96  # Where the draws are exact and joint.
+_NODES = 128  # Where the draws are exact and joint.
 _POINTS = 1536  # Where they are binned.
+_PAIRS = 256  # Of opposite draws.
 _SHORTLIST = 256
 
 
 @functools.cache
-def _normals() -> tuple[Tensor, Tensor]:
-    """Fixed standard normals for 2 * `_NODES` draws: at the nodes, and at the points.
+def _normals() -> Tensor:
+    """Fixed standard normals at the nodes, one row for each pair of draws.
 
-    They come in opposite pairs, and those at the nodes have exactly unit covariance, so
-    that whatever is linear in f has no sampling error.
+    Their covariance is exactly 1, so whatever is linear in f has no sampling error.
     """
-    rng = np.random.default_rng(0)
-    joint = np.linalg.qr(rng.standard_normal((_NODES, _NODES)))[0] * _NODES**0.5
-    own = rng.standard_normal((_NODES, _POINTS))
-    return torch.from_numpy(np.vstack([joint, -joint])), torch.from_numpy(
-        np.vstack([own, -own])
-    )
+    normals = np.random.default_rng(0).standard_normal((_PAIRS, _NODES))
+    with serial_blas():
+        return torch.from_numpy(np.linalg.qr(normals)[0] * _PAIRS**0.5)
 
 
 def _shares(values: Array) -> Array:
@@ -67,7 +65,7 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
 
     def _build(self, belief: Belief, mean: Array, variance: Array) -> Criterion:
         X, weights = self._candidates.X.numpy(), self._candidates.weights.numpy()
-        factors = variance_factors(belief, X, variance)
+        factors = variance_factors(belief, self._cache, variance)
         doubt = np.maximum(factors * variance, 1e-200)
 
         # The weights of LW and GLW only decide where to look: at the tails that the
@@ -91,19 +89,16 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
                 root.T, covariance(X), upper=True, left=False
             )
 
-        joint, own = _normals()
-        joint, A = joint[:, : len(nodes)], loadings(torch.from_numpy(X[points]))
-        rest = safe_sqrt(torch.from_numpy(variance[points]) - A.square().sum(dim=1))
-        deviations = (joint @ A.T + own[:, : len(points)] * rest).numpy()
-        draws = mean[points] + np.sqrt(factors[points]) * deviations
+        normals, A = _normals()[:, : len(nodes)], loadings(torch.from_numpy(X[points]))
+        deviations = normals @ (A.T * torch.from_numpy(np.sqrt(factors[points])))
         errors, spacing = log_density_errors(
             mean[points],
-            draws,
+            deviations.numpy(),
             weights[points] * multiples,
             rarities[0].densities[0].bandwidth,
         )
-        spread = errors.var(dim=0, correction=0)
-        response = joint.T @ errors / len(joint)  # cov(the normals, L(s))
+        spread = (errors - errors.mean(dim=(0, 1))).square().mean(dim=(0, 1))
+        response = normals.T @ (errors[0] - errors[1]) / (2 * _PAIRS)  # cov(normals, L)
 
         def log_value(X: Tensor) -> Tensor:
             A = loadings(X)

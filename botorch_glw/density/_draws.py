@@ -9,49 +9,59 @@ from botorch_glw._compute.jit import jit
 
 _NODES = 2  # Per bandwidth: only differences between draws matter here.
 _MOST_BANDWIDTHS = 200
-_FLOOR = 1e-15  # Over the bandwidth: about where `log_pdf_error` clips.
+_FLOOR = 2.5e-15  # Of the smoothed weights: about where `log_pdf_error` clips.
 
 
 @jit()
-def _histograms(positions: Array, weights: Array, size: int) -> Array:
-    mass = np.zeros((len(positions), size))
-    for draw in range(len(positions)):
-        for j in range(len(weights)):
-            position = positions[draw, j]
-            if 0.0 <= position < size - 1:
-                node = int(position)
-                mass[draw, node] += weights[j] * (node + 1 - position)
-                mass[draw, node + 1] += weights[j] * (position - node)
-    return mass
+def _histograms(
+    centres: Array, deviations: Array, rate: float, weights: Array, size: int
+) -> tuple[Array, Array]:
+    """Bin `centres` + and - `rate` times each row of `deviations`, with their ends."""
+    mass = np.zeros((2, len(deviations), size))
+    ends = np.empty((2, 2, len(deviations), 1))
+    for side, factor in enumerate((rate, -rate)):
+        for i in range(len(deviations)):
+            row, low, high = mass[side, i], np.inf, -np.inf
+            for j in range(len(weights)):
+                position = centres[j] + factor * deviations[i, j]
+                if 0.0 <= position < size - 1:
+                    low, high = min(low, position), max(high, position)
+                    node = np.uintp(np.intp(position))
+                    upper = weights[j] * (position - np.intp(position))
+                    row[node] += weights[j] - upper
+                    row[node + np.uintp(1)] += upper
+            ends[0, side, i], ends[1, side, i] = low, high
+    return mass, ends
 
 
 def log_density_errors(
-    estimate: Array, draws: Array, weights: Array, bandwidth: float
+    estimate: Array, deviations: Array, weights: Array, bandwidth: float
 ) -> tuple[Tensor, float]:
     """The integrand of the paper's error, with its sign, if each draw were the truth.
 
     Args:
         estimate: `M` values of the surrogate.
-        draws: `S x M` values of the posterior draws.
+        deviations: `S x M`. The draws are `estimate` plus and minus each row.
         weights: `M` quadrature weights.
         bandwidth: Of the densities. It is widened if the draws span too many.
 
     Returns:
-        `S x B` differences of log densities on an even grid, 0 outside the ranges of
-        both the draw and the estimate, and the grid's spacing.
+        `2 x S x B` differences of log densities on an even grid, 0 outside the ranges
+        of both the draw and the estimate, and the grid's spacing.
     """
-    values = np.vstack([estimate, draws])
-    low, high = values.min(axis=1), values.max(axis=1)
-    origin = low.min()
-    spacing = max(bandwidth, (high.max() - origin) / _MOST_BANDWIDTHS) / _NODES
-    values -= origin
-    values /= spacing
-    nodes = torch.arange(int((high.max() - origin) / spacing) + 2, dtype=torch.double)
+    reach = np.maximum(deviations.max(axis=0), -deviations.min(axis=0))
+    low, high = (estimate - reach).min(), (estimate + reach).max()
+    spacing = max(bandwidth, (high - low) / _MOST_BANDWIDTHS) / _NODES
+    centres = (estimate - low) / spacing + 0.5
+    nodes = torch.arange(int((high - low) / spacing) + 3, dtype=torch.double)
     kernel = (-0.5 * ((nodes[:, None] - nodes) / _NODES).square()).clamp_min(-200).exp()
-    mass = torch.from_numpy(_histograms(values, weights, len(nodes)))
-    logs = (mass @ kernel).clamp_min(_FLOOR * (2 * np.pi) ** 0.5).log()
-    ends = np.minimum(low[1:], low[0]), np.maximum(high[1:], high[0])
-    first, last = (torch.from_numpy((end - origin) / spacing)[:, None] for end in ends)
-    return (logs[1:] - logs[0]) * (
-        (nodes >= first - 0.5) & (nodes <= last + 0.5)
-    ), spacing
+
+    def log_densities(rows: Array) -> tuple[Tensor, Tensor]:
+        mass, ends = _histograms(centres, rows, 1 / spacing, weights, len(nodes))
+        density = (torch.from_numpy(mass) @ kernel).clamp_min_(_FLOOR)
+        return density.log_(), torch.from_numpy(ends)
+
+    logs, (first, last) = log_densities(deviations)
+    logs -= log_densities(np.zeros_like(deviations[:1]))[0]
+    first, last = first.clamp_max(centres.min()), last.clamp_min(centres.max())
+    return logs * ((nodes >= first - 0.5) & (nodes <= last + 0.5)), spacing

@@ -94,23 +94,28 @@ class PosteriorCache:
         X = self._candidates.X.numpy()
         return require_finite_moments(*fork_safe(lambda: belief.bulk_moments(X)))
 
+    def _transformed(self, belief: ExactBelief) -> Array:
+        """`belief.columns` of the candidates. A new transform makes the store stale."""
+        with self._lock:
+            if self._columns is None or self._columns[0] != belief.transform_key:
+                self._valid, self._memo = 0, None
+                columns = belief.columns(self._candidates.X.numpy())
+                if not np.isfinite(columns).all():
+                    raise UnsupportedModelError(
+                        "The input transform of `model` gives NaN at some `candidates`."
+                    )
+                self._columns = belief.transform_key, columns
+            return self._columns[1]
+
     def _exact_moments(self, belief: ExactBelief) -> tuple[Array, Array]:
-        size, n = len(self._candidates), len(belief.z)
-        if self._columns is None or self._columns[0] != belief.transform_key:
-            self._valid, self._memo = 0, None
-            columns = belief.columns(self._candidates.X.numpy())
-            if not np.isfinite(columns).all():
-                raise UnsupportedModelError(
-                    "The input transform of `model` gives NaN at some `candidates`."
-                )
-            self._columns = belief.transform_key, columns
+        size, n, columns = len(self._candidates), belief.size, self._transformed(belief)
         if self._memo is not None and _same_posterior(self._memo[0], belief):
             return self._memo[1]
         stored = self._reserve(n)
         # Recorded first, so that an interrupted sweep leaves nothing wrong behind.
         self._valid = min(self._valid, belief.factor.shared_rows(self._factor))
         self._factor = belief.factor
-        args = belief.factor, belief.z, belief.offset, belief.scale, self._columns[1]
+        args = belief.factor, belief.z, belief.offset, belief.scale, columns
         mean, variance = sweep(*args, stored, self._valid)
         self._valid = len(stored)
         self._memo = belief, (mean[:size], variance[:size])

@@ -9,12 +9,14 @@ import torch
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.jit import jit
-from botorch_glw._compute.lanes import WIDTH, fill, fma, load, store
+from botorch_glw._compute.lanes import WIDTH, fill, fma, store
 from botorch_glw._compute.threads import parallel_map
 from botorch_glw.models._belief import Belief, ExactBelief
+from botorch_glw.models._cache import PosteriorCache
+from botorch_glw.models._kernels import squared_distance_lanes
 
 # Set on the development problems: see `variance_factors`.
-_STATIONARY, _AMONG, _AWAY, _CONVINCING = 2.0, 0.25, 0.4, 0.8
+_STATIONARY, _AMONG, _AWAY, _CONVINCING = 1.3, 0.25, 0.4, 0.8
 _LOG_SQUARE = -1.2704  # The mean of log(z^2) for a standard normal z.
 _TASK = 2**13
 
@@ -24,16 +26,17 @@ def _interpolate(
     C: Array, X: Array, rates: Array, values: Array, out: Array, start: int, stop: int
 ) -> None:
     """Shepard's interpolation of `values` at `X`, with weights of distance^-4."""
-    width = C.shape[1]
     for column in range(start, stop, WIDTH):
         total, weighted = fill(0.0), fill(0.0)
-        for i in range(len(values)):
-            r2 = fill(1e-12)
-            for k in range(len(rates)):
-                gap = (load(C, k * width + column) - X[i, k]) * rates[k]
-                r2 = fma(gap, gap, r2)
-            weight = 1.0 / (r2 * r2)
-            total, weighted = fma(weight, 1.0, total), fma(weight, values[i], weighted)
+        for i in range(0, len(values), 2):  # In pairs, to halve the slow divisions.
+            j = min(i + 1, len(values) - 1)
+            a = squared_distance_lanes(C, column, X, i, rates)
+            b = squared_distance_lanes(C, column, X, j, rates)
+            a, b = fma(a, a, 1e-24), fma(b, b, 1e-24)
+            both = 1.0 / (a * b)
+            first, second = b * both, a * both * (j - i)
+            total = fma(first, 1.0, fma(second, 1.0, total))
+            weighted = fma(first, values[i], fma(second, values[j], weighted))
         store(out, column, weighted / total)
 
 
@@ -45,11 +48,11 @@ def leave_one_out(belief: ExactBelief) -> Array:
     return (torch.from_numpy(belief.z[:n]) @ inverse / inverse.norm(dim=0)).numpy()
 
 
-def variance_factors(belief: Belief, X: Array, variance: Array) -> Array:
-    """By how much to multiply the posterior `variance` at the points `X`.
+def variance_factors(belief: Belief, cache: PosteriorCache, variance: Array) -> Array:
+    """By how much to multiply the posterior `variance` at the cache's candidates.
 
     If the typical leave-one-out error is as large as the model says, the response is
-    taken to be stationary. The variance is then doubled, to allow for the doubt about
+    taken to be stationary. The variance is then raised a little, for the doubt about
     the hyperparameters, since a missed extreme costs more than anything else.
 
     The smaller that error is, the more the model's amplitude is owed to a few regions,
@@ -60,8 +63,8 @@ def variance_factors(belief: Belief, X: Array, variance: Array) -> Array:
     The factor is 1 for a model that is not on the fast path.
     """
     if not isinstance(belief, ExactBelief):
-        return np.ones(len(X))
-    squares, columns = leave_one_out(belief) ** 2, belief.columns(X)
+        return np.ones(len(variance))
+    squares, columns = leave_one_out(belief) ** 2, cache._transformed(belief)
     local, factor = np.empty(columns.shape[1]), belief.factor
 
     def task(start: int) -> None:
@@ -71,5 +74,7 @@ def variance_factors(belief: Belief, X: Array, variance: Array) -> Array:
     parallel_map(task, range(0, len(local), _TASK))
     typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
     trust = min(1.0, typical / _CONVINCING) ** 4
-    evidence = _AMONG * local[: len(X)] + _AWAY * variance / (belief.scale**2 or 1.0)
+    evidence = _AMONG * local[: len(variance)] + _AWAY * variance / (
+        belief.scale**2 or 1.0
+    )
     return trust * _STATIONARY + (1 - trust) * evidence

@@ -49,3 +49,15 @@ def correlation_lanes(r2: Any, nu: float) -> Any:
     linear = 1.0 if nu > 1 else 0.0
     quadratic = 1 / 3 if nu > 2 else 0.0
     return lanes.fma(lanes.fma(r, quadratic, linear), r, 1.0) * lanes.exp(r * -1.0)
+
+
+@jit(inline="always")
+def squared_distance_lanes(
+    C: Array, column: int, X: Array, i: int, rates: Array
+) -> Any:
+    """From `X[i]` to one tile of the points `C`, which are `d x width`."""
+    r2 = lanes.fill(0.0)
+    for k in range(len(rates)):
+        gap = (lanes.load(C, k * C.shape[1] + column) - X[i, k]) * rates[k]
+        r2 = lanes.fma(gap, gap, r2)
+    return r2

@@ -21,7 +21,7 @@ from botorch_glw._compute.lanes import WIDTH, fill, fma, load, pointer, prefetch
 from botorch_glw._compute.memory import recycled_rows
 from botorch_glw._compute.threads import parallel_map
 from botorch_glw.models._factor import Factor
-from botorch_glw.models._kernels import correlation_lanes
+from botorch_glw.models._kernels import correlation_lanes, squared_distance_lanes
 
 _GROUP = 6  # New rows whose sums are held in registers together.
 _STREAMS = 6  # Kept rows read side by side.
@@ -116,10 +116,7 @@ def _sweep(
             store(mean, column, fill(0.0))
             store(var, column, fill(1.0))
             for i in range(kept, n):
-                r2 = fill(0.0)
-                for k in range(len(rates)):
-                    gap = (load(C, k * width + column) - X[i, k]) * rates[k]
-                    r2 = fma(gap, gap, r2)
+                r2 = squared_distance_lanes(C, column, X, i, rates)
                 store(_row(rows, i), t * tile, correlation_lanes(r2, nu))
         for j0 in range(0, kept, _STREAMS):
             j1 = min(j0 + _STREAMS, kept)

@@ -1,0 +1,133 @@
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from gpytorch.kernels import RQKernel
+from scipy.spatial.distance import cdist
+from scipy.stats import spearmanr
+
+import botorch_glw as glw
+from botorch_glw.density._draws import log_density_errors
+from botorch_glw.models import _calibration
+from botorch_glw.test_functions import GaussianProcessDraw, Pandemic
+from tests.helpers import (
+    BOUNDS,
+    campaign,
+    dense_density,
+    design,
+    small_candidates,
+    stock_gp,
+    wavy,
+)
+
+
+def test_leave_one_out_errors_equal_refits_and_ignore_pending_points():
+    X = design(9)
+    Y, expected = wavy(X), []
+    for i in range(9):
+        rest = torch.arange(9) != i
+        refit = stock_gp(X[rest], Y[rest], outcome_transform=None)
+        posterior = refit.posterior(X[i : i + 1], observation_noise=True)
+        expected.append(((Y[i] - posterior.mean) / posterior.variance.sqrt()).item())
+    model = stock_gp(X, Y, outcome_transform=None)
+    belief = glw.PosteriorCache(small_candidates())._read(model, None)
+    found = _calibration.leave_one_out(belief.with_pending(np.ones((1, 2))))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("n", [6, 7])
+def test_the_interpolation_is_shepards(n):
+    rng = np.random.default_rng(0)
+    C, X, values, out = (
+        rng.random((2, 64)),
+        rng.random((n, 2)),
+        rng.random(n),
+        np.empty(64),
+    )
+    _calibration._interpolate(C, X, np.array([1.0, 3.0]), values, out, 0, 64)
+    weights = cdist(C.T * [1, 3], X * [1, 3]) ** -4
+    np.testing.assert_allclose(out, weights @ values / weights.sum(axis=1))
+
+
+def test_only_a_flat_region_has_its_variance_cut():
+    def factors(f, n):
+        candidates = glw.CandidateSet.from_distribution(f.p_x, f.bounds, n=2048)
+        X, cache = design(n, 0, f.bounds), glw.PosteriorCache(candidates)
+        belief = cache._read(glw.fit_surrogate(X, f(X), f.bounds), None)
+        found = _calibration.variance_factors(belief, cache, cache._moments(belief)[1])
+        return found, candidates.X[:, 0].numpy()
+
+    found, x = factors(Pandemic(), 80)
+    assert np.median(found[x > 2]) < np.median(found[abs(x + 2) < 0.5]) / 3
+    assert np.median(factors(GaussianProcessDraw("matern", 2, 0), 80)[0]) > 0.5
+
+
+def test_the_errors_of_draws_are_those_of_dense_densities():
+    rng = np.random.default_rng(0)
+    estimate, deviations = rng.normal(size=400), rng.normal(0, 0.2, (3, 400))
+    weights = np.full(400, 1 / 400)
+    errors, spacing = log_density_errors(estimate, deviations, weights, 0.3)
+    for found, draw in zip(
+        errors.flatten(0, 1),
+        estimate + np.vstack([deviations, -deviations]),
+        strict=True,
+    ):
+        y = np.linspace(
+            min(draw.min(), estimate.min()), max(draw.max(), estimate.max()), 500
+        )
+        gap = np.log(
+            dense_density(y, draw, weights, 0.3)
+            / dense_density(y, estimate, weights, 0.3)
+        )
+        assert spacing * found.abs().sum() == pytest.approx(
+            np.trapezoid(abs(gap), y), rel=0.2
+        )
+
+
+@torch.no_grad()
+def test_the_score_ranks_points_as_brute_force_draws_do():
+    X, candidates = design(20), small_candidates(512)
+    model = stock_gp(X, wavy(X) + 3, covar_module=RQKernel())  # Not calibrated: chunks.
+    model.covar_module.lengthscale = 0.2
+    posterior, weights = model.posterior(candidates.X), candidates.weights
+    mean, covariance = posterior.mean[:, 0].numpy(), posterior.covariance_matrix.numpy()
+    draws = np.random.default_rng(1).multivariate_normal(
+        mean, covariance, 1500, method="eigh"
+    )
+    s = np.linspace(draws.min(), draws.max(), 60)
+    L = np.log(
+        [dense_density(s, draw, weights, 0.3).clip(1e-15) for draw in [mean, *draws]]
+    )
+    low, high = (
+        np.minimum(draws.min(1), mean.min()),
+        np.maximum(draws.max(1), mean.max()),
+    )
+    L = (L[1:] - L[0]) * ((s >= low[:, None]) & (s <= high[:, None]))
+    noise = (
+        model.posterior(X[:1] + 1, observation_noise=True).variance
+        - model.posterior(X[:1] + 1).variance
+    ).item()
+    explained = ((draws - draws.mean(0)).T @ L / 1500) ** 2 / (draws.var(0) + noise)[
+        :, None
+    ]
+    expected = (L.std(0) - np.sqrt((L.var(0) - explained).clip(0))).sum(1) * (
+        s[1] - s[0]
+    )
+    found = glw.AdaptiveLikelihoodWeighted(model, candidates, bandwidth=0.3)(
+        candidates.X[:, None]
+    )
+    assert spearmanr(found, expected).statistic > 0.8
+    assert expected[found.argmax()] > 0.7 * expected.max()
+
+
+def test_a_restart_changes_no_choice():
+    candidates, kind = small_candidates(8192), glw.AdaptiveLikelihoodWeighted
+    X, model = campaign(wavy, design(4), candidates, kind, 20)
+    cache = glw.PosteriorCache(candidates)
+    cache.moments(glw.fit_surrogate(X[:9], wavy(X[:9]), BOUNDS))
+    warm = glw.optimize_acqf_mcdo(kind(model, candidates, cache=cache), 2)
+    cold = glw.optimize_acqf_mcdo(
+        kind(pickle.loads(pickle.dumps(model)), small_candidates(8192)), 2
+    )
+    assert all(map(torch.equal, warm, cold))
