@@ -20,12 +20,14 @@ _CHUNK = 1024
 Scorer = Callable[[Array], tuple[Array, Callable[[int], Tensor]]]
 
 
-def _best_allowed(scores: Array, X: Array, barred: Array, slack: Array) -> int | None:
-    """The best candidate that is not, up to rounding, a row of `barred`."""
+def _best_allowed(scores: Array, X: Array, barred: Array, width: Array) -> int | None:
+    """The best candidate that is not, up to float32 rounding, a row of `barred`."""
     ranked, checked = np.array([scores.argmax()]), 0
+    widest = np.where(width > 0, 1e-4 * width, np.inf)  # For a narrow box far from 0.
     while True:
         for i in ranked[checked:]:
-            if not (abs(barred - X[i]) <= slack + 1e-7 * abs(X[i])).all(axis=1).any():
+            slack = (1e-7 * abs(X[i])).clip(1e-12 * width, widest)
+            if not (abs(barred - X[i]) <= slack).all(axis=1).any():
                 return int(i)
         checked = len(ranked)
         if checked == len(X):
@@ -140,12 +142,12 @@ def optimize_acqf_mcdo(
         score = _stock_scorer(acq_function, X, pending)
 
     picks: list[int] = []
-    values, slack = [], 1e-12 * (bounds[1] - bounds[0])
+    values, width = [], bounds[1] - bounds[0]
     for _ in range(q):
         scores, value_at = score(X[picks])
-        best = _best_allowed(scores, X, np.vstack([barred, doubtful]), slack)
+        best = _best_allowed(scores, X, np.vstack([barred, doubtful]), width)
         if best is None:
-            best = _best_allowed(scores, X, barred, slack)
+            best = _best_allowed(scores, X, barred, width)
         if best is None:
             raise InputError(
                 "No candidate is left: all are pending, in `X_avoid`, already seen or "

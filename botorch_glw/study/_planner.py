@@ -60,15 +60,18 @@ class Planner:
         )
 
     def propose(
-        self, q: int, X: Array, Y: Array, failed: Array, pending: Array
+        self, q: int, X: Array, Y: Array, failed: Array, pending: Array, skip: int = 0
     ) -> Array:
-        """The next `q x d` points, given the successes, failures and pending points."""
+        """The next `q x d` points, given the successes, failures and pending points.
+
+        `skip` counts other points of the first design that have been used.
+        """
         if q > len(self.candidates):
             raise InputError(
                 f"`q` is {q}, more than the {len(self.candidates)} candidates."
             )
         if len(X) < initial_size(X.shape[1]):
-            taken = len(X) + len(failed) + len(pending)
+            taken = skip + len(X) + len(failed) + len(pending)
             return initial_design(self.candidates, taken + q, self._seed)[taken:]
         candidates, cache = self.candidates, self._cache
         if len(failed):

@@ -1,5 +1,6 @@
 """The loop of `Study.run`: keep the workers busy, and store each result at once."""
 
+import itertools
 import math
 from collections.abc import Callable
 from concurrent import futures
@@ -15,11 +16,21 @@ from botorch_glw.study._store import Row, Store
 
 # With no success on record, this many failures in one run mean a broken simulator.
 _PATIENCE = 8
+_NOT_FINITE = "The simulator returned"
+
+
+def false_starts(rows: list[Row]) -> int:
+    """How many leading rows failed because the simulator was broken, not its inputs."""
+    raised = itertools.takewhile(
+        lambda row: row.message and not row.message.startswith(_NOT_FINITE), rows
+    )
+    count = len(list(raised))
+    return count if count >= _PATIENCE else 0
 
 
 def failure_message(y: float) -> str | None:
     """Why a value counts as a failure, or None."""
-    return None if math.isfinite(y) else f"The simulator returned {y}."
+    return None if math.isfinite(y) else f"{_NOT_FINITE} {y}."
 
 
 def unstored(error: StorageError, X: Array, Y: Array) -> StorageError:
@@ -70,8 +81,8 @@ class Run:
         except BaseException as error:
             for future in self._active:
                 future.cancel()
-            if not isinstance(error, StorageError):
-                self._collect(tolerant=True)
+            if not (isinstance(error, StorageError) and error.X is not None):
+                self._collect(stopping=True)
             raise
 
     def _loop(self) -> None:
@@ -106,8 +117,12 @@ class Run:
         while not futures.wait(self._active, 0.5, futures.FIRST_COMPLETED).done:
             pass
 
-    def _collect(self, tolerant: bool = False) -> None:
-        """Store every finished evaluation, then raise what must end the run."""
+    def _collect(self, stopping: bool = False) -> None:
+        """Store every finished evaluation, then raise what must end the run.
+
+        When `stopping`, failures are left as running: Ctrl-C reaches the simulator's
+        own processes too, and their death says nothing about their inputs.
+        """
         results, fatal = [], None
         done = [future for future in self._active if future.done()]
         for future in done:
@@ -115,6 +130,7 @@ class Run:
                 results.append((*self._active[future], *self._outcome(future)))
             except (StudyError, InputError, KeyboardInterrupt) as error:
                 fatal = error
+        results = [result for result in results if not (stopping and result[-1])]
         if results:
             try:
                 with self.store.writing() as transaction:
@@ -125,7 +141,7 @@ class Run:
                 raise unstored(error, np.array(X), np.array(Y)) from error
         for future in done:
             del self._active[future]
-        if fatal is not None and not tolerant:
+        if fatal is not None and not stopping:
             raise fatal
 
     def _outcome(self, future: "futures.Future[Any]") -> tuple[float, str | None]:

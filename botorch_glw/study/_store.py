@@ -81,8 +81,10 @@ class Transaction:
             "WHERE id = ? AND position IS NULL",
             (json.dumps(x.tolist()), *outcome, time.time(), id),
         )
-        if not cursor.rowcount:  # It was told meanwhile: keep both results.
-            self.finish(self.add(x, "asked"), x, y, message)
+        if not cursor.rowcount:
+            query = "SELECT state, y, message FROM evaluations WHERE id = ?"
+            if self._connection.execute(query, (id,)).fetchone() != outcome:
+                self.finish(self.add(x, "asked"), x, y, message)  # Told meanwhile.
 
 
 class Store:

@@ -31,7 +31,7 @@ from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._design import initial_size
 from botorch_glw.study._matching import matching_row
 from botorch_glw.study._planner import Planner
-from botorch_glw.study._running import Run, failure_message, unstored
+from botorch_glw.study._running import Run, failure_message, false_starts, unstored
 from botorch_glw.study._store import Row, State, Store
 
 _PENDING = ("asked", "running")
@@ -134,11 +134,10 @@ class Study:
         with self._lock:
             while True:
                 rows = self._store.rows()
-                failed, pending = (
-                    self._inputs(rows, "failed"),
-                    self._inputs(rows, *_PENDING),
-                )
-                X = self._planner.propose(q, *self._data(rows), failed, pending)
+                skip = false_starts(rows)
+                failed = self._inputs(rows[skip:], "failed")
+                pending = self._inputs(rows, *_PENDING)
+                X = self._planner.propose(q, *self._data(rows), failed, pending, skip)
                 with self._store.writing() as transaction:
                     if len(transaction.rows()) == len(
                         rows
@@ -228,8 +227,10 @@ class Study:
         self, bar: tqdm, progress: bool, tolerance: float | None
     ) -> Callable[[list[Row]], bool]:
         history: dict[int, float] = {}  # The uncertainty, by the number of successes.
+        started = False
 
         def report(rows: list[Row]) -> bool:
+            nonlocal started
             X, Y = self._data(rows)
             failures = sum(row.state == "failed" for row in rows)
             watched = (progress or tolerance) and len(X) >= initial_size(self._dim)
@@ -238,6 +239,8 @@ class Study:
             latest = history.get(len(X), math.nan)
             bar.set_postfix(failed=failures, uncertainty=f"{latest:.3g}", refresh=False)
             bar.n = min(len(X) + failures, bar.total)
+            if not started:  # What was on file took none of this run's time.
+                bar.initial, started = bar.n, True
             bar.refresh()
             recent = list(history.values())[-_CALM:]
             # A constant response has no uncertainty, and has shown nothing yet.
@@ -258,7 +261,8 @@ class Study:
         """
         _ = self.model  # Refuses a study without data.
         rows = self._store.rows()
-        (X, Y), failed = self._data(rows), self._inputs(rows, "failed")
+        X, Y = self._data(rows)
+        failed = self._inputs(rows[false_starts(rows) :], "failed")
         if len(failed):
             mass = failure_probability(self._planner.candidates, X, failed)
             warnings.warn(

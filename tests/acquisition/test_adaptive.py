@@ -22,6 +22,7 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
 def test_leave_one_out_errors_equal_refits_and_ignore_pending_points():
     X = design(9)
     Y, expected = wavy(X), []

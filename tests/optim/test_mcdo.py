@@ -3,8 +3,10 @@ import torch
 from botorch.acquisition import PosteriorStandardDeviation, qUpperConfidenceBound
 from botorch.optim import optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
+from scipy.stats import uniform
 
 from botorch_glw import (
+    CandidateSet,
     GeneralizedLikelihoodWeighted,
     InputError,
     LikelihoodWeighted,
@@ -102,3 +104,13 @@ def test_bad_input_is_refused_by_name():
     ]:
         with pytest.raises(InputError, match=cause):
             optimize_acqf_mcdo(acqf, **arguments)
+
+
+def test_a_narrow_box_far_from_zero_gives_the_same_point():
+    def pick(origin):
+        candidates = CandidateSet.from_distribution([uniform(origin, 1)] * 2, n=256)
+        inputs = origin + (X + 4) / 8
+        model = fit_surrogate(inputs, wavy(X), candidates.bounds)
+        return optimize_acqf_mcdo(LikelihoodWeighted(model, candidates))[0] - origin
+
+    torch.testing.assert_close(pick(1e8), pick(0.0), rtol=0, atol=1e-6)

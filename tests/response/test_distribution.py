@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.models.deterministic import GenericDeterministicModel
+from gpytorch.means import LinearMean
 from matplotlib import pyplot
 from scipy import stats
 
@@ -146,12 +147,10 @@ def test_intervals_match_brute_force_posterior_draws():
             posterior.covariance_matrix + 1e-8 * torch.eye(2048)
         )
     normals = torch.from_numpy(np.random.default_rng(1).normal(size=(2048, 2000)))
-    draws = [
-        ResponseDistribution(v, candidates.weights)
-        for v in (posterior.mean + root @ normals).T.detach()
-    ]
+    values = (posterior.mean + root @ normals).T.detach()
+    draws = [ResponseDistribution(v, candidates.weights) for v in values]
     response = ResponseDistribution.from_model(model, candidates)
-    expected = np.quantile([(d._values > 1) @ d._weights for d in draws], [0.1, 0.9])
+    expected = np.quantile((values > 1).double() @ candidates.weights, [0.1, 0.9])
     np.testing.assert_allclose(
         response.exceedance_interval(1.0, 0.8), expected, atol=0.025
     )
@@ -213,19 +212,13 @@ def test_what_cannot_be_resolved_gets_a_warning():
 @pytest.mark.parametrize("fast", [True, False])
 def test_later_changes_to_the_model_have_no_effect(fast):
     X = design(16)
-    model = stock_gp(X, wavy(X), **({} if fast else {"mean_module": _linear_mean()}))
+    model = stock_gp(X, wavy(X), **({} if fast else {"mean_module": LinearMean(2)}))
     candidates = small_candidates()._subset(np.ones(512, bool))
     early, late = (ResponseDistribution.from_model(model, candidates) for _ in range(2))
     expected = early.exceedance_interval(0.5)
     model.covar_module.lengthscale = 0.01
     model.train()
     assert late.exceedance_interval(0.5) == expected
-
-
-def _linear_mean():
-    from gpytorch.means import LinearMean
-
-    return LinearMean(2)
 
 
 def test_a_constant_response():

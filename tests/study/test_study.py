@@ -2,7 +2,7 @@ import functools
 import math
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -112,6 +112,8 @@ def test_a_broken_simulator_raises_its_own_error_and_a_mended_one_resumes(worker
     assert 8 <= (failures := len(study.failed)) <= 10 and len(study.pending) == 0
     study.run(wavy, budget=20, progress=False)
     assert len(study.X) == 20 - failures
+    assert len(torch.cat([study.X, study.failed]).unique(dim=0)) == 20
+    assert study.response().uncertainty() > 0  # With no warning of a failing region.
 
 
 def test_a_simulator_that_gives_only_nan_or_no_number_is_reported():
@@ -186,3 +188,21 @@ def test_bad_arguments_are_refused_by_name():
             quick().run(**{"f": wavy, "budget": 5, **arguments})
     with pytest.raises(InputError, match="`acquisition`"):
         Study(P_X, acquisition="glw")
+
+
+def test_a_program_that_ctrl_c_killed_is_no_failure():
+    class Interrupted(Executor):  # The second point meets Ctrl-C, the first has died.
+        calls = 0
+
+        def submit(self, f, x):
+            self.calls += 1
+            if self.calls == 1:
+                self.first = Future()
+                return self.first
+            self.first.set_exception(RuntimeError("killed by SIGINT"))
+            raise KeyboardInterrupt
+
+    study = quick()
+    with pytest.raises(KeyboardInterrupt):
+        study.run(wavy, 5, executor=Interrupted(), workers=2, progress=False)
+    assert (len(study.failed), len(study.pending)) == (0, 2)
