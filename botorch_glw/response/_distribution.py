@@ -229,7 +229,7 @@ class ResponseDistribution:
         y, p, low, high = self._upper_curve(_as_confidence(level))
         band = low, high, f"{level:.0%} interval"
         names = {"xlabel": "response", "ylabel": "probability of exceedance"}
-        limits = p.min() / 3, 1.0
+        limits = np.nanmin(p) / (100 if np.isnan(p[-1]) else 3), 1.0
         return _plots.curve(ax, y, p, band, label, yscale="log", ylim=limits, **names)
 
     def plot_return_level(
@@ -328,7 +328,7 @@ class ResponseDistribution:
         return np.reshape(np.transpose(ends), (2, *y.shape))
 
     def _upper_curve(self, level: float) -> tuple[Array, Array, Array, Array]:
-        """Levels over the resolved upper tail, their exceedance, and its interval."""
+        """Levels in the upper tail, their exceedance or NaN, and its interval."""
         tail = self._tail(1)
         y = np.unique(
             tail.level(np.geomspace(0.5, max(self._least_probability(), 1e-9), 36))
@@ -338,8 +338,16 @@ class ResponseDistribution:
             raise InputError(
                 "The response has too few distinct values to draw its tail."
             )
+        p, doubt = tail.probability(y), self._doubt()
+        if doubt is not None:  # The doubt may reach further than the estimate does.
+            reach = Tail(doubt.mean + 2 * doubt.std, doubt.weights, 1).level(
+                p[-1] / 100
+            )
+            if reach > y[-1] and tail.probability(reach) == 0:
+                y = np.append(y, np.linspace(y[-1], reach, 13)[1:])
+                p = np.append(p, np.full(12, np.nan))
         low, high = self._exceedance_band(y, level)
-        return y, tail.probability(y), low, high
+        return y, p, low, high
 
     def _bounding_densities(self) -> list[Density]:
         if self._surrogate is None:

@@ -238,11 +238,11 @@ def test_the_plots_show_what_the_methods_return(rough):
     np.testing.assert_allclose(pdf, response.pdf(y))
     assert ax.get_yscale() == "log" and ax.collections
     ax = response.plot_exceedance()
-    y, p = ax.lines[0].get_data()
+    y, p = np.ma.compress_cols(np.ma.masked_invalid(ax.lines[0].get_data()))
     np.testing.assert_allclose(p, response.exceedance(y))
     assert ax.get_yscale() == "log" and ax.collections
     ax = response.plot_return_level(rate=2.0)
-    period, y = ax.lines[0].get_data()
+    period, y = np.ma.compress_cols(np.ma.masked_invalid(ax.lines[0].get_data()))
     np.testing.assert_allclose(1 / (2 * period), response.exceedance(y))
     assert ax.get_xscale() == "log" and ax.collections
     ax = response.plot_samples(inputs=(1, 0))
