@@ -48,7 +48,7 @@ def main():
                 *(s["sixteen"] / s["pass"] for s in steps),
             ],
             *(
-                [f"{key}, ms", *(round(1e3 * s[key], 1) for s in steps)]
+                [f"{key}, ms", *(f"{1e3 * s[key]:,.1f}" for s in steps)]
                 for key in ("pass", "step", "rebuild", "stock")
             ),
         ],

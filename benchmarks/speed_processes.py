@@ -71,10 +71,12 @@ def memory(size, n):
 
 def import_time(repeats):
     script = (
-        "import time, botorch.acquisition, botorch.models; start = time.perf_counter();"
+        "import time, botorch; start = time.perf_counter();"
         "import botorch_glw; print(time.perf_counter() - start)"
     )
     times = [
         subprocess.check_output([sys.executable, "-c", script]) for _ in range(repeats)
     ]
-    return {"Import after BoTorch's, s": float(np.median([float(t) for t in times]))}
+    return {
+        "Import after `import botorch`, s": float(np.median([float(t) for t in times]))
+    }

@@ -79,16 +79,23 @@ def stock_time(model, X):
 def step_times(size, n):
     """Seconds for a pass, a step, a step of 16 points, a rebuild and stock BoTorch."""
     V, c = np.random.default_rng(0).random((n, size)), np.ones(n)
-    result = {"n": n, "pass": median_time([functools.partial(np.matmul, c, V)] * 21)}
-    del V
-    candidates = candidate_set(size)
+    candidates, models = candidate_set(size), growing(n)
+    cache, rounds = glw.PosteriorCache(candidates), []
+    for first in range(0, 20, 5):  # In turns, as a shared machine's bandwidth drifts.
+        one_pass = median_time([functools.partial(np.matmul, c, V)] * 7)
+        rounds.append(
+            (one_pass, step_time(candidates, cache, models[first : first + 6]))
+        )
+    del V, cache
+    result = dict(
+        zip(("pass", "step"), np.median(rounds, axis=0).tolist(), strict=True)
+    )
     for key, models in [
-        ("step", growing(n)),
         ("sixteen", [model_of(n + k) for k in range(-32, 49, 16)]),
         ("rebuild", [model_of(n, 0.1 + 0.001 * k) for k in range(6)]),
     ]:
         result[key] = step_time(candidates, glw.PosteriorCache(candidates), models)
-    return result | {"stock": stock_time(model_of(n), candidates.X)}
+    return result | {"n": n, "stock": stock_time(model_of(n), candidates.X)}
 
 
 def adaptive_step(size, n):

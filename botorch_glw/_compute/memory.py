@@ -9,7 +9,7 @@ import numpy as np
 from botorch_glw._checks import Array
 
 _LARGEST_KEPT = 2**21  # Values. Larger arrays get huge pages, which fault rarely.
-_spare: deque[Array] = deque(maxlen=4)
+_spare: deque[Array] = deque(maxlen=8)
 
 
 def _aligned(memory: Array, count: int, width: int) -> Array:

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.jit import jit
+from botorch_glw._compute.memory import recycled_rows
 from botorch_glw.models._kernels import correlation
 
 # Below this, a squared pivot of a correlation matrix is rounding error.
@@ -69,7 +70,11 @@ class Factor:
         Raises:
             LinAlgError: If the covariance is singular to working precision.
         """
-        factor = cls(nu, lengths, X, noise, np.empty((len(X), len(X))))
+        n = len(X)
+        memory = recycled_rows(
+            1, (-(-n // 64) * 64) ** 2
+        )  # One size serves many steps.
+        factor = cls(nu, lengths, X, noise, memory[0, : n * n].reshape(n, n))
         kept = factor.shared_rows(reuse)
         if reuse is not None:
             factor.L[:kept, :kept] = reuse.L[:kept, :kept]

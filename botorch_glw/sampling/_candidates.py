@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy  # Loads the slow `scipy.stats` on first use.
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_glw._checks import (
@@ -139,8 +139,8 @@ class CandidateSet:
         box = None if bounds is None else as_bounds(bounds, copula._dim)
         inputs = BoxedInputs(copula, box)
         if method == "lhs":
-            unit = qmc.LatinHypercube(copula._dim, rng=seed).random(n)
-            X, log_weights = qmc.scale(unit, *inputs.bounds), None
+            unit = scipy.stats.qmc.LatinHypercube(copula._dim, rng=seed).random(n)
+            X, log_weights = scipy.stats.qmc.scale(unit, *inputs.bounds), None
         else:
             E = inputs.draw(n, seed)
             X, log_weights = inputs.to_inputs(E), log_normal(E) - inputs.log_proposal(E)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy  # Loads the slow `scipy.stats` on first use.
 from torch import distributions
 
 from botorch_glw._checks import Array, TensorLike, as_array
@@ -98,7 +98,7 @@ def _from_moments(mean: Array, covariance: Array) -> GaussianCopula:
         raise InputError("`p_x` is a batch of multivariate normals; give one.")
     std = np.sqrt(covariance.diagonal())
     try:
-        marginals = [stats.norm(m, s) for m, s in zip(mean, std, strict=True)]
+        marginals = [scipy.stats.norm(m, s) for m, s in zip(mean, std, strict=True)]
         with np.errstate(all="ignore"):
             return GaussianCopula(marginals, covariance / np.outer(std, std))
     except InputError as error:

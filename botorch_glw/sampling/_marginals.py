@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy  # Loads the slow `scipy.stats` on first use.
 import torch
-from scipy import special, stats
+from scipy import special
 from torch import distributions
 
 from botorch_glw._checks import Array
@@ -14,27 +15,35 @@ from botorch_glw._exceptions import InputError
 
 # torch has no inverse CDF for many of these, and no upper tail for any.
 _SCIPY_TWINS: dict[type, Callable[[Callable[[str], float]], Any]] = {
-    distributions.Normal: lambda p: stats.norm(p("loc"), p("scale")),
-    distributions.LogNormal: lambda p: stats.lognorm(p("scale"), 0, math.exp(p("loc"))),
-    distributions.Uniform: lambda p: stats.uniform(p("low"), p("high") - p("low")),
-    distributions.Beta: lambda p: stats.beta(p("concentration1"), p("concentration0")),
-    distributions.Gamma: lambda p: stats.gamma(p("concentration"), 0, 1 / p("rate")),
-    distributions.InverseGamma: lambda p: stats.invgamma(
+    distributions.Normal: lambda p: scipy.stats.norm(p("loc"), p("scale")),
+    distributions.LogNormal: lambda p: scipy.stats.lognorm(
+        p("scale"), 0, math.exp(p("loc"))
+    ),
+    distributions.Uniform: lambda p: scipy.stats.uniform(
+        p("low"), p("high") - p("low")
+    ),
+    distributions.Beta: lambda p: scipy.stats.beta(
+        p("concentration1"), p("concentration0")
+    ),
+    distributions.Gamma: lambda p: scipy.stats.gamma(
+        p("concentration"), 0, 1 / p("rate")
+    ),
+    distributions.InverseGamma: lambda p: scipy.stats.invgamma(
         p("concentration"), 0, p("rate")
     ),
-    distributions.Chi2: lambda p: stats.chi2(p("df")),
-    distributions.Exponential: lambda p: stats.expon(0, 1 / p("rate")),
-    distributions.Weibull: lambda p: stats.weibull_min(
+    distributions.Chi2: lambda p: scipy.stats.chi2(p("df")),
+    distributions.Exponential: lambda p: scipy.stats.expon(0, 1 / p("rate")),
+    distributions.Weibull: lambda p: scipy.stats.weibull_min(
         p("concentration"), 0, p("scale")
     ),
-    distributions.Gumbel: lambda p: stats.gumbel_r(p("loc"), p("scale")),
-    distributions.Laplace: lambda p: stats.laplace(p("loc"), p("scale")),
-    distributions.StudentT: lambda p: stats.t(p("df"), p("loc"), p("scale")),
-    distributions.Cauchy: lambda p: stats.cauchy(p("loc"), p("scale")),
-    distributions.HalfNormal: lambda p: stats.halfnorm(0, p("scale")),
-    distributions.HalfCauchy: lambda p: stats.halfcauchy(0, p("scale")),
-    distributions.Pareto: lambda p: stats.pareto(p("alpha"), 0, p("scale")),
-    distributions.FisherSnedecor: lambda p: stats.f(p("df1"), p("df2")),
+    distributions.Gumbel: lambda p: scipy.stats.gumbel_r(p("loc"), p("scale")),
+    distributions.Laplace: lambda p: scipy.stats.laplace(p("loc"), p("scale")),
+    distributions.StudentT: lambda p: scipy.stats.t(p("df"), p("loc"), p("scale")),
+    distributions.Cauchy: lambda p: scipy.stats.cauchy(p("loc"), p("scale")),
+    distributions.HalfNormal: lambda p: scipy.stats.halfnorm(0, p("scale")),
+    distributions.HalfCauchy: lambda p: scipy.stats.halfcauchy(0, p("scale")),
+    distributions.Pareto: lambda p: scipy.stats.pareto(p("alpha"), 0, p("scale")),
+    distributions.FisherSnedecor: lambda p: scipy.stats.f(p("df1"), p("df2")),
 }
 
 

@@ -8,8 +8,8 @@ no point is lost outside the box and the proposal's density is exact.
 import math
 
 import numpy as np
+import scipy  # Loads the slow `scipy.stats` on first use.
 from scipy import special
-from scipy.stats import qmc
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
@@ -24,7 +24,7 @@ _LEAST_MASS = 1e-100
 
 def sobol(n: int, dim: int, seed: int) -> Array:
     """`n` scrambled Sobol points, strictly inside the unit cube."""
-    engine = qmc.Sobol(dim, rng=seed)
+    engine = scipy.stats.qmc.Sobol(dim, rng=seed)
     head = 1 << (n.bit_length() - 1)  # SciPy warns unless it starts with a power of 2.
     return np.vstack([engine.random(head), engine.random(n - head)]) + 2.0**-31
 

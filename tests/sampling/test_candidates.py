@@ -1,3 +1,4 @@
+import inspect
 import math
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import stats
 from torch import distributions as td
 
 from botorch_glw import CandidateSet, GaussianCopula, InputError
+from botorch_glw.sampling._marginals import _SCIPY_TWINS
 from tests.helpers import BOUNDS, P_X
 
 norm = stats.norm
@@ -162,3 +164,12 @@ def test_bad_input_is_refused_by_name(arguments, cause):
 def test_a_matrix_that_is_no_correlation_is_refused(matrix, cause):
     with pytest.raises(InputError, match=f"`correlation`.*{cause}"):
         GaussianCopula(P_X, matrix)
+
+
+@pytest.mark.parametrize("kind", _SCIPY_TWINS, ids=lambda kind: kind.__name__)
+def test_each_torch_marginal_keeps_its_own_density(kind):
+    count = len(inspect.signature(kind).parameters) - 1
+    given = kind(*map(double, (2.5, 4.0, 1.5)[:count]))
+    c = CandidateSet.from_distribution([given], n=64)
+    inner = c.X[:16, 0]  # The points of scale 1, away from the ends.
+    torch.testing.assert_close(c.log_density[:16], given.log_prob(inner))
