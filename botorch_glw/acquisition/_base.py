@@ -23,7 +23,7 @@ from botorch_glw._checks import (
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import InputError
 from botorch_glw.models._belief import Belief
-from botorch_glw.models._cache import PosteriorCache, cache_for
+from botorch_glw.models._cache import DEFAULT_MAX_BYTES, PosteriorCache, cache_for
 from botorch_glw.models._reading import check_model, dtype_and_device, fingerprint
 from botorch_glw.sampling._candidates import CandidateSet
 
@@ -74,11 +74,13 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: TensorLike | None = None,
     ) -> None:
-        cache = cache_for(candidates, cache)
+        # Without the user's cache, rows are stored only once a second use is certain.
+        own, cache = cache is None, cache_for(candidates, cache)
         bandwidth = as_bandwidth(bandwidth)
         check_model(model, posterior_transform, candidates.X.shape[1])
         super().__init__(model=model, posterior_transform=posterior_transform)
         self._candidates, self._cache, self._bandwidth = candidates, cache, bandwidth
+        self._owns_cache = own
         self._reading: tuple[object, Belief] | None = None
         self._prepared: tuple[object, Criterion] | None = None
         self.set_X_pending(X_pending)
@@ -113,11 +115,18 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
     def _model_key(self) -> object:
         return fingerprint(self.model), fingerprint(self.posterior_transform)
 
+    def _expect_updates(self) -> None:
+        """Let a private cache store its rows, so pending points need no rebuild."""
+        if self._owns_cache:
+            self._cache._max_bytes = DEFAULT_MAX_BYTES
+
     def _criterion(self, X_pending: Tensor | None) -> Criterion:
         belief = self._belief()
         pending = [] if X_pending is None else X_pending.tolist()
         key, prepared = (belief, pending, self._parameters_key()), self._prepared
         if prepared is None or prepared[0] != key:
+            if prepared is not None:
+                self._expect_updates()
 
             def build() -> Criterion:
                 after = belief.with_pending(np.array(pending)) if pending else belief

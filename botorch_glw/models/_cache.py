@@ -19,6 +19,7 @@ from botorch_glw.models._reading import check_model, dtype_and_device, read_exac
 from botorch_glw.models._sweep import padded_width, sweep
 from botorch_glw.sampling._candidates import CandidateSet, check_candidates
 
+DEFAULT_MAX_BYTES = 2**32
 _PAGE_ROWS = 8  # The store grows by whole pages, so no row is ever copied.
 
 
@@ -42,7 +43,9 @@ class PosteriorCache:
         >>> mean, variance = cache.moments(model)
     """
 
-    def __init__(self, candidates: CandidateSet, *, max_bytes: int = 2**32) -> None:
+    def __init__(
+        self, candidates: CandidateSet, *, max_bytes: int = DEFAULT_MAX_BYTES
+    ) -> None:
         self._candidates = check_candidates(candidates)
         self._max_bytes = as_count(max_bytes, "max_bytes", 0)
         self._lock = threading.RLock()
@@ -152,13 +155,11 @@ def require_finite_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
     return mean, variance
 
 
-def cache_for(
-    candidates: CandidateSet, cache: PosteriorCache | None, **options: int
-) -> PosteriorCache:
-    """The user's cache, checked against `candidates`, or a new one with `options`."""
+def cache_for(candidates: CandidateSet, cache: PosteriorCache | None) -> PosteriorCache:
+    """The user's cache, checked against `candidates`, or one that stores nothing."""
     check_candidates(candidates)
     if cache is None:
-        return PosteriorCache(candidates, **options)
+        return PosteriorCache(candidates, max_bytes=0)
     if not isinstance(cache, PosteriorCache):
         raise InputError(
             f"`cache` must be a PosteriorCache, not a {type(cache).__name__}."

@@ -137,6 +137,8 @@ def optimize_acqf_mcdo(
         and candidates is own._candidates
         and type(own).forward is CandidateAcquisition.forward
     ):
+        if q > 1:
+            own._expect_updates()
         score = _own_scorer(own, pending)
     else:
         score = _stock_scorer(acq_function, X, pending)

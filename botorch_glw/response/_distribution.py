@@ -120,7 +120,7 @@ class ResponseDistribution:
             cache: A cache of the same candidates.
             posterior_transform: Makes one response of several outputs.
         """
-        cache = cache_for(candidates, cache, max_bytes=0)
+        cache = cache_for(candidates, cache)
         belief = cache._read(model, posterior_transform)
         mean, variance = cache._moments(belief)
         self = cls(mean, candidates.weights, bandwidth=bandwidth)
