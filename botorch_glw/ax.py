@@ -61,7 +61,7 @@ def _construct_inputs(
         raise InputError(
             f"Ax's model works on the box {given.tolist()}, but `candidates` are on "
             f"{box.tolist()}. Give both the same bounds in the same order, and pass "
-            "`transforms=[]` so that Ax keeps the inputs in their own units."
+            "`transforms=[StandardizeY]` so that the inputs keep their own units."
         )
     return {
         "model": model,

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from ax.adapter.registry import Generators
+from ax.adapter.transforms.standardize_y import StandardizeY
 from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
 from ax.generation_strategy.generation_node import GenerationNode
@@ -61,7 +62,7 @@ def modular_client(acquisition, box=BOX):
     options = {
         "botorch_acqf_class": acquisition,
         "botorch_acqf_options": {"candidates": candidates},
-        "transforms": [],
+        "transforms": [StandardizeY],
     }
     small = {"optimizer_kwargs": {"num_restarts": 2, "raw_samples": 64}}
     spec = GeneratorSpec(

@@ -46,7 +46,7 @@ def test_the_api_page_lists_every_public_name():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_docstrings_example(name):
     X = design(20)
-    names = PUBLIC | vars(stats) | {"torch": torch, "warnings": warnings}
+    names = vars(stats) | PUBLIC | {"torch": torch, "warnings": warnings}
     names |= {"SingleTaskGP": SingleTaskGP, "optimize_acqf": optimize_acqf}
     names |= {
         "X": X,
