@@ -85,7 +85,7 @@ class PosteriorCache:
         check_model(model, transform, bounds.shape[1])
         exact = read_exact(model, transform, reuse=self._last_read)
         if exact is None:
-            return ChunkedBelief(model, transform, bounds)
+            return fork_safe(lambda: ChunkedBelief(model, transform, bounds))
         self._last_read = exact
         return exact
 

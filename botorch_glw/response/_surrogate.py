@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.threads import fork_safe
 from botorch_glw.models._belief import Belief
 from botorch_glw.models._cache import require_finite_moments
 from botorch_glw.response._intervals import Doubt
@@ -33,7 +34,7 @@ class SurrogateResponse:
 
     def moments(self, X: Array) -> tuple[Array, Array]:
         """The posterior moments at any points."""
-        return require_finite_moments(*self.belief.bulk_moments(X))
+        return require_finite_moments(*fork_safe(lambda: self.belief.bulk_moments(X)))
 
     @functools.cached_property
     def doubt(self) -> Doubt:

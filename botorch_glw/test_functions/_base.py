@@ -11,6 +11,7 @@ from scipy.linalg import eigh
 from torch import Tensor
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.threads import fork_safe
 
 
 class Simulator(BaseTestProblem):
@@ -35,7 +36,7 @@ class Simulator(BaseTestProblem):
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         points = X.detach().cpu().double().reshape(-1, self.dim).numpy()
-        values = self._simulate(np.ascontiguousarray(points))
+        values = fork_safe(lambda: self._simulate(np.ascontiguousarray(points)))
         return torch.from_numpy(values).to(X).reshape(X.shape[:-1])
 
 
