@@ -74,7 +74,6 @@ def variance_factors(belief: Belief, cache: PosteriorCache, variance: Array) -> 
     parallel_map(task, range(0, len(local), _TASK))
     typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
     trust = min(1.0, typical / _CONVINCING) ** 4
-    evidence = _AMONG * local[: len(variance)] + _AWAY * variance / (
-        belief.scale**2 or 1.0
-    )
+    prior = belief.scale**2 or 1.0
+    evidence = _AMONG * local[: len(variance)] + _AWAY * variance / prior
     return trust * _STATIONARY + (1 - trust) * evidence

@@ -71,9 +71,8 @@ class Factor:
             LinAlgError: If the covariance is singular to working precision.
         """
         n = len(X)
-        memory = recycled_rows(
-            1, (-(-n // 64) * 64) ** 2
-        )  # One size serves many steps.
+        room = -(-n // 64) * 64  # One size serves many steps.
+        memory = recycled_rows(1, room**2)
         factor = cls(nu, lengths, X, noise, memory[0, : n * n].reshape(n, n))
         kept = factor.shared_rows(reuse)
         if reuse is not None:

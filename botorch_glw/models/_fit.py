@@ -122,9 +122,9 @@ def fit_surrogate(
         belief = read_exact(model, None, reuse=old.belief if old else None)
         record = _Record(fit, size, data, type(variances), belief)
         setattr(model, _RECORD, record)
-        return model.to(X.device) if isinstance(
-            X, Tensor
-        ) and not X.is_cpu else model, record
+        if isinstance(X, Tensor) and not X.is_cpu:
+            model.to(X.device)
+        return model, record
 
     usable = old is not None and (points[:, old.fit.logs] > 0).all()
     if (
