@@ -24,12 +24,17 @@ class Job(NamedTuple):
     q: int = 1
 
 
+def run_count(problem):
+    if problem in FRESH:  # A peak is found or missed, so a mean of ten is mostly luck.
+        return 50
+    return 20 if problem in PAPER and "3d" not in problem else 10
+
+
 def jobs(quick):
     """Every run. Those of a problem and a seed share the function and the start."""
     for problem in ["oscillator", "rbf", *list(FRESH)[:1]] if quick else ALL:
-        flat = problem in PAPER and "3d" not in problem
         # Seeds below 100 were used in developing the adaptive rule.
-        for seed in range(100, 102 if quick else 120 if flat else 110):
+        for seed in range(100, 100 + (2 if quick else run_count(problem))):
             job = functools.partial(Job, problem, seed)
             baselines = ["filling", "variance"] if problem in PAPER else []
             for method in (*baselines, *FIXED_RULES, "adaptive"):

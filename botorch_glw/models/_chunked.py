@@ -195,9 +195,8 @@ class ChunkedBelief(Belief):
 
     def snapshot(self) -> "ChunkedBelief":
         with settings_lock():
-            forget_predictions(
-                self._model
-            )  # Cached tensors with a graph cannot be copied.
+            # Cached tensors with a graph cannot be copied.
+            forget_predictions(self._model)
             try:
                 return copy.deepcopy(self)
             except (TypeError, RuntimeError):  # It holds a handle, to a process say.
