@@ -1,5 +1,6 @@
 """Generalized likelihood-weighted sampling of rare events, for BoTorch."""
 
+from botorch_glw import _format_1, _pickles  # noqa: F401
 from botorch_glw._exceptions import (
     FailureWarning,
     FitWarning,
@@ -16,12 +17,12 @@ from botorch_glw.acquisition._generalized import (
 )
 from botorch_glw.acquisition._integrated import IntegratedLikelihoodWeighted
 from botorch_glw.acquisition._likelihood_weighted import LikelihoodWeighted
-from botorch_glw.models._cache import PosteriorCache
+from botorch_glw.inputs._copula import GaussianCopula
 from botorch_glw.models._fit import fit_surrogate
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
+from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.response._distribution import ResponseDistribution, log_pdf_error
 from botorch_glw.sampling._candidates import CandidateSet
-from botorch_glw.sampling._copula import GaussianCopula
 from botorch_glw.study._study import Study
 
 __all__ = [
@@ -46,3 +47,5 @@ __all__ = [
     "log_pdf_error",
     "optimize_acqf_mcdo",
 ]
+
+_pickles.publish(__name__)

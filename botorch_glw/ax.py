@@ -23,10 +23,10 @@ from botorch_glw.acquisition._generalized import (
 )
 from botorch_glw.acquisition._integrated import IntegratedLikelihoodWeighted
 from botorch_glw.acquisition._likelihood_weighted import LikelihoodWeighted
-from botorch_glw.models._cache import PosteriorCache
-from botorch_glw.sampling._candidates import CandidateSet, check_candidates
-from botorch_glw.sampling._copula import GaussianCopula
-from botorch_glw.sampling._marginals import Marginal
+from botorch_glw.inputs._copula import GaussianCopula
+from botorch_glw.inputs._marginals import Marginal
+from botorch_glw.posteriors._cache import PosteriorCache
+from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
 from botorch_glw.study._planner import Planner
 
 try:
@@ -53,7 +53,7 @@ def _construct_inputs(
     X_pending: Tensor | None = None,
     constraints: list[Callable[[Tensor], Tensor]] | None = None,
 ) -> dict[str, Any]:
-    box = check_candidates(candidates).bounds.numpy().T
+    box = quadrature_of(candidates).bounds.T
     if constraints:
         raise InputError("These acquisitions do not support outcome `constraints`.")
     given = box if bounds is None else as_array(bounds, "bounds")

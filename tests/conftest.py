@@ -16,13 +16,13 @@ os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # Tests run side by side.
 @pytest.fixture
 def rows_computed(monkeypatch):
     """How many rows each sweep of a cache computes, which is what it costs."""
-    from botorch_glw.models import _cache
+    from botorch_glw.posteriors import _row_store
 
-    counts, sweep = [], _cache.sweep
+    counts, sweep = [], _row_store.sweep
 
     def counting(factor, z, offset, scale, columns, stored, kept):
         counts.append(len(z) - kept)
         return sweep(factor, z, offset, scale, columns, stored, kept)
 
-    monkeypatch.setattr(_cache, "sweep", counting)
+    monkeypatch.setattr(_row_store, "sweep", counting)
     return counts

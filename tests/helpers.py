@@ -1,6 +1,8 @@
 """Shared problems, and dense textbook versions of what the package computes."""
 
+import io
 import math
+import pickle
 
 import gpytorch
 import numpy as np
@@ -10,6 +12,7 @@ from botorch.models.transforms import Normalize
 from scipy.stats import norm, qmc
 
 from botorch_glw import CandidateSet, PosteriorCache, fit_surrogate, optimize_acqf_mcdo
+from botorch_glw._facade import core_of, wrap
 
 P_X = [norm(0, 1), norm(0, 1)]
 BOUNDS = torch.tensor([[-4.0, -4.0], [4.0, 4.0]], dtype=torch.double)
@@ -26,6 +29,24 @@ def design(n, seed=0, bounds=BOUNDS):
 
 def small_candidates(n=512, seed=0):
     return CandidateSet.from_distribution(P_X, BOUNDS, n=n, seed=seed)
+
+
+def unrefined(candidates):
+    """The same points, from which a response can draw no more."""
+    keep = np.ones(len(candidates), bool)
+    return wrap(CandidateSet, core_of(candidates).subset(keep))
+
+
+def through_a_pickle(thing):
+    """A copy, from a pickle that may name only modules that are kept for good."""
+    kept = {"botorch_glw", "botorch_glw._pickles", "botorch_glw.test_functions"}
+
+    class Strict(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert module in kept or not module.startswith("botorch_glw"), name
+            return super().find_class(module, name)
+
+    return Strict(io.BytesIO(pickle.dumps(thing))).load()
 
 
 def stock_gp(X, Y, **options):

@@ -7,18 +7,10 @@ from pathlib import Path
 import botorch_glw
 
 PACKAGE = Path(botorch_glw.__file__).parent
-LAYERS = [
-    *(
-        "_exceptions",
-        "_checks",
-        "_compute",
-        "sampling",
-        "density",
-        "models",
-        "response",
-    ),
-    *("acquisition", "optim", "test_functions", "study", "ax", "__main__"),
-]
+LAYERS = """
+_exceptions _checks _facade _compute inputs sampling density posteriors models response
+acquisition optim test_functions study _pickles _format_1 ax __main__
+""".split()  # noqa: SIM905
 
 
 def python(script, **environment):

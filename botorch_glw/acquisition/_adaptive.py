@@ -13,18 +13,14 @@ import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.thinning import thin
 from botorch_glw._compute.threads import serial_blas
-from botorch_glw.acquisition._base import (
-    CandidateAcquisition,
-    Criterion,
-    safe_log,
-    shortlisted,
-)
-from botorch_glw.acquisition._weights import Rarity
+from botorch_glw.acquisition._base import CandidateAcquisition
+from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
+from botorch_glw.acquisition._weights import LikelihoodWeight
 from botorch_glw.density._draws import log_density_errors
-from botorch_glw.models._belief import Belief, safe_sqrt, stable_root
-from botorch_glw.models._calibration import variance_factors
-from botorch_glw.sampling._thinning import thin
+from botorch_glw.posteriors._base import ScalarPosterior, safe_sqrt, stable_root
+from botorch_glw.posteriors._calibration import variance_factors
 
 _NODES = 128  # Where the draws are exact and joint.
 _POINTS = 1536  # Where they are binned.
@@ -63,24 +59,28 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         >>> x, value = optimize_acqf_mcdo(acqf)
     """
 
-    def _build(self, belief: Belief, mean: Array, variance: Array) -> Criterion:
-        X, weights = self._candidates.X.numpy(), self._candidates.weights.numpy()
-        factors = variance_factors(belief, self._cache, variance)
-        doubt = np.maximum(factors * variance, 1e-200)
+    def _build(
+        self, posterior: ScalarPosterior, mean: Array, variance: Array
+    ) -> Scores:
+        X, weights = self._rule.X, self._rule.weights
+        factors = variance_factors(posterior, self._store, variance)
+        calibrated = np.maximum(factors * variance, 1e-200)
 
         # The weights of LW and GLW only decide where to look: at the tails that the
         # mean shows, and at those that it may have missed.
-        rarities = [
-            Rarity(mean, doubt, weights, shifts, 1.0, self._bandwidth)
+        likelihood_weights = [
+            LikelihoodWeight(mean, calibrated, weights, shifts, 1.0, self._bandwidth)
             for shifts in ((0.0,), (0.0, 3.0, -3.0))
         ]
-        known, possible = (_shares(rarity.times(weights)[0]) for rarity in rarities)
-        promise = _shares(known * np.sqrt(doubt)) + _shares(possible * doubt)
-        shortlist = thin(promise, _SHORTLIST, seed=2 * belief.size)[0]
-        nodes = torch.from_numpy(X[thin(promise, _NODES, seed=2 * belief.size)[0]])
-        points, multiples = thin(known + possible, _POINTS, seed=2 * belief.size + 1)
+        known, possible = (
+            _shares(weight.times(weights)[0]) for weight in likelihood_weights
+        )
+        promise = _shares(known * np.sqrt(calibrated)) + _shares(possible * calibrated)
+        shortlist = thin(promise, _SHORTLIST, seed=2 * posterior.size)[0]
+        nodes = torch.from_numpy(X[thin(promise, _NODES, seed=2 * posterior.size)[0]])
+        points, multiples = thin(known + possible, _POINTS, seed=2 * posterior.size + 1)
 
-        covariance = belief.covariance_with(nodes)
+        covariance = posterior.covariance_with(nodes)
         root = stable_root(covariance(nodes))
 
         def loadings(X: Tensor) -> Tensor:
@@ -95,15 +95,15 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
             mean[points],
             deviations.numpy(),
             weights[points] * multiples,
-            rarities[0].densities[0].bandwidth,
+            likelihood_weights[0].densities[0].bandwidth,
         )
         spread = (errors - errors.mean(dim=(0, 1))).square().mean(dim=(0, 1))
         response = normals.T @ (errors[0] - errors[1]) / (2 * _PAIRS)  # cov(normals, L)
 
         def log_value(X: Tensor) -> Tensor:
             A = loadings(X)
-            total = torch.maximum(belief.moments(X)[1], A.square().sum(dim=1))
-            total = (total + belief.noise(X)).clamp_min(1e-200)
+            total = torch.maximum(posterior.moments(X)[1], A.square().sum(dim=1))
+            total = (total + posterior.noise(X)).clamp_min(1e-200)
             explained = (A @ response).square() / total[:, None]
             # sqrt(v) - sqrt(v - e), in a form that does not cancel.
             fall = explained / (safe_sqrt(spread) + safe_sqrt(spread - explained))

@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,43 +21,30 @@ from botorch_glw._checks import (
 )
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import InputError
-from botorch_glw.models._belief import Belief
-from botorch_glw.models._cache import DEFAULT_MAX_BYTES, PosteriorCache, cache_for
-from botorch_glw.models._reading import check_model, dtype_and_device, fingerprint
+from botorch_glw._facade import core_of
+from botorch_glw.acquisition._scores import Scores
+from botorch_glw.posteriors._base import ScalarPosterior
+from botorch_glw.posteriors._cache import DEFAULT_MAX_BYTES, PosteriorCache, cache_for
+from botorch_glw.posteriors._reading import check_model, dtype_and_device, fingerprint
+from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._quadrature import Quadrature
+
+# N numbers that rank the candidates, and the acquisition's value at an index.
+Ranking = tuple[Array, Callable[[int], Tensor]]
 
 
-@dataclass(frozen=True)
-class Criterion:
-    """An acquisition for one posterior.
+class Scorer(NamedTuple):
+    """What MCDO needs of an acquisition.
 
     Attributes:
-        scores: N non-negative numbers. MCDO picks the candidate with the largest.
-        log_value: Maps `n x d` points to the acquisition's logarithm, differentiably.
-        log_unit: If set, the acquisition at the candidates is `scores` times its exp.
+        candidates: The acquisition's own.
+        rank: Ranks them from the cache, given the pending points and whether more
+            will follow. None if only `forward` knows the values.
     """
 
-    scores: Array
-    log_value: Callable[[Tensor], Tensor]
-    log_unit: float | None = None
-
-
-def safe_log(value: Tensor) -> Tensor:
-    """A logarithm that is finite at 0, with a finite gradient."""
-    return value.clamp_min(1e-300).log()
-
-
-def shortlisted(
-    X: Array, shortlist: Array, log_value: Callable[[Tensor], Tensor], fallback: Array
-) -> Criterion:
-    """A costly criterion, scored only at `X[shortlist]`.
-
-    The other candidates rank below those, in the order of `fallback`.
-    """
-    scores = fallback / (fallback.max() or 1.0)
-    values = log_value(torch.from_numpy(X[shortlist])).numpy()
-    scores[shortlist] = 2 + (values - values.min())
-    return Criterion(scores, log_value)
+    candidates: CandidateSet
+    rank: Callable[[Array, bool], Ranking] | None
 
 
 class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
@@ -81,14 +67,24 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         super().__init__(model=model, posterior_transform=posterior_transform)
         self._candidates, self._cache, self._bandwidth = candidates, cache, bandwidth
         self._owns_cache = own
-        self._reading: tuple[object, Belief] | None = None
-        self._prepared: tuple[object, Criterion] | None = None
+        self._reading: tuple[object, ScalarPosterior] | None = None
+        self._prepared: tuple[object, Scores] | None = None
         self.set_X_pending(X_pending)
-        self._belief()  # A model that cannot serve is refused here, not later.
+        self._posterior()  # A model that cannot serve is refused here, not later.
+
+    @property
+    def _rule(self) -> Quadrature:
+        return core_of(self._candidates)
+
+    @property
+    def _store(self) -> RowStore:
+        return core_of(self._cache)
 
     @abstractmethod
-    def _build(self, belief: Belief, mean: Array, variance: Array) -> Criterion:
-        """The acquisition for `belief`, given its moments at the candidates."""
+    def _build(
+        self, posterior: ScalarPosterior, mean: Array, variance: Array
+    ) -> Scores:
+        """The acquisition for `posterior`, given its moments at the candidates."""
 
     def _parameters_key(self) -> object:
         """The subclass's own parameters, which users may change at any time."""
@@ -101,15 +97,15 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         """Treat `m x d` points, or none, as observed at their posterior mean."""
         self.X_pending: Tensor | None = None  # type: ignore[assignment]
         if X_pending is not None:
-            dim = self._candidates.X.shape[1]
+            dim = self._rule.dim
             points = as_points(X_pending, "X_pending", dim, allow_empty=True)
             self.X_pending = as_tensor(points, dtype_and_device(self.model)[1])
 
-    def _belief(self) -> Belief:
+    def _posterior(self) -> ScalarPosterior:
         """The model's posterior, read again if the model has been changed in place."""
         if self._reading is None or self._reading[0] != self._model_key():
-            belief = self._cache._read(self.model, self.posterior_transform)
-            self._reading = self._model_key(), belief
+            posterior = self._store.read(self.model, self.posterior_transform)
+            self._reading = self._model_key(), posterior
         return self._reading[1]
 
     def _model_key(self) -> object:
@@ -118,36 +114,49 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
     def _expect_updates(self) -> None:
         """Let a private cache store its rows, so pending points need no rebuild."""
         if self._owns_cache:
-            self._cache._max_bytes = DEFAULT_MAX_BYTES
+            self._store.max_bytes = DEFAULT_MAX_BYTES
 
-    def _criterion(self, X_pending: Tensor | None) -> Criterion:
-        belief = self._belief()
+    def _scores(self, X_pending: Tensor | None) -> Scores:
+        posterior = self._posterior()
         pending = [] if X_pending is None else X_pending.tolist()
-        key, prepared = (belief, pending, self._parameters_key()), self._prepared
+        key, prepared = (posterior, pending, self._parameters_key()), self._prepared
         if prepared is None or prepared[0] != key:
             if prepared is not None:
                 self._expect_updates()
 
-            def build() -> Criterion:
-                after = belief.with_pending(np.array(pending)) if pending else belief
-                return self._build(after, *self._cache._moments(after))
+            def build() -> Scores:
+                after = (
+                    posterior.with_pending(np.array(pending)) if pending else posterior
+                )
+                return self._build(after, *self._store.moments(after))
 
             prepared = key, fork_safe(build)
             self._prepared = prepared
         return prepared[1]
 
-    def _value(self, criterion: Criterion, X: Tensor) -> Tensor:
+    def _value(self, scores: Scores, X: Tensor) -> Tensor:
         """The acquisition at `n x d` points, in float64 on the CPU."""
         X = X.to("cpu", torch.double)
-        log_value = torch.cat([criterion.log_value(part) for part in X.split(4096)])
+        value = torch.cat([scores.value(part) for part in X.split(4096)])
+        return value.exp() if scores.log and not self._log else value
+
+    def _value_at_candidate(self, scores: Scores, i: int) -> Tensor:
+        if scores.log_unit is None or not scores.ranking[i] > 1e-300:
+            x = self._candidates.X[i : i + 1]
+            return fork_safe(lambda: self._value(scores, x)[0])
+        log_value = as_tensor(np.log(scores.ranking[i]) + scores.log_unit)
         return log_value if self._log else log_value.exp()
 
-    def _value_at_candidate(self, criterion: Criterion, i: int) -> Tensor:
-        if criterion.log_unit is None or not criterion.scores[i] > 1e-300:
-            x = self._candidates.X[i : i + 1]
-            return fork_safe(lambda: self._value(criterion, x)[0])
-        log_value = as_tensor(np.log(criterion.scores[i]) + criterion.log_unit)
-        return log_value if self._log else log_value.exp()
+    def _scorer(self) -> "Scorer":
+        def rank(pending: Array, batch: bool) -> Ranking:
+            if batch:
+                self._expect_updates()
+            scores = self._scores(torch.from_numpy(pending))
+            return scores.ranking, lambda i: self._value_at_candidate(scores, i)
+
+        # A subclass that overrides `forward` is not what the cache's scores describe.
+        cached = type(self).forward is CandidateAcquisition.forward
+        return Scorer(self._candidates, rank if cached else None)
 
     def forward(self, X: Tensor) -> Tensor:
         """Evaluate the acquisition.
@@ -158,7 +167,7 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         Returns:
             `batch_shape` values, in float64 on the device of `X`.
         """
-        dim = self._candidates.X.shape[1]
+        dim = self._rule.dim
         if not isinstance(X, Tensor):
             X = as_tensor(as_array(X, "X"))
         if X.shape[-2:] != (1, dim):
@@ -169,5 +178,12 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
             )
         if not X.isfinite().all():
             raise InputError("`X` must be finite, but has NaN or infinity.")
-        values = self._value(self._criterion(self.X_pending), X.reshape(-1, dim))
+        values = self._value(self._scores(self.X_pending), X.reshape(-1, dim))
         return values.to(X.device).reshape(X.shape[:-2] or (1,))
+
+
+def scorer_of(acq_function: object) -> Scorer | None:
+    """The scorer of one of this package's acquisitions, and None for any other."""
+    if not isinstance(acq_function, CandidateAcquisition):
+        return None
+    return acq_function._scorer()  # noqa: SLF001

@@ -6,8 +6,8 @@ from botorch.models.model import Model
 from botorch_glw._checks import Array, TensorLike, as_number
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._likelihood_weighted import WeightedVariance
-from botorch_glw.acquisition._weights import MAX_T, Rarity
-from botorch_glw.models._cache import PosteriorCache
+from botorch_glw.acquisition._weights import MAX_T, LikelihoodWeight
+from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.sampling._candidates import CandidateSet
 
 
@@ -65,10 +65,12 @@ class GeneralizedLikelihoodWeighted(WeightedVariance):
     def _parameters_key(self) -> tuple[float, float]:
         return _checked(self.alpha, self.t)
 
-    def _rarity(self, mean: Array, variance: Array) -> Rarity:
+    def _weight(self, mean: Array, variance: Array) -> LikelihoodWeight:
         alpha, t = self._parameters_key()
-        weights = self._candidates.weights.numpy()
-        return Rarity(mean, variance, weights, (0.0, alpha, -alpha), t, self._bandwidth)
+        weights = self._rule.weights
+        return LikelihoodWeight(
+            mean, variance, weights, (0.0, alpha, -alpha), t, self._bandwidth
+        )
 
 
 class LogGeneralizedLikelihoodWeighted(GeneralizedLikelihoodWeighted):

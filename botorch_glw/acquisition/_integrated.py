@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
-from botorch_glw.acquisition._base import Criterion, safe_log, shortlisted
+from botorch_glw._compute.thinning import thin
 from botorch_glw.acquisition._generalized import GeneralizedLikelihoodWeighted
-from botorch_glw.models._belief import Belief
-from botorch_glw.sampling._thinning import thin
+from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
+from botorch_glw.posteriors._base import ScalarPosterior
 
 _NODES = 1024
 
@@ -27,17 +27,19 @@ class IntegratedLikelihoodWeighted(GeneralizedLikelihoodWeighted):
         >>> x, value = optimize_acqf_mcdo(acqf)
     """
 
-    def _build(self, belief: Belief, mean: Array, variance: Array) -> Criterion:
-        rarity, X = self._rarity(mean, variance), self._candidates.X.numpy()
-        weights, log_unit = rarity.times(self._candidates.weights.numpy())
+    def _build(
+        self, posterior: ScalarPosterior, mean: Array, variance: Array
+    ) -> Scores:
+        weight, X = self._weight(mean, variance), self._rule.X
+        weights, log_unit = weight.times(self._rule.weights)
         integrand = weights * np.maximum(variance, 1e-200)
         nodes, factors = thin(integrand, _NODES)
-        covariance = belief.covariance_with(torch.from_numpy(X[nodes]))
+        covariance = posterior.covariance_with(torch.from_numpy(X[nodes]))
         node_weights = torch.from_numpy(weights[nodes] * factors)
 
         def log_value(X: Tensor) -> Tensor:
             fall = covariance(X).square() @ node_weights
-            total = belief.moments(X)[1] + belief.noise(X)
+            total = posterior.moments(X)[1] + posterior.noise(X)
             return safe_log(fall) - safe_log(total) + log_unit
 
         return shortlisted(X, nodes, log_value, integrand)

@@ -3,27 +3,30 @@
 from torch import Tensor
 
 from botorch_glw._checks import Array
-from botorch_glw.acquisition._base import CandidateAcquisition, Criterion, safe_log
-from botorch_glw.acquisition._weights import Rarity
-from botorch_glw.models._belief import Belief
+from botorch_glw.acquisition._base import CandidateAcquisition
+from botorch_glw.acquisition._scores import Scores, safe_log
+from botorch_glw.acquisition._weights import LikelihoodWeight
+from botorch_glw.posteriors._base import ScalarPosterior
 
 
 class WeightedVariance(CandidateAcquisition):
-    """var(x) p_x(x) times a `Rarity`: the form that LW and GLW share."""
+    """var(x) p_x(x) times a `LikelihoodWeight`: the form that LW and GLW share."""
 
-    def _rarity(self, mean: Array, variance: Array) -> Rarity:
-        weights = self._candidates.weights.numpy()
-        return Rarity(mean, variance, weights, (0.0,), 1.0, self._bandwidth)
+    def _weight(self, mean: Array, variance: Array) -> LikelihoodWeight:
+        weights = self._rule.weights
+        return LikelihoodWeight(mean, variance, weights, (0.0,), 1.0, self._bandwidth)
 
-    def _build(self, belief: Belief, mean: Array, variance: Array) -> Criterion:
-        candidates, rarity = self._candidates, self._rarity(mean, variance)
+    def _build(
+        self, posterior: ScalarPosterior, mean: Array, variance: Array
+    ) -> Scores:
+        rule, weight = self._rule, self._weight(mean, variance)
 
         def log_value(X: Tensor) -> Tensor:
-            m, v = belief.moments(X)
-            return safe_log(v) + candidates._log_p_x(X) + rarity.log(m, v)
+            m, v = posterior.moments(X)
+            return safe_log(v) + rule.log_p_x_at(X) + weight.log(m, v)
 
-        scores, log_unit = rarity.times(candidates._p_x, by_variance=True)
-        return Criterion(scores, log_value, candidates._log_peak + log_unit)
+        scores, log_unit = weight.times(rule.p_x, by_variance=True)
+        return Scores(scores, log_value, log_unit=rule.log_peak + log_unit)
 
 
 class LikelihoodWeighted(WeightedVariance):

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw.density._estimate import shifted_densities, sum_of_powers
-from botorch_glw.models._belief import safe_sqrt
+from botorch_glw.posteriors._base import safe_sqrt
 
 MAX_T = 10.0  # Past this, powers of densities that span 1e16 leave float64's range.
 
 
-class Rarity:
+class LikelihoodWeight:
     """The sum over the shifts a of 1 / p_a(mean + a std)^t: the weights without p_x.
 
     Args:

@@ -1,4 +1,4 @@
-"""The fit, the cache, and reading a BoTorch model.
+"""The default surrogate: its kernels and its fit.
 
 The modules here are private: import public names from `botorch_glw`.
 """

@@ -19,14 +19,14 @@ from botorch_glw._checks import (
 )
 from botorch_glw._exceptions import FitWarning, InputError
 from botorch_glw.models._assembly import assemble
-from botorch_glw.models._belief import ExactBelief
-from botorch_glw.models._reading import read_exact
 from botorch_glw.models._selection import (
     Hyperparameters,
     default_hyperparameters,
     is_constant,
     select,
 )
+from botorch_glw.posteriors._exact import ExactPosterior
+from botorch_glw.posteriors._reading import read_exact
 
 _GROWTH = 1.12  # Refit when the data has grown by this factor,
 _SURPRISE = 4.0  # or a new value is this many standard deviations from its prediction.
@@ -34,14 +34,17 @@ _RECORD = "_glw_record"
 
 
 @dataclass(frozen=True)
-class _Record:
+class FitRecord:
     """What a fitted model remembers, for use as `previous`."""
 
     fit: Hyperparameters
     fitted_size: int  # 0 if the hyperparameters are not from a fit.
     data: Array  # X beside y.
     noise_kind: type
-    belief: ExactBelief | None
+    posterior: ExactPosterior | None = None  # Only saves time, and is not pickled.
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return FitRecord, (self.fit, self.fitted_size, self.data, self.noise_kind)
 
 
 def _as_noise(noise: TensorLike | None, rows: int) -> Array | float | None:
@@ -65,12 +68,12 @@ def _as_box(bounds: TensorLike | None, X: Array) -> Array:
     return box
 
 
-def _record_of(previous: Model | None, dim: int, noise_kind: type) -> _Record | None:
+def _record_of(previous: Model | None, dim: int, noise_kind: type) -> FitRecord | None:
     if previous is not None and not isinstance(previous, Model):
         raise InputError(
             f"`previous` must be a model or None, not a {type(previous).__name__}."
         )
-    record: _Record | None = getattr(previous, _RECORD, None)
+    record: FitRecord | None = getattr(previous, _RECORD, None)
     if record is not None and len(record.fit.logs) != dim:
         raise InputError(
             f"`previous` has input dimension {len(record.fit.logs)}, but `X` has "
@@ -117,10 +120,10 @@ def fit_surrogate(
     old = _record_of(previous, points.shape[1], type(variances))
     data = np.column_stack([points, y])
 
-    def build(fit: Hyperparameters, size: int) -> tuple[SingleTaskGP, _Record]:
+    def build(fit: Hyperparameters, size: int) -> tuple[SingleTaskGP, FitRecord]:
         model = assemble(points, y, variances, fit)
-        belief = read_exact(model, None, reuse=old.belief if old else None)
-        record = _Record(fit, size, data, type(variances), belief)
+        posterior = read_exact(model, None, reuse=old.posterior if old else None)
+        record = FitRecord(fit, size, data, type(variances), posterior)
         setattr(model, _RECORD, record)
         if isinstance(X, Tensor) and not X.is_cpu:
             model.to(X.device)
@@ -135,7 +138,7 @@ def fit_surrogate(
         and (bounds is None or np.array_equal(box, old.fit.box))
     ):
         model, new = build(old.fit, old.fitted_size)
-        if new.belief and (abs(new.belief.z[len(old.data) :]) < _SURPRISE).all():
+        if new.posterior and (abs(new.posterior.z[len(old.data) :]) < _SURPRISE).all():
             return model
 
     if is_constant(y):

@@ -8,7 +8,7 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from botorch_glw._checks import Array
-from botorch_glw.models._kernels import correlation, decay_rate
+from botorch_glw.posteriors._kernels import correlation, decay_rate
 
 # The noise given to exact values, over the kernel's variance. BoTorch's floor of 1e-4
 # blurs the tails tenfold.

@@ -1,7 +1,5 @@
 """Monte Carlo discrete optimization: score every candidate and take the best."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -10,14 +8,11 @@ from torch import Tensor
 
 from botorch_glw._checks import Array, TensorLike, as_count, as_points, as_tensor
 from botorch_glw._exceptions import InputError
-from botorch_glw.acquisition._base import CandidateAcquisition
-from botorch_glw.models._reading import dtype_and_device, spent_inputs
-from botorch_glw.sampling._candidates import CandidateSet, check_candidates
+from botorch_glw.acquisition._base import Ranking, scorer_of
+from botorch_glw.posteriors._reading import dtype_and_device, spent_inputs
+from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
 
 _CHUNK = 1024
-
-# Given the picks so far: the N scores, and the acquisition's value at an index.
-Scorer = Callable[[Array], tuple[Array, Callable[[int], Tensor]]]
 
 
 def _best_allowed(scores: Array, X: Array, barred: Array, width: Array) -> int | None:
@@ -38,43 +33,31 @@ def _best_allowed(scores: Array, X: Array, barred: Array, width: Array) -> int |
         ranked = top[np.argsort(-scores[top], kind="stable")]
 
 
-def _own_scorer(acqf: CandidateAcquisition, pending: Array) -> Scorer:
-    def score(picks: Array) -> tuple[Array, Callable[[int], Tensor]]:
-        criterion = acqf._criterion(torch.from_numpy(np.vstack([pending, picks])))
-        return criterion.scores, lambda i: acqf._value_at_candidate(criterion, i)
-
-    return score
-
-
-def _stock_scorer(acqf: AcquisitionFunction, X: Array, pending: Array) -> Scorer:
+def _rank_by_forward(
+    acqf: AcquisitionFunction, X: Array, pending: Array, picks: Array
+) -> Ranking:
     dtype, device = dtype_and_device(acqf)
     original = getattr(acqf, "X_pending", None)
-
-    def score(picks: Array) -> tuple[Array, Callable[[int], Tensor]]:
-        if len(picks):
-            try:
-                acqf.set_X_pending(
-                    as_tensor(np.vstack([pending, picks]), device).to(dtype)
-                )
-            except UnsupportedError as error:
-                raise InputError(
-                    f"`q` above 1 needs pending points, which {type(acqf).__name__} "
-                    "does not support. Use `q=1` or its Monte Carlo version."
-                ) from error
-        values = np.empty(len(X))
+    if len(picks):
         try:
-            for start in range(0, len(X), _CHUNK):
-                chunk = as_tensor(X[start : start + _CHUNK, None], device).to(dtype)
-                values[start : start + _CHUNK] = acqf(chunk).cpu().numpy()
-        finally:
-            if len(picks):
-                acqf.set_X_pending(original)
-        if np.isnan(values).all():
-            raise InputError("`acq_function` is NaN at every candidate.")
-        values[np.isnan(values)] = -np.inf  # NaN would win an argmax.
-        return values, lambda i: as_tensor(values[i])
-
-    return score
+            acqf.set_X_pending(as_tensor(np.vstack([pending, picks]), device).to(dtype))
+        except UnsupportedError as error:
+            raise InputError(
+                f"`q` above 1 needs pending points, which {type(acqf).__name__} "
+                "does not support. Use `q=1` or its Monte Carlo version."
+            ) from error
+    values = np.empty(len(X))
+    try:
+        for start in range(0, len(X), _CHUNK):
+            chunk = as_tensor(X[start : start + _CHUNK, None], device).to(dtype)
+            values[start : start + _CHUNK] = acqf(chunk).cpu().numpy()
+    finally:
+        if len(picks):
+            acqf.set_X_pending(original)
+    if np.isnan(values).all():
+        raise InputError("`acq_function` is NaN at every candidate.")
+    values[np.isnan(values)] = -np.inf  # NaN would win an argmax.
+    return values, lambda i: as_tensor(values[i])
 
 
 @torch.no_grad()
@@ -113,15 +96,15 @@ def optimize_acqf_mcdo(
             "`acq_function` must be a BoTorch acquisition function, not a "
             f"{type(acq_function).__name__}."
         )
-    own = acq_function if isinstance(acq_function, CandidateAcquisition) else None
+    own = scorer_of(acq_function)
     if candidates is None:
         if own is None:
             raise InputError(
                 f"`candidates` is needed, as {type(acq_function).__name__} has none."
             )
-        candidates = own._candidates
-    X, bounds = check_candidates(candidates).X.numpy(), candidates.bounds.numpy()
-    dim = X.shape[1]
+        candidates = own.candidates
+    rule = quadrature_of(candidates)
+    X, bounds, dim = rule.X, rule.bounds, rule.dim
     if q > len(X):
         raise InputError(f"`q` is {q}, but there are only {len(X)} candidates.")
 
@@ -131,22 +114,16 @@ def optimize_acqf_mcdo(
     pending = rows(getattr(acq_function, "X_pending", None), "X_pending")
     exact, doubtful = spent_inputs(getattr(acq_function, "model", None), dim)
     barred = np.vstack([pending, rows(X_avoid, "X_avoid"), exact])
-    # A subclass that overrides `forward` is not what the cache's scores describe.
-    if (
-        own is not None
-        and candidates is own._candidates
-        and type(own).forward is CandidateAcquisition.forward
-    ):
-        if q > 1:
-            own._expect_updates()
-        score = _own_scorer(own, pending)
-    else:
-        score = _stock_scorer(acq_function, X, pending)
+    cached = own.rank if own is not None and candidates is own.candidates else None
 
     picks: list[int] = []
     values, width = [], bounds[1] - bounds[0]
     for _ in range(q):
-        scores, value_at = score(X[picks])
+        scores, value_at = (
+            cached(np.vstack([pending, X[picks]]), q > 1)
+            if cached
+            else _rank_by_forward(acq_function, X, pending, X[picks])
+        )
         best = _best_allowed(scores, X, np.vstack([barred, doubtful]), width)
         if best is None:
             best = _best_allowed(scores, X, barred, width)

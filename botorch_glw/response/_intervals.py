@@ -8,20 +8,20 @@ import torch
 from scipy import optimize, special
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.thinning import thin
 from botorch_glw._compute.threads import fork_safe
-from botorch_glw.models._belief import Belief, stable_root
+from botorch_glw.posteriors._base import ScalarPosterior, stable_root
 from botorch_glw.response._tails import Tail
-from botorch_glw.sampling._thinning import thin
 
 _POINTS = 512
 _DRAWS = 1024
 
 
 @dataclass(frozen=True)
-class Doubt:
+class TailSample:
     """A surrogate's posterior at the points of a quadrature rule."""
 
-    belief: Belief
+    posterior: ScalarPosterior
     X: Array
     weights: Array
     mean: Array
@@ -41,7 +41,7 @@ class Doubt:
             return np.zeros(_DRAWS)
         i = near[picked]
         points = torch.from_numpy(self.X[i])
-        root = stable_root(self.belief.covariance_with(points)(points))
+        root = stable_root(self.posterior.covariance_with(points)(points))
         root *= torch.from_numpy(self.std[i])[:, None] / root.norm(dim=1, keepdim=True)
         noise = (torch.from_numpy(_normals()[:, : len(i)]) @ root.T).numpy()
         crossed = (self.mean[i] + noise > y) * 1.0 - (self.mean[i] > y)
@@ -55,20 +55,20 @@ def _normals() -> Array:
 
 
 def probability_interval(
-    tail: Tail, doubt: Doubt | None, y: float, level: float
+    tail: Tail, sample: TailSample | None, y: float, level: float
 ) -> tuple[float, float]:
     """An interval on the probability beyond `y`, with the quadrature's error in it."""
     at = np.array(y)
     estimate = float(tail.probability(at))
     draws = estimate + tail.standard_error(at) * _normals()[:, -1]
-    if doubt is not None:
-        draws = draws + tail.sign * fork_safe(lambda: doubt.shifts(y))
+    if sample is not None:
+        draws = draws + tail.sign * fork_safe(lambda: sample.shifts(y))
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2]).clip(0, 1)
     return min(low, estimate), max(high, estimate)
 
 
 def level_interval(
-    tail: Tail, doubt: Doubt | None, p: float, level: float
+    tail: Tail, sample: TailSample | None, p: float, level: float
 ) -> tuple[float, float]:
     """The levels whose `probability_interval` holds `p`."""
     estimate = float(tail.level(np.array(p)))
@@ -77,11 +77,11 @@ def level_interval(
         np.ptp(tail.level(probabilities)) or np.ptp(tail.level(np.arange(2.0)))
     )
     if not step:
-        step = 0.0 if doubt is None else float(doubt.std.max())
+        step = 0.0 if sample is None else float(sample.std.max())
 
     @functools.cache
     def interval(y: float) -> tuple[float, float]:
-        return probability_interval(tail, doubt, y, level)
+        return probability_interval(tail, sample, y, level)
 
     def end(outward: bool) -> float:
         direction = tail.sign * (1 if outward else -1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from botorch_glw._checks import Array, as_count
 from botorch_glw._exceptions import InputError
+from botorch_glw.response._estimate import LEAST_COUNT, Estimate
 from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.response._tails import Tail
 
@@ -23,7 +24,7 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def curve(
+def _curve(
     ax: "Axes | None",
     x: Array,
     y: Array,
@@ -46,15 +47,67 @@ def curve(
     return ax
 
 
+def density(ax: "Axes | None", estimate: Estimate, label: str) -> "Axes":
+    """The density on a log axis, with those of the mean +- 2 std as a band."""
+    y = np.linspace(estimate.density.low, estimate.density.high, 512)
+    densities = estimate.density, *estimate.bounding_densities()
+    pdf = np.exp([density.log_pdf(y) for density in densities])
+    band = (pdf.min(0), pdf.max(0), "mean ± 2 std") if len(pdf) > 1 else None
+    top = pdf[0].max()
+    limits = max(pdf[0].min(), 1e-12 * top) / 3, 3 * top
+    names = {"xlabel": "response", "ylabel": "probability density"}
+    return _curve(ax, y, pdf[0], band, label, yscale="log", ylim=limits, **names)
+
+
+def _upper_curve(estimate: Estimate, level: float) -> tuple[Array, Array, Array, Array]:
+    """Levels in the upper tail, their exceedance or NaN, and its interval."""
+    tail = estimate.tail(1)
+    y = np.unique(
+        tail.level(np.geomspace(0.5, max(estimate.least_probability(), 1e-9), 36))
+    )
+    y = y[tail.effective_count(y) >= LEAST_COUNT]
+    if not len(y):
+        raise InputError("The response has too few distinct values to draw its tail.")
+    p, sample = tail.probability(y), estimate.sample()
+    if sample is not None:  # The doubt may reach further than the estimate does.
+        reach = Tail(sample.mean + 2 * sample.std, sample.weights, 1).level(p[-1] / 100)
+        if reach > y[-1] and tail.probability(reach) == 0:
+            y = np.append(y, np.linspace(y[-1], reach, 13)[1:])
+            p = np.append(p, np.full(12, np.nan))
+    low, high = estimate.exceedance_band(y, level)
+    return y, p, low, high
+
+
+def exceedance(
+    ax: "Axes | None", estimate: Estimate, level: float, label: str
+) -> "Axes":
+    """P(f > y) on a log axis, with its interval, as far as it is resolved."""
+    y, p, low, high = _upper_curve(estimate, level)
+    band = low, high, f"{level:.0%} interval"
+    names = {"xlabel": "response", "ylabel": "probability of exceedance"}
+    limits = np.nanmin(p) / (100 if np.isnan(p[-1]) else 3), 1.0
+    return _curve(ax, y, p, band, label, yscale="log", ylim=limits, **names)
+
+
+def return_level(
+    ax: "Axes | None", estimate: Estimate, rate: float, level: float, label: str
+) -> "Axes":
+    """The return level against the period on a log axis, with its interval."""
+    y, p, *ends = _upper_curve(estimate, level)
+    # Each edge of the exceedance band, read the other way. Unknown past its end.
+    edges = [np.maximum.accumulate(-np.log(end.clip(1e-300))) for end in ends]
+    low, high = (np.interp(-np.log(p), edge, y, right=np.nan) for edge in edges)
+    band = low, high, f"{level:.0%} interval"
+    names = {"xlabel": "return period", "ylabel": "return level"}
+    return _curve(ax, 1 / (p * rate), y, band, label, xscale="log", **names)
+
+
 def samples_over_surrogate(
     ax: "Axes | None", surrogate: SurrogateResponse, X: Array, inputs: tuple[int, int]
 ) -> "Axes":
     """Contours of the mean over two inputs, the others at their medians, and `X`."""
-    points, weights = (
-        surrogate.candidates.X.numpy(),
-        surrogate.candidates.weights.numpy(),
-    )
-    bounds, dim = surrogate.candidates.bounds.numpy(), points.shape[1]
+    rule = surrogate.rule
+    points, weights, bounds, dim = rule.X, rule.weights, rule.bounds, rule.dim
     pair = [0] if dim == 1 else [as_count(i, "inputs", 0) for i in inputs]
     if dim > 1 and (len(pair) != 2 or pair[0] == pair[1] or max(pair) >= dim):
         raise InputError(f"`inputs` must be two different columns below {dim}.")
@@ -67,7 +120,7 @@ def samples_over_surrogate(
 
     ax = _axes(ax)
     if dim == 1:
-        curve(ax, ticks[0], mean, None, "surrogate", ylabel="response")
+        _curve(ax, ticks[0], mean, None, "surrogate", ylabel="response")
         heights = surrogate.moments(X)[0] if len(X) else np.empty(0)
     else:
         filled = ax.contourf(*mesh, mean, levels=14, cmap="cividis")

@@ -7,11 +7,11 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import fork_safe
-from botorch_glw.models._belief import Belief
-from botorch_glw.models._cache import require_finite_moments
-from botorch_glw.response._intervals import Doubt
+from botorch_glw.posteriors._base import ScalarPosterior
+from botorch_glw.posteriors._row_store import require_finite_moments
+from botorch_glw.response._intervals import TailSample
 from botorch_glw.sampling._adapted import adapted_sample
-from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._quadrature import Quadrature
 
 
 @dataclass(frozen=True)
@@ -19,37 +19,41 @@ class SurrogateResponse:
     """What a `ResponseDistribution` keeps of a model.
 
     Attributes:
-        belief: Its posterior.
-        candidates: The quadrature rule of the density.
+        posterior: Its posterior.
+        rule: The quadrature rule of the density.
         mean: The posterior mean at the candidates.
         variance: The posterior variance there.
         samples: Its training inputs, if it keeps them.
     """
 
-    belief: Belief
-    candidates: CandidateSet
+    posterior: ScalarPosterior
+    rule: Quadrature
     mean: Array
     variance: Array
     samples: Array
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        fields = self.posterior, self.rule, self.mean, self.variance, self.samples
+        return SurrogateResponse, fields  # Without the tail sample, of 100 MB.
+
     def moments(self, X: Array) -> tuple[Array, Array]:
         """The posterior moments at any points."""
-        return require_finite_moments(*fork_safe(lambda: self.belief.bulk_moments(X)))
+        moments = fork_safe(lambda: self.posterior.bulk_moments(X))
+        return require_finite_moments(*moments)
 
     @functools.cached_property
-    def doubt(self) -> Doubt:
+    def tail_sample(self) -> TailSample:
         """The posterior on the best quadrature rule that the candidates allow."""
-        candidates, mean, variance = self.candidates, self.mean, self.variance
-        X, weights = candidates.X.numpy(), candidates.weights.numpy()
-        if candidates._inputs is not None:
+        rule, mean, variance = self.rule, self.mean, self.variance
+        X, weights = rule.X, rule.weights
+        if rule.inputs is not None:
             X, weights, mean, variance = adapted_sample(
-                candidates._inputs, lambda X: self.moments(candidates._with_fixed(X))
+                rule.inputs, lambda X: self.moments(rule.insert_fixed(X))
             )
-            X = candidates._with_fixed(X)
-        return Doubt(self.belief, X, weights, mean, np.sqrt(variance))
+            X = rule.insert_fixed(X)
+        return TailSample(self.posterior, X, weights, mean, np.sqrt(variance))
 
     @property
     def truncation(self) -> float:
         """The input probability that the box cuts off."""
-        inputs = self.candidates._inputs
-        return 0.0 if inputs is None else inputs.truncation
+        return 0.0 if self.rule.inputs is None else self.rule.inputs.truncation

@@ -1,4 +1,4 @@
-"""Input distributions and candidate sets.
+"""Candidate sets, first designs and samples of the tails.
 
 The modules here are private: import public names from `botorch_glw`.
 """

@@ -14,9 +14,9 @@ from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.thinning import thin
 from botorch_glw._compute.threads import parallel_map, serial_blas
 from botorch_glw.sampling._mixture import BoxedInputs, log_normal, normalized, sobol
-from botorch_glw.sampling._thinning import thin
 
 _DECADES = 12
 _PILOTS = 3

@@ -1,6 +1,6 @@
 """The candidate set: the choices for the next sample, and the quadrature rule."""
 
-import copy
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,15 +19,13 @@ from botorch_glw._checks import (
     require_finite,
 )
 from botorch_glw._exceptions import InputError
-from botorch_glw.sampling._copula import as_copula
-from botorch_glw.sampling._input_density import (
-    EstimatedDensity,
-    InputDensity,
-    KnownDensity,
-    differentiable_log_pdf,
-)
-from botorch_glw.sampling._mixture import BoxedInputs, log_normal, normalized
+from botorch_glw._facade import Facade, core_of, wrap
+from botorch_glw.inputs._copula import as_joint
+from botorch_glw.inputs._density import EstimatedDensity, KnownDensity
+from botorch_glw.sampling._mixture import BoxedInputs, log_normal
+from botorch_glw.sampling._quadrature import Quadrature
 
+_TENSORS = ("X", "weights", "log_density", "bounds")  # Views of the core's arrays.
 MAX_CANDIDATES = 2**24
 
 
@@ -45,7 +43,7 @@ def _given_points(X: TensorLike, dim: int | None) -> tuple[Array, Array]:
     return points, np.stack([points.min(axis=0), points.max(axis=0)])
 
 
-class CandidateSet:
+class CandidateSet(Facade[Quadrature]):
     """N points that are both the choices for the next sample and a quadrature rule.
 
     Build one with `from_distribution`, `from_points` or `from_samples`, and treat its
@@ -55,26 +53,10 @@ class CandidateSet:
     random variables, or `torch.distributions`), a multivariate normal of either
     library, or a `GaussianCopula`.
 
-    Attributes:
-        X: The `N x d` points.
-        weights: `N` weights that sum to 1, for integrals against p_x.
-        log_density: `N` values of log p_x.
-        bounds: The `2 x d` box that holds the points.
-
     Example:
         >>> candidates = CandidateSet.from_distribution([norm(0, 1), norm(0, 1)])
         >>> second_moment = candidates.weights @ candidates.X[:, 0] ** 2
     """
-
-    X: Tensor
-    weights: Tensor
-    log_density: Tensor
-    bounds: Tensor
-    _density: InputDensity
-    _p_x: Array  # `_density` at the points, over exp(`_log_peak`).
-    _log_peak: float
-    _inputs: BoxedInputs | None  # Set if more points can be drawn.
-    _fixed: dict[int, float]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise InputError(
@@ -82,33 +64,25 @@ class CandidateSet:
             "or `from_samples`."
         )
 
-    @classmethod
-    def _build(
-        cls,
-        X: Array,
-        bounds: Array,
-        density: InputDensity,
-        log_weights: Array | None,
-        inputs: BoxedInputs | None = None,
-    ) -> "CandidateSet":
-        """`log_weights=None` means weights in proportion to the density."""
-        level = exact = density.log_pdf(X)
-        if isinstance(density, KnownDensity):
-            exact = level + density._copula._pole_excess(X)
-        if not np.isfinite(level).any():
-            raise InputError(
-                "`p_x` gives no probability to any candidate. Are `X` or `bounds` in "
-                "the same units as `p_x`?"
-            )
-        self = object.__new__(cls)
-        self.X, self.bounds = torch.from_numpy(X), torch.tensor(bounds)
-        self.log_density = torch.from_numpy(exact)
-        weights = normalized(exact if log_weights is None else log_weights)
-        self.weights = torch.from_numpy(weights)
-        self._log_peak = float(level.max())
-        self._p_x = np.exp(level - self._log_peak)
-        self._density, self._inputs, self._fixed = density, inputs, {}
-        return self
+    @functools.cached_property
+    def X(self) -> Tensor:
+        """The `N x d` points."""
+        return torch.from_numpy(self._core.X)
+
+    @functools.cached_property
+    def weights(self) -> Tensor:
+        """`N` weights that sum to 1, for integrals against p_x."""
+        return torch.from_numpy(self._core.weights)
+
+    @functools.cached_property
+    def log_density(self) -> Tensor:
+        """`N` values of log p_x."""
+        return torch.from_numpy(self._core.log_density)
+
+    @functools.cached_property
+    def bounds(self) -> Tensor:
+        """The `2 x d` box that holds the points."""
+        return torch.from_numpy(self._core.bounds)
 
     @classmethod
     def from_distribution(
@@ -135,17 +109,19 @@ class CandidateSet:
         _check_size(n, "n")
         if method not in ("mixture", "lhs"):
             raise InputError(f'`method` must be "mixture" or "lhs", not {method!r}.')
-        copula = as_copula(p_x)
-        box = None if bounds is None else as_bounds(bounds, copula._dim)
-        inputs = BoxedInputs(copula, box)
+        joint = as_joint(p_x)
+        box = None if bounds is None else as_bounds(bounds, joint.dim)
+        inputs = BoxedInputs(joint, box)
         if method == "lhs":
-            unit = scipy.stats.qmc.LatinHypercube(copula._dim, rng=seed).random(n)
+            unit = scipy.stats.qmc.LatinHypercube(joint.dim, rng=seed).random(n)
             X, log_weights = scipy.stats.qmc.scale(unit, *inputs.bounds), None
         else:
             E = inputs.draw(n, seed)
             X, log_weights = inputs.to_inputs(E), log_normal(E) - inputs.log_proposal(E)
-        density = KnownDensity(copula, inputs.bounds, inputs.log_mass)
-        return cls._build(X, inputs.bounds, density, log_weights, inputs)
+        density = KnownDensity(joint, inputs.bounds, inputs.log_mass)
+        return wrap(
+            cls, Quadrature.build(X, inputs.bounds, density, log_weights, inputs)
+        )
 
     @classmethod
     def from_points(cls, X: TensorLike, p_x: Any) -> "CandidateSet":
@@ -153,14 +129,14 @@ class CandidateSet:
 
         The weights are in proportion to `p_x`.
         """
-        copula = as_copula(p_x)
-        points, bounds = _given_points(X, copula._dim)
-        if copula._pole_excess(points).max() > 30:
+        joint = as_joint(p_x)
+        points, bounds = _given_points(X, joint.dim)
+        if joint.pole_excess(points).max() > 30:
             raise InputError(
                 "`X` has a point where the density of `p_x` is infinite, which would "
                 "take all the weight. Leave it out, or use `from_distribution`."
             )
-        return cls._build(points, bounds, KnownDensity(copula), None)
+        return wrap(cls, Quadrature.build(points, bounds, KnownDensity(joint), None))
 
     @classmethod
     def from_samples(cls, X: TensorLike) -> "CandidateSet":
@@ -173,7 +149,9 @@ class CandidateSet:
         if (bounds[0] == bounds[1]).all():
             raise InputError("`X` must hold at least two different draws.")
         density = EstimatedDensity(points)
-        return cls._build(points, bounds, density, np.zeros(len(points)))
+        return wrap(
+            cls, Quadrature.build(points, bounds, density, np.zeros(len(points)))
+        )
 
     def with_fixed_features(self, features: Mapping[int, float]) -> "CandidateSet":
         """The same set with constant columns added, such as a fidelity or a task.
@@ -184,7 +162,7 @@ class CandidateSet:
         Example:
             >>> at_full_fidelity = candidates.with_fixed_features({2: 1.0})
         """
-        if self._fixed:
+        if self._core.fixed:
             raise InputError(
                 "Give all `features` in one call of `with_fixed_features`."
             )
@@ -196,12 +174,8 @@ class CandidateSet:
                 f"the result, but has {list(features)}."
             )
         values = as_array(list(features.values()), "features")
-        result = copy.copy(self)
-        pairs = zip(columns, require_finite(values, "features"), strict=True)
-        result._fixed = dict(sorted(pairs))
-        result.X = torch.from_numpy(result._with_fixed(self.X.numpy()))
-        result.bounds = torch.from_numpy(result._with_fixed(self.bounds.numpy()))
-        return result
+        pairs = zip(columns, require_finite(values, "features").tolist(), strict=True)
+        return wrap(type(self), self._core.with_fixed(dict(pairs)))
 
     def __len__(self) -> int:
         return len(self.X)
@@ -209,34 +183,22 @@ class CandidateSet:
     def __repr__(self) -> str:
         return f"CandidateSet(N={len(self)}, d={self.X.shape[1]})"
 
-    def _with_fixed(self, X: Array) -> Array:
-        for column, value in self._fixed.items():
-            X = np.insert(X, column, value, axis=1)
-        return X
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in _TENSORS}
 
-    def _subset(self, keep: Array) -> "CandidateSet":
-        """The candidates where `keep` holds, with p_x conditioned on them."""
-        result = copy.copy(self)
-        X, log_density, weights = (
-            torch.from_numpy(t.numpy()[keep])
-            for t in (self.X, self.log_density, self.weights)
-        )
-        result.X, result.log_density = X, log_density
-        result.weights = torch.from_numpy(weights.numpy() / weights.numpy().sum())
-        result._p_x, result._inputs = self._p_x[keep], None
-        return result
-
-    def _log_p_x(self, X: Tensor) -> Tensor:
-        """log p_x at any `n x d` points, differentiably."""
-        free = [i for i in range(X.shape[1]) if i not in self._fixed]
-        return differentiable_log_pdf(self._density, X[:, free])
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_core" not in state:  # Format 1.
+            rest = ("_density", "_p_x", "_log_peak", "_inputs", "_fixed")
+            arrays = [state.pop(key).numpy() for key in _TENSORS]
+            state["_core"] = Quadrature(*arrays, *(state.pop(key) for key in rest))
+        vars(self).update(state)
 
 
-def check_candidates(candidates: Any) -> CandidateSet:
-    """Refuse anything but a `CandidateSet`."""
+def quadrature_of(candidates: Any) -> Quadrature:
+    """The core of a `CandidateSet`. Anything else is refused."""
     if not isinstance(candidates, CandidateSet):
         raise InputError(
             f"`candidates` must be a CandidateSet, not a {type(candidates).__name__}. "
             "Wrap points with `CandidateSet.from_points(X, p_x)` or `from_samples(X)`."
         )
-    return candidates
+    return core_of(candidates)

@@ -1,11 +1,12 @@
 """Importance sampling of p_x on a box, from normals of several scales.
 
-Points are drawn as independent standard normal coordinates E, which the copula maps to
+Points are drawn as independent standard normal coordinates E, which p_x maps to
 inputs. Each coordinate is truncated to what the box allows given the earlier ones, so
 no point is lost outside the box and the proposal's density is exact.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy  # Loads the slow `scipy.stats` on first use.
@@ -13,7 +14,8 @@ from scipy import special
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
-from botorch_glw.sampling._copula import GaussianCopula
+from botorch_glw._facade import core_of
+from botorch_glw.inputs._joint import JointDistribution
 
 # A uniform hypercube loses its effective size by about six dimensions. These keep it.
 SCALES = (1.0, 1.5, 2.0, 2.5)
@@ -53,16 +55,16 @@ class BoxedInputs:
             of over 1% is taken as part of the problem, and not counted.
     """
 
-    def __init__(self, copula: GaussianCopula, bounds: Array | None) -> None:
-        self.copula = copula
+    def __init__(self, joint: JointDistribution, bounds: Array | None) -> None:
+        self.joint = joint
         if bounds is None:
-            support = copula._support()
+            support = joint.support()
             z = special.ndtri(_DEFAULT_TAIL) * np.array([[1.0], [-1.0]])
-            tails = copula._from_normal(z.repeat(copula._dim, axis=1))
+            tails = joint.from_normal(z.repeat(joint.dim, axis=1))
             bounds = np.where(np.isfinite(support), support, tails)
         self.bounds = bounds
-        self._limits = copula._to_normal(bounds)
-        support = copula._support()
+        self._limits = joint.to_normal(bounds)
+        support = joint.support()
         a, b = self._limits
         outside = (bounds[0] >= support[1]) | (bounds[1] <= support[0]) | (a >= b)
         with np.errstate(all="ignore"):
@@ -73,7 +75,7 @@ class BoxedInputs:
                 f"`bounds` hold no probability: `p_x` puts none in [{bounds[0, i]:g}, "
                 f"{bounds[1, i]:g}] for input {i}. Are both in the same units?"
             )
-        probe = self._truncated(sobol(2**14, copula._dim, 0), 1.0)
+        probe = self._truncated(sobol(2**14, joint.dim, 0), 1.0)
         masses = np.atleast_1d(self._log_truncation(probe, 1.0))
         self.log_mass = float(special.logsumexp(masses) - math.log(len(masses)))
         if not self.log_mass > math.log(_LEAST_MASS):
@@ -82,14 +84,19 @@ class BoxedInputs:
         beyond = special.ndtr(np.stack([a, -b]))[cut]
         self.truncation = float(beyond[beyond < 0.01].sum())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "copula" in state:  # Format 1.
+            state["joint"] = core_of(state.pop("copula"))
+        vars(self).update(state)
+
     def identity(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """Numbers that tell problems apart in any form of `p_x`, and their scales."""
-        copula = self.copula
-        scores = np.arange(-3.0, 4.0)[:, None].repeat(copula._dim, axis=1)
-        spread = np.array([marginal.spread for marginal in copula._marginals])
+        joint = self.joint
+        scores = np.arange(-3.0, 4.0)[:, None].repeat(joint.dim, axis=1)
+        spread = np.array([marginal.spread for marginal in joint.marginals])
         numbers = {
-            "quantiles": copula._from_normal(scores),
-            "correlation": copula._root @ copula._root.T,
+            "quantiles": joint.from_normal(scores),
+            "correlation": joint.root @ joint.root.T,
             "bounds": self.bounds,
         }
         width = np.ptp(self.bounds, axis=0)
@@ -100,7 +107,7 @@ class BoxedInputs:
         }
 
     def _interval(self, E: Array, i: int, scale: float) -> tuple[Array, Array, Array]:
-        root = self.copula._root
+        root = self.joint.root
         shift = E[:, :i] @ root[i, :i] if root[i, :i].any() else 0.0
         a, b = ((end - shift) / (root[i, i] * scale) for end in self._limits[:, i])
         return _lower_tail(a, b)
@@ -121,7 +128,7 @@ class BoxedInputs:
 
     def draw(self, n: int, seed: int, scales: tuple[float, ...] = SCALES) -> Array:
         """`n` points E of the mixture: one block of a Sobol sequence for each scale."""
-        blocks = np.array_split(sobol(n, self.copula._dim, seed), len(scales))
+        blocks = np.array_split(sobol(n, self.joint.dim, seed), len(scales))
         pairs = zip(blocks, scales, strict=True)
         return np.vstack([self._truncated(U, scale) for U, scale in pairs])
 
@@ -131,7 +138,7 @@ class BoxedInputs:
         return np.logaddexp.reduce(parts) - math.log(len(SCALES))
 
     def _scores(self, E: Array) -> Array:
-        return E if self.copula._independent else E @ self.copula._root.T
+        return E if self.joint.independent else E @ self.joint.root.T
 
     def contains(self, E: Array) -> Array:
         """Which points lie in the box."""
@@ -140,7 +147,7 @@ class BoxedInputs:
 
     def to_inputs(self, E: Array) -> Array:
         """The points in the user's units."""
-        X = self.copula._from_normal(self._scores(E))
+        X = self.joint.from_normal(self._scores(E))
         if np.isnan(X).any():
             raise InputError(
                 f"The inverse CDF of `p_x` gives NaN in the tail of input "

@@ -9,14 +9,15 @@ from botorch.models import SingleTaskGP
 
 from botorch_glw._checks import Array, as_number, as_tensor
 from botorch_glw._exceptions import InputError
+from botorch_glw._facade import core_of
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
-from botorch_glw.models._cache import PosteriorCache
-from botorch_glw.models._failures import safe_candidates
 from botorch_glw.models._fit import fit_surrogate
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
+from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._design import initial_design, initial_size
+from botorch_glw.study._failures import safe_candidates
 
 
 class Planner:
@@ -72,7 +73,9 @@ class Planner:
             )
         if len(X) < initial_size(X.shape[1]):
             taken = skip + len(X) + len(failed) + len(pending)
-            return initial_design(self.candidates, taken + q, self._seed)[taken:]
+            return initial_design(core_of(self.candidates), taken + q, self._seed)[
+                taken:
+            ]
         candidates, cache = self.candidates, self._cache
         if len(failed):
             candidates = safe_candidates(candidates, X, failed)

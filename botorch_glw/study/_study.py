@@ -25,10 +25,11 @@ from botorch_glw._checks import (
     as_tensor,
 )
 from botorch_glw._exceptions import FailureWarning, InputError, StorageError, StudyError
-from botorch_glw.models._failures import failure_probability
+from botorch_glw._facade import core_of
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._design import initial_size
+from botorch_glw.study._failures import failure_probability
 from botorch_glw.study._matching import matching_row
 from botorch_glw.study._planner import Planner
 from botorch_glw.study._running import Run, failure_message, false_starts, unstored
@@ -75,8 +76,9 @@ class Study:
         candidates = CandidateSet.from_distribution(p_x, bounds, seed=seed)
         self._planner = Planner(candidates, seed, acquisition, noise)
         self._dim, self._lock = candidates.X.shape[1], threading.RLock()
-        assert candidates._inputs is not None
-        problem, scales = candidates._inputs.identity()
+        inputs = core_of(candidates).inputs
+        assert inputs is not None
+        problem, scales = inputs.identity()
         self._spread = scales["quantiles"]
         file = None if path is None else Path(path).expanduser().resolve()
         self._store = Store(file, problem, scales)

@@ -1,5 +1,6 @@
 """Test problems. Each is a BoTorch `BaseTestProblem` with `bounds` and `p_x`."""
 
+from botorch_glw import _pickles
 from botorch_glw.test_functions._borehole import Borehole
 from botorch_glw.test_functions._gaussian_process_draw import GaussianProcessDraw
 from botorch_glw.test_functions._logistic import Logistic
@@ -15,3 +16,5 @@ __all__ = [
     "Pandemic",
     "ShipRoll",
 ]
+
+_pickles.publish(__name__)

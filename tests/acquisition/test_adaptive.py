@@ -8,8 +8,9 @@ from scipy.spatial.distance import cdist
 from scipy.stats import spearmanr
 
 import botorch_glw as glw
+from botorch_glw._facade import core_of
 from botorch_glw.density._draws import log_density_errors
-from botorch_glw.models import _calibration
+from botorch_glw.posteriors import _calibration
 from botorch_glw.test_functions import GaussianProcessDraw, Pandemic
 from tests.helpers import (
     BOUNDS,
@@ -32,8 +33,8 @@ def test_leave_one_out_errors_equal_refits_and_ignore_pending_points():
         posterior = refit.posterior(X[i : i + 1], observation_noise=True)
         expected.append(((Y[i] - posterior.mean) / posterior.variance.sqrt()).item())
     model = stock_gp(X, Y, outcome_transform=None)
-    belief = glw.PosteriorCache(small_candidates())._read(model, None)
-    found = _calibration.leave_one_out(belief.with_pending(np.ones((1, 2))))
+    posterior = core_of(glw.PosteriorCache(small_candidates())).read(model, None)
+    found = _calibration.leave_one_out(posterior.with_pending(np.ones((1, 2))))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
@@ -54,9 +55,11 @@ def test_the_interpolation_is_shepards(n):
 def test_only_a_flat_region_has_its_variance_cut():
     def factors(f, n):
         candidates = glw.CandidateSet.from_distribution(f.p_x, f.bounds, n=2048)
-        X, cache = design(n, 0, f.bounds), glw.PosteriorCache(candidates)
-        belief = cache._read(glw.fit_surrogate(X, f(X), f.bounds), None)
-        found = _calibration.variance_factors(belief, cache, cache._moments(belief)[1])
+        X, cache = design(n, 0, f.bounds), core_of(glw.PosteriorCache(candidates))
+        posterior = cache.read(glw.fit_surrogate(X, f(X), f.bounds), None)
+        found = _calibration.variance_factors(
+            posterior, cache, cache.moments(posterior)[1]
+        )
         return found, candidates.X[:, 0].numpy()
 
     found, x = factors(Pandemic(), 80)

@@ -24,6 +24,7 @@ from tests.helpers import (
     posterior_moments,
     small_candidates,
     stock_gp,
+    unrefined,
     wavy,
 )
 
@@ -272,7 +273,7 @@ def test_a_model_that_cannot_work_is_told_what_it_lacks(make, lack):
 def test_the_response_is_in_the_users_units(name):
     model, candidates, transform = setting(name)
     mean = posterior_moments(model, candidates.X, posterior_transform=transform)[0]
-    few = candidates._subset(torch.ones(200, dtype=torch.bool).numpy())  # Not refined.
+    few = unrefined(candidates)
     response = glw.ResponseDistribution.from_model(
         model, few, posterior_transform=transform
     )

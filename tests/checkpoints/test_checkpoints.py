@@ -6,11 +6,13 @@ import pytest
 import torch
 
 import botorch_glw as glw
+from tests.helpers import through_a_pickle
 
 
-@pytest.fixture
-def saved():
-    return torch.load(Path(__file__).with_name("version_1.pt"), weights_only=False)
+@pytest.fixture(params=["as written", "saved again"])
+def saved(request):
+    found = torch.load(Path(__file__).with_name("version_1.pt"), weights_only=False)
+    return found if request.param == "as written" else through_a_pickle(found)
 
 
 def test_the_model_predicts_and_goes_on(saved):

@@ -4,7 +4,7 @@ import torch
 from scipy.stats import norm
 
 from botorch_glw import InputError
-from botorch_glw.acquisition._weights import Rarity
+from botorch_glw.acquisition._weights import LikelihoodWeight
 from botorch_glw.density._estimate import density_of
 from tests.helpers import dense_density
 
@@ -44,7 +44,7 @@ def test_an_impossible_bandwidth_never_reaches_the_loop(bandwidth):
 def test_the_fused_sum_over_shifts_equals_the_plain_one_in_every_piece():
     rng, shifts = np.random.default_rng(0), (0.0, 2.0, -2.0)
     mean, variance, weights = rng.normal(size=70_001), *rng.random((2, 70_001))
-    rarity = Rarity(mean, variance, weights / weights.sum(), shifts, 1.4, 0.2)
+    rarity = LikelihoodWeight(mean, variance, weights / weights.sum(), shifts, 1.4, 0.2)
     values, log_unit = rarity.times(weights, by_variance=True)
     plain = rarity.log(torch.from_numpy(mean), torch.from_numpy(variance)).exp().numpy()
     np.testing.assert_allclose(

@@ -28,6 +28,7 @@ from tests.helpers import (
     posterior_moments,
     small_candidates,
     stock_gp,
+    unrefined,
     wavy,
 )
 
@@ -138,7 +139,7 @@ def test_intervals_match_brute_force_posterior_draws():
     X = design(16)
     model, candidates = (
         stock_gp(X, wavy(X)),
-        small_candidates(2048)._subset(np.ones(2048, bool)),
+        unrefined(small_candidates(2048)),
     )
     model.covar_module.lengthscale = 0.2
     with torch.no_grad():
@@ -213,7 +214,7 @@ def test_what_cannot_be_resolved_gets_a_warning():
 def test_later_changes_to_the_model_have_no_effect(fast):
     X = design(16)
     model = stock_gp(X, wavy(X), **({} if fast else {"mean_module": LinearMean(2)}))
-    candidates = small_candidates()._subset(np.ones(512, bool))
+    candidates = unrefined(small_candidates())
     early, late = (ResponseDistribution.from_model(model, candidates) for _ in range(2))
     expected = early.exceedance_interval(0.5)
     model.covar_module.lengthscale = 0.01

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from botorch_glw._checks import Array
 from botorch_glw._compute.jit import jit
 from botorch_glw._compute.memory import recycled_rows
-from botorch_glw.models._kernels import correlation
+from botorch_glw.posteriors._kernels import correlation
 
 # Below this, a squared pivot of a correlation matrix is rounding error.
 _MIN_PIVOT = 1e-14

@@ -1,4 +1,4 @@
-"""The joint distribution of the inputs. Every form of `p_x` becomes a copula."""
+"""Dependent inputs, and reading every form of `p_x`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,13 +9,12 @@ from torch import distributions
 
 from botorch_glw._checks import Array, TensorLike, as_array
 from botorch_glw._exceptions import InputError
-from botorch_glw.sampling._marginals import Marginal
+from botorch_glw._facade import Facade, core_of
+from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs._marginals import Marginal
 
-# At an end of a bounded support the normal score is infinite. 6e-16 lies beyond this.
-_END_SCORE = 8.0
 
-
-class GaussianCopula:
+class GaussianCopula(Facade[JointDistribution]):
     """Dependent inputs: any marginals, joined through correlated normal scores.
 
     Args:
@@ -36,44 +35,17 @@ class GaussianCopula:
             raise InputError(
                 "`marginals` must be a list with one distribution or more."
             )
-        self._marginals = [
+        read = [
             m if isinstance(m, Marginal) else Marginal(m, f"marginals[{i}]")
             for i, m in enumerate(marginals)
         ]
-        self._dim = len(marginals)
-        self._root = _correlation_root(as_array(correlation, "correlation"), self._dim)
-        self._independent = not np.tril(self._root, -1).any()
+        root = _correlation_root(as_array(correlation, "correlation"), len(read))
+        self._core = JointDistribution(read, root)
 
-    def _to_normal(self, X: Array) -> Array:
-        scores = np.stack([m.to_normal(X[:, i]) for i, m in enumerate(self._marginals)])
-        return np.nan_to_num(scores.T, posinf=_END_SCORE, neginf=-_END_SCORE)
-
-    def _from_normal(self, Z: Array) -> Array:
-        columns = [m.from_normal(Z[:, i]) for i, m in enumerate(self._marginals)]
-        return np.stack(columns, axis=1)
-
-    def _whiten(self, Z: Array) -> Array:
-        """Normal scores as independent standard normals."""
-        return Z if self._independent else Z @ np.linalg.inv(self._root).T
-
-    def _log_pdf(self, X: Array) -> Array:
-        total = sum(m.log_pdf(X[:, i]) for i, m in enumerate(self._marginals))
-        if self._independent:
-            return np.asarray(total)
-        Z = self._to_normal(X)
-        coupling = 0.5 * (Z**2 - self._whiten(Z) ** 2).sum(axis=1)
-        return total + coupling - np.log(self._root.diagonal()).sum()
-
-    def _pole_excess(self, X: Array) -> Array:
-        """By how much the log density exceeds the marginals' ceilings."""
-        excess = np.zeros(len(X))
-        for i, marginal in enumerate(self._marginals):
-            if marginal.ceiling < np.inf:
-                excess += (marginal.log_pdf(X[:, i]) - marginal.ceiling).clip(0, None)
-        return excess
-
-    def _support(self) -> Array:
-        return np.array([(m.lower, m.upper) for m in self._marginals]).T
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_core" not in state:  # Format 1.
+            state = {"_core": JointDistribution(state["_marginals"], state["_root"])}
+        vars(self).update(state)
 
 
 def _correlation_root(matrix: Array, dim: int) -> Array:
@@ -107,8 +79,12 @@ def _from_moments(mean: Array, covariance: Array) -> GaussianCopula:
         ) from error
 
 
-def as_copula(p_x: Any) -> GaussianCopula:
+def as_joint(p_x: Any) -> JointDistribution:
     """Read any form of `p_x`. A lone marginal is a problem in one dimension."""
+    return core_of(_as_copula(p_x))
+
+
+def _as_copula(p_x: Any) -> GaussianCopula:
     if isinstance(p_x, GaussianCopula):
         return p_x
     if isinstance(

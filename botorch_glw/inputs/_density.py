@@ -9,8 +9,9 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_glw._checks import Array
-from botorch_glw.sampling._copula import GaussianCopula
-from botorch_glw.sampling._thinning import thin
+from botorch_glw._compute.thinning import thin
+from botorch_glw._facade import core_of
+from botorch_glw.inputs._joint import JointDistribution
 
 
 class InputDensity(Protocol):
@@ -18,6 +19,9 @@ class InputDensity(Protocol):
 
     def log_pdf(self, X: Array) -> Array:
         """log p_x at the rows of `X`."""
+
+    def pole_excess(self, X: Array) -> Array:
+        """By how much the true log density exceeds `log_pdf`, near a pole."""
 
     def stencil(self, X: Array) -> tuple[Array, Array]:
         """For each entry of `X`, two nearby values between which log p_x is smooth."""
@@ -31,24 +35,35 @@ class KnownDensity:
     """
 
     def __init__(
-        self, copula: GaussianCopula, bounds: Array | None = None, log_mass: float = 0.0
+        self,
+        joint: JointDistribution,
+        bounds: Array | None = None,
+        log_mass: float = 0.0,
     ) -> None:
-        self._copula, self._log_mass = copula, log_mass
-        self._ends = lower, upper = copula._support()
-        self._spread = np.array([marginal.spread for marginal in copula._marginals])
-        self._slack = np.zeros(copula._dim)
+        self._joint, self._log_mass = joint, log_mass
+        self._ends = lower, upper = joint.support()
+        self._spread = np.array([marginal.spread for marginal in joint.marginals])
+        self._slack = np.zeros(joint.dim)
         if bounds is not None:
             self._ends = np.stack([bounds[0].clip(lower), bounds[1].clip(None, upper)])
             self._slack = 2e-7 * abs(self._ends).max(axis=0)  # Rounding to float32.
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_copula" in state:  # Format 1.
+            state["_joint"] = core_of(state.pop("_copula"))
+        vars(self).update(state)
+
+    def pole_excess(self, X: Array) -> Array:
+        return self._joint.pole_excess(X)
+
     def log_pdf(self, X: Array) -> Array:
         inside = X.clip(*self._ends)
-        value = self._copula._log_pdf(inside) - self._copula._pole_excess(inside)
+        value = self._joint.log_pdf(inside) - self._joint.pole_excess(inside)
         outside = (abs(X - inside) > self._slack).any(axis=1)
         return np.where(outside, -np.inf, value - self._log_mass)
 
     def stencil(self, X: Array) -> tuple[Array, Array]:
-        lower, upper = self._copula._support()
+        lower, upper = self._joint.support()
         room = np.minimum(X - lower, upper - X)
         step = 1e-5 * room.clip(1e-4 * self._spread, self._spread)
         return (X - step).clip(*self._ends), (X + step).clip(*self._ends)
@@ -83,6 +98,9 @@ class EstimatedDensity:
     def _set_centres(self, X: Array, importance: Array, size: int, seed: int) -> None:
         picked, factors = thin(importance, size, seed)
         self._centres, self._weights = self._project(X[picked]), factors / factors.sum()
+
+    def pole_excess(self, X: Array) -> Array:
+        return np.zeros(len(X))
 
     def log_pdf(self, X: Array) -> Array:
         result = np.empty(len(X))

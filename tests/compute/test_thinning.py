@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from botorch_glw.sampling._thinning import thin
+from botorch_glw._compute.thinning import thin
 
 
 def test_thinned_sums_are_unbiased():

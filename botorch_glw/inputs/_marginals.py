@@ -47,7 +47,7 @@ _SCIPY_TWINS: dict[type, Callable[[Callable[[str], float]], Any]] = {
 }
 
 
-class _FromTorch:
+class FromTorch:
     """SciPy's method names on a torch distribution that has `cdf` and `icdf`."""
 
     def __init__(self, source: distributions.Distribution) -> None:
@@ -95,7 +95,7 @@ def _from_torch(source: distributions.Distribution) -> Any:
         raise ValueError("it has several dimensions; give one marginal for each input")
     if type(source) in _SCIPY_TWINS:
         return _SCIPY_TWINS[type(source)](lambda name: getattr(source, name).item())
-    return _FromTorch(source)
+    return FromTorch(source)
 
 
 class Marginal:

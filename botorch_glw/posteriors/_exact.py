@@ -1,7 +1,6 @@
-"""What the acquisitions need from a model: a scalar posterior with pending points."""
+"""The posterior of an exact GP, computed without the model: the fast path."""
 
 import dataclasses
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,73 +10,18 @@ from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.memory import aligned_rows
-from botorch_glw._exceptions import UnsupportedModelError
-from botorch_glw.models._factor import Factor
-from botorch_glw.models._kernels import correlation
-from botorch_glw.models._sweep import padded_width, sweep
+from botorch_glw.posteriors._base import ScalarPosterior
+from botorch_glw.posteriors._factor import Factor
+from botorch_glw.posteriors._kernels import correlation
+from botorch_glw.posteriors._sweep import padded_width, sweep
 
 # A pending point gets at least this noise, relative to its prior variance, so that
 # one given twice leaves the covariance invertible.
 _LEAST_PENDING_NOISE = 1e-12
 
 
-def safe_sqrt(variance: Tensor) -> Tensor:
-    """A square root whose gradient is finite at 0."""
-    return variance.clamp_min(1e-300).sqrt()
-
-
-def stable_root(covariance: Tensor) -> Tensor:
-    """A Cholesky factor of a posterior covariance, which rounding leaves indefinite."""
-    variance = covariance.diagonal().abs()
-    base = variance + 1e-6 * variance.max() + 1e-290
-    for jitter in 10.0 ** np.arange(-8, 9):
-        root, failed = torch.linalg.cholesky_ex(covariance + (jitter * base).diag())
-        if not failed:
-            return root
-    raise UnsupportedModelError(
-        "`model` has a posterior covariance that is not finite."
-    )
-
-
-class Belief(ABC):
-    """The posterior of one response, in the user's units.
-
-    Arguments and results are float64 and on the CPU, and points are `n x d`. Methods
-    on tensors are differentiable in their first argument.
-    """
-
-    @property
-    @abstractmethod
-    def size(self) -> int:
-        """How many points it rests on, as far as is known, pending ones included."""
-
-    @abstractmethod
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the variance."""
-
-    @abstractmethod
-    def bulk_moments(self, X: Array) -> tuple[Array, Array]:
-        """`moments` for any number of points, in bounded memory."""
-
-    @abstractmethod
-    def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
-        """The function that maps points A to cov(f(A), f(B))."""
-
-    @abstractmethod
-    def noise(self, X: Tensor) -> Tensor:
-        """The noise variance that a new observation would have."""
-
-    @abstractmethod
-    def with_pending(self, X: Array) -> "Belief":
-        """The belief once `X` has been observed at the posterior mean."""
-
-    def snapshot(self) -> "Belief":
-        """The same belief, safe from later changes to the model."""
-        return self
-
-
 @dataclass(frozen=True, eq=False)
-class ExactBelief(Belief):
+class ExactPosterior(ScalarPosterior):
     """A snapshot of an exact GP with a constant mean and a stationary kernel.
 
     Attributes:
@@ -138,7 +82,7 @@ class ExactBelief(Belief):
     def noise(self, X: Tensor) -> Tensor:
         return X.new_full((len(X),), self.scale**2 * self.new_noise)
 
-    def with_pending(self, X: Array) -> "ExactBelief":
+    def with_pending(self, X: Array) -> "ExactPosterior":
         old, added = self.factor, self.transform(torch.tensor(X)).numpy()
         noise = np.full(len(X), max(self.new_noise, _LEAST_PENDING_NOISE))
         inputs, noise = np.vstack([old.X, added]), np.append(old.noise, noise)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from botorch_glw._checks import Array
+from botorch_glw._facade import core_of, wrap
 from botorch_glw.sampling._candidates import CandidateSet
 
 # The tails often lie along the edge of a failing region, and points midway between a
@@ -32,4 +33,5 @@ def safe_candidates(
 ) -> CandidateSet:
     """The candidates that are unlikely to fail, and never fewer than a tenth of all."""
     ratio = _distance_ratio(candidates, succeeded, failed)
-    return candidates._subset(ratio >= min(_CAUTION, np.quantile(ratio, 0.9)))
+    keep = ratio >= min(_CAUTION, np.quantile(ratio, 0.9))
+    return wrap(CandidateSet, core_of(candidates).subset(keep))

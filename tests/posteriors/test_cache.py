@@ -21,7 +21,8 @@ from botorch_glw import (
     UnsupportedModelError,
     fit_surrogate,
 )
-from botorch_glw.models import _cache
+from botorch_glw._facade import core_of
+from botorch_glw.posteriors import _row_store
 from tests.helpers import (
     BOUNDS,
     design,
@@ -37,7 +38,7 @@ CANDIDATES = small_candidates(301)
 def assert_fresh(cache, model, tolerance=1e-8):
     found, expected = (
         cache.moments(model),
-        posterior_moments(model, cache._candidates.X),
+        posterior_moments(model, torch.from_numpy(core_of(cache).rule.X)),
     )
     torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
 
@@ -191,7 +192,7 @@ def test_a_subclass_with_its_own_forward_is_not_misread():
 def test_the_fused_loop_equals_the_torch_path_at_the_nugget():
     X, cache = design(80), PosteriorCache(CANDIDATES)
     model = fit_surrogate(X, wavy(X), BOUNDS)
-    plain = cache._read(model, None).moments(CANDIDATES.X)
+    plain = core_of(cache).read(model, None).moments(CANDIDATES.X)
     torch.testing.assert_close(cache.moments(model), plain, rtol=1e-3, atol=1e-8)
 
 
@@ -245,7 +246,7 @@ def test_growing_never_holds_two_copies_nor_passes_the_budget(rows):
 
 def test_an_interrupted_sweep_leaves_nothing_stale(monkeypatch):
     cache, (a, b) = PosteriorCache(CANDIDATES), (design(15, seed) for seed in (0, 1))
-    first, second, sweep = stock_gp(a, wavy(a)), stock_gp(b, wavy(b)), _cache.sweep
+    first, second, sweep = stock_gp(a, wavy(a)), stock_gp(b, wavy(b)), _row_store.sweep
 
     def interrupted(*args):
         sweep(*args)
@@ -253,7 +254,7 @@ def test_an_interrupted_sweep_leaves_nothing_stale(monkeypatch):
 
     cache.moments(first)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_cache, "sweep", interrupted)
+        patch.setattr(_row_store, "sweep", interrupted)
         cache.moments(second)
     assert_fresh(cache, stock_gp(a, 2 * wavy(a)))
 

@@ -11,9 +11,10 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.jit import jit
 from botorch_glw._compute.lanes import WIDTH, fill, fma, store
 from botorch_glw._compute.threads import parallel_map
-from botorch_glw.models._belief import Belief, ExactBelief
-from botorch_glw.models._cache import PosteriorCache
-from botorch_glw.models._kernels import squared_distance_lanes
+from botorch_glw.posteriors._base import ScalarPosterior
+from botorch_glw.posteriors._exact import ExactPosterior
+from botorch_glw.posteriors._kernels import squared_distance_lanes
+from botorch_glw.posteriors._row_store import RowStore
 
 # Set on the development problems: see `variance_factors`.
 _STATIONARY, _AMONG, _AWAY, _CONVINCING = 1.3, 0.25, 0.4, 0.8
@@ -40,16 +41,18 @@ def _interpolate(
         store(out, column, weighted / total)
 
 
-def leave_one_out(belief: ExactBelief) -> Array:
+def leave_one_out(posterior: ExactPosterior) -> Array:
     """Each observed value's error in standard deviations, as the others predict it."""
-    n = belief.observed
-    L = torch.from_numpy(belief.factor.L[:n, :n])
+    n = posterior.observed
+    L = torch.from_numpy(posterior.factor.L[:n, :n])
     inverse = torch.linalg.solve_triangular(L, torch.eye(n, dtype=L.dtype), upper=False)
-    return (torch.from_numpy(belief.z[:n]) @ inverse / inverse.norm(dim=0)).numpy()
+    return (torch.from_numpy(posterior.z[:n]) @ inverse / inverse.norm(dim=0)).numpy()
 
 
-def variance_factors(belief: Belief, cache: PosteriorCache, variance: Array) -> Array:
-    """By how much to multiply the posterior `variance` at the cache's candidates.
+def variance_factors(
+    posterior: ScalarPosterior, store: RowStore, variance: Array
+) -> Array:
+    """By how much to multiply the posterior `variance` at the store's candidates.
 
     If the typical leave-one-out error is as large as the model says, the response is
     taken to be stationary. The variance is then raised a little, for the doubt about
@@ -62,10 +65,10 @@ def variance_factors(belief: Belief, cache: PosteriorCache, variance: Array) -> 
 
     The factor is 1 for a model that is not on the fast path.
     """
-    if not isinstance(belief, ExactBelief):
+    if not isinstance(posterior, ExactPosterior):
         return np.ones(len(variance))
-    squares, columns = leave_one_out(belief) ** 2, cache._transformed(belief)
-    local, factor = np.empty(columns.shape[1]), belief.factor
+    squares, columns = leave_one_out(posterior) ** 2, store.transformed(posterior)
+    local, factor = np.empty(columns.shape[1]), posterior.factor
 
     def task(start: int) -> None:
         stop = min(start + _TASK, len(local))
@@ -74,6 +77,6 @@ def variance_factors(belief: Belief, cache: PosteriorCache, variance: Array) -> 
     parallel_map(task, range(0, len(local), _TASK))
     typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
     trust = min(1.0, typical / _CONVINCING) ** 4
-    prior = belief.scale**2 or 1.0
+    prior = posterior.scale**2 or 1.0
     evidence = _AMONG * local[: len(variance)] + _AWAY * variance / prior
     return trust * _STATIONARY + (1 - trust) * evidence

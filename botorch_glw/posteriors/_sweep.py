@@ -6,7 +6,7 @@ explained variance, the sum of V^2: they cost no time beside the memory traffic,
 running total is left to go stale. A rebuild is the same loop with no rows kept.
 
 Every sum runs in row order, so the result is the same to the last bit whatever the
-threads, the memory budget, or the number of rows kept. `ExactBelief.moments` is the
+threads, the memory budget, or the number of rows kept. `ExactPosterior.moments` is the
 plain version.
 """
 
@@ -20,8 +20,8 @@ from botorch_glw._compute.jit import jit
 from botorch_glw._compute.lanes import WIDTH, fill, fma, load, pointer, prefetch, store
 from botorch_glw._compute.memory import recycled_rows
 from botorch_glw._compute.threads import parallel_map
-from botorch_glw.models._factor import Factor
-from botorch_glw.models._kernels import correlation_lanes, squared_distance_lanes
+from botorch_glw.posteriors._factor import Factor
+from botorch_glw.posteriors._kernels import correlation_lanes, squared_distance_lanes
 
 _GROUP = 6  # New rows whose sums are held in registers together.
 _STREAMS = 6  # Kept rows read side by side.

@@ -24,8 +24,8 @@ from torch.nn import Module
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, UnsupportedModelError
-from botorch_glw.models._belief import ExactBelief
-from botorch_glw.models._factor import Factor
+from botorch_glw.posteriors._exact import ExactPosterior
+from botorch_glw.posteriors._factor import Factor
 
 Link = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -102,7 +102,7 @@ def check_model(model: Any, transform: Any, dim: int) -> None:
     if model.training:
         model.eval()
     if isinstance(model, SingleTaskGP):
-        if model.batch_shape and not model._is_ensemble:
+        if model.batch_shape and not is_ensemble(model):
             raise UnsupportedModelError(
                 f"`model` is batched, with batch shape {tuple(model.batch_shape)}. "
                 "Pass one model at a time."
@@ -114,6 +114,11 @@ def check_model(model: Any, transform: Any, dim: int) -> None:
             )
         if not np.isfinite(_numpy(model.train_targets)).all():
             raise InputError("`model` has NaN or infinity in its training targets.")
+
+
+def is_ensemble(model: Model) -> bool:
+    """Whether the model's batch dimension holds the members of an ensemble."""
+    return model._is_ensemble
 
 
 def _raw_inputs(model: Any) -> Tensor:
@@ -247,14 +252,10 @@ def _read_kernel(kernel: Any, dim: int) -> tuple[float, Array, float] | None:
     return float(getattr(kernel, "nu", math.inf)), lengths, 1.0
 
 
-def _identity(X: Tensor) -> Tensor:
-    return X
-
-
 @torch.no_grad()
 def read_exact(
-    model: Any, transform: PosteriorTransform | None, reuse: ExactBelief | None
-) -> ExactBelief | None:
+    model: Any, transform: PosteriorTransform | None, reuse: ExactPosterior | None
+) -> ExactPosterior | None:
     """A snapshot of a model in eval mode, or None if the fast path cannot serve it.
 
     Whatever the earlier snapshot `reuse` has in common with it is not computed again.
@@ -299,9 +300,9 @@ def read_exact(
     if reuse is not None and reuse.transform_key == key:
         own = reuse.transform
     elif source is None:
-        own = _identity
+        own = torch.nn.Identity()
     else:
         own = copy.deepcopy(source).to("cpu", torch.double).requires_grad_(False)
-    return ExactBelief(
+    return ExactPosterior(
         factor, z, len(z), offset, scale, noise.mean() / variance, own, key
     )

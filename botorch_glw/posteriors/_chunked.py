@@ -18,12 +18,13 @@ from torch import Tensor
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import settings_lock
 from botorch_glw._exceptions import UnsupportedModelError
-from botorch_glw.models._belief import Belief, safe_sqrt, stable_root
-from botorch_glw.models._kernels import correlation
-from botorch_glw.models._reading import (
+from botorch_glw.posteriors._base import ScalarPosterior, safe_sqrt, stable_root
+from botorch_glw.posteriors._kernels import correlation
+from botorch_glw.posteriors._reading import (
     Link,
     dtype_and_device,
     forget_predictions,
+    is_ensemble,
     training_inputs,
     unwrap,
 )
@@ -42,7 +43,7 @@ class _Latent:
     link: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-class ChunkedBelief(Belief):
+class ChunkedPosterior(ScalarPosterior):
     """The posterior of a live model.
 
     An ensemble of GPs counts as one Gaussian with the mixture's moments. A posterior
@@ -101,7 +102,7 @@ class ChunkedBelief(Belief):
                 covariance = posterior.distribution.covariance_matrix.to(X)
         mean, variance = mean.to(X), variance.to(X)
         mixture = isinstance(posterior, GaussianMixturePosterior) or (
-            self._model._is_ensemble and mean.ndim == 3
+            is_ensemble(self._model) and mean.ndim == 3
         )
         if mean.shape[int(mixture) :] != (len(X), 1):
             raise UnsupportedModelError(
@@ -193,7 +194,7 @@ class ChunkedBelief(Belief):
             ]
         )
 
-    def snapshot(self) -> "ChunkedBelief":
+    def snapshot(self) -> "ChunkedPosterior":
         with settings_lock():
             # Cached tensors with a graph cannot be copied.
             forget_predictions(self._model)
@@ -203,10 +204,11 @@ class ChunkedBelief(Belief):
                 return self
 
     @torch.no_grad()
-    def with_pending(self, X: Array) -> "ChunkedBelief":
-        result = copy.copy(self)
-        result._pending = points = torch.cat([self._pending, torch.tensor(X)])
+    def with_pending(self, X: Array) -> "ChunkedPosterior":
+        points = torch.cat([self._pending, torch.tensor(X)])
         covariance = self._latent(points, joint=True).covariance
         assert covariance is not None
-        result._root = stable_root(covariance + self._latent_noise(points).diag())
+        root = stable_root(covariance + self._latent_noise(points).diag())
+        result = copy.copy(self)
+        vars(result).update(_pending=points, _root=root)
         return result

@@ -1,0 +1,44 @@
+"""An acquisition's values for one posterior: at the candidates, and anywhere else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_glw._checks import Array
+
+
+@dataclass(frozen=True)
+class Scores:
+    """An acquisition for one posterior.
+
+    Attributes:
+        ranking: N numbers. MCDO picks the candidate with the largest.
+        value: Maps `n x d` points to the acquisition, differentiably.
+        log: Whether `value` gives the acquisition's logarithm.
+        log_unit: If set, the acquisition at the candidates is `ranking` times its exp.
+    """
+
+    ranking: Array
+    value: Callable[[Tensor], Tensor]
+    log: bool = True
+    log_unit: float | None = None
+
+
+def safe_log(value: Tensor) -> Tensor:
+    """A logarithm that is finite at 0, with a finite gradient."""
+    return value.clamp_min(1e-300).log()
+
+
+def shortlisted(
+    X: Array, shortlist: Array, log_value: Callable[[Tensor], Tensor], fallback: Array
+) -> Scores:
+    """A costly acquisition, scored only at `X[shortlist]`.
+
+    The other candidates rank below those, in the order of `fallback`.
+    """
+    scores = fallback / (fallback.max() or 1.0)
+    values = log_value(torch.from_numpy(X[shortlist])).numpy()
+    scores[shortlist] = 2 + (values - values.min())
+    return Scores(scores, log_value)

@@ -1,0 +1,66 @@
+"""What the acquisitions need from a model: a scalar posterior with pending points."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_glw._checks import Array
+from botorch_glw._exceptions import UnsupportedModelError
+
+
+def safe_sqrt(variance: Tensor) -> Tensor:
+    """A square root whose gradient is finite at 0."""
+    return variance.clamp_min(1e-300).sqrt()
+
+
+def stable_root(covariance: Tensor) -> Tensor:
+    """A Cholesky factor of a posterior covariance, which rounding leaves indefinite."""
+    variance = covariance.diagonal().abs()
+    base = variance + 1e-6 * variance.max() + 1e-290
+    for jitter in 10.0 ** np.arange(-8, 9):
+        root, failed = torch.linalg.cholesky_ex(covariance + (jitter * base).diag())
+        if not failed:
+            return root
+    raise UnsupportedModelError(
+        "`model` has a posterior covariance that is not finite."
+    )
+
+
+class ScalarPosterior(ABC):
+    """The posterior of one response, in the user's units.
+
+    Arguments and results are float64 and on the CPU, and points are `n x d`. Methods
+    on tensors are differentiable in their first argument.
+    """
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """How many points it rests on, as far as is known, pending ones included."""
+
+    @abstractmethod
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance."""
+
+    @abstractmethod
+    def bulk_moments(self, X: Array) -> tuple[Array, Array]:
+        """`moments` for any number of points, in bounded memory."""
+
+    @abstractmethod
+    def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        """The function that maps points A to cov(f(A), f(B))."""
+
+    @abstractmethod
+    def noise(self, X: Tensor) -> Tensor:
+        """The noise variance that a new observation would have."""
+
+    @abstractmethod
+    def with_pending(self, X: Array) -> "ScalarPosterior":
+        """The posterior once `X` has been observed at the posterior mean."""
+
+    def snapshot(self) -> "ScalarPosterior":
+        """The same posterior, safe from later changes to the model."""
+        return self
