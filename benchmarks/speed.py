@@ -56,6 +56,7 @@ def main():
     draw(steps, folder / "speed.png")
     others = {
         **speed_steps.adaptive_step(2**16 // shrink, sizes[1]),
+        **speed_steps.own_formula(200_000 // shrink, sizes[0]),
         **speed_steps.scaling(
             [N // shrink for N in (100_000, 500_000, 2_000_000)], sizes[0]
         ),

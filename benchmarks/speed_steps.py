@@ -109,6 +109,22 @@ def adaptive_step(size, n):
     }
 
 
+class OwnFormula(glw.PointwiseAcquisitionFunction):
+    """LW, as a user would write it."""
+
+    def score(self, mean, variance, log_density):
+        return variance * (log_density - self.response.log_pdf(mean)).exp()
+
+
+def own_formula(size, n):
+    candidates, models = candidate_set(size), growing(n)
+    own, built_in = (
+        step_time(candidates, glw.PosteriorCache(candidates), models, kind)
+        for kind in (OwnFormula, glw.GeneralizedLikelihoodWeighted)
+    )
+    return {f"Step of a user's formula over GLW's, n = {n}": own / built_in}
+
+
 def scaling(sizes, n):
     result = {}
     for size in sizes:

@@ -17,6 +17,7 @@ from botorch_glw.acquisition._generalized import (
 )
 from botorch_glw.acquisition._integrated import IntegratedLikelihoodWeighted
 from botorch_glw.acquisition._likelihood_weighted import LikelihoodWeighted
+from botorch_glw.acquisition._pointwise import PointwiseAcquisitionFunction
 from botorch_glw.inputs._copula import GaussianCopula
 from botorch_glw.models._fit import fit_surrogate
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
@@ -36,6 +37,7 @@ __all__ = [
     "IntegratedLikelihoodWeighted",
     "LikelihoodWeighted",
     "LogGeneralizedLikelihoodWeighted",
+    "PointwiseAcquisitionFunction",
     "PosteriorCache",
     "ResolutionWarning",
     "ResponseDistribution",

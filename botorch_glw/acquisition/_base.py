@@ -141,10 +141,10 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         return value.exp() if scores.log and not self._log else value
 
     def _value_at_candidate(self, scores: Scores, i: int) -> Tensor:
-        if scores.log_unit is None or not scores.ranking[i] > 1e-300:
+        if scores.log_unit is None or not scores.ranking()[i] > 1e-300:
             x = self._candidates.X[i : i + 1]
             return fork_safe(lambda: self._value(scores, x)[0])
-        log_value = as_tensor(np.log(scores.ranking[i]) + scores.log_unit)
+        log_value = as_tensor(np.log(scores.ranking()[i]) + scores.log_unit)
         return log_value if self._log else log_value.exp()
 
     def _scorer(self) -> "Scorer":
@@ -152,7 +152,7 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
             if batch:
                 self._expect_updates()
             scores = self._scores(torch.from_numpy(pending))
-            return scores.ranking, lambda i: self._value_at_candidate(scores, i)
+            return scores.ranking(), lambda i: self._value_at_candidate(scores, i)
 
         # A subclass that overrides `forward` is not what the cache's scores describe.
         cached = type(self).forward is CandidateAcquisition.forward

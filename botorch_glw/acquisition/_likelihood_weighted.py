@@ -26,7 +26,7 @@ class WeightedVariance(CandidateAcquisition):
             return safe_log(v) + rule.log_p_x_at(X) + weight.log(m, v)
 
         scores, log_unit = weight.times(rule.p_x, by_variance=True)
-        return Scores(scores, log_value, log_unit=rule.log_peak + log_unit)
+        return Scores(lambda: scores, log_value, log_unit=rule.log_peak + log_unit)
 
 
 class LikelihoodWeighted(WeightedVariance):

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
+from botorch_glw._exceptions import InputError
 
 
 @dataclass(frozen=True)
@@ -14,13 +16,13 @@ class Scores:
     """An acquisition for one posterior.
 
     Attributes:
-        ranking: N numbers. MCDO picks the candidate with the largest.
+        ranking: Gives N numbers. MCDO picks the candidate with the largest.
         value: Maps `n x d` points to the acquisition, differentiably.
         log: Whether `value` gives the acquisition's logarithm.
         log_unit: If set, the acquisition at the candidates is `ranking` times its exp.
     """
 
-    ranking: Array
+    ranking: Callable[[], Array]
     value: Callable[[Tensor], Tensor]
     log: bool = True
     log_unit: float | None = None
@@ -29,6 +31,15 @@ class Scores:
 def safe_log(value: Tensor) -> Tensor:
     """A logarithm that is finite at 0, with a finite gradient."""
     return value.clamp_min(1e-300).log()
+
+
+def without_nan(values: Array) -> Array:
+    """`values` with NaN, which would win an argmax, ranked last."""
+    missing = np.isnan(values)
+    if missing.all():
+        raise InputError("`acq_function` is NaN at every candidate.")
+    values[missing] = -np.inf
+    return values
 
 
 def shortlisted(
@@ -41,4 +52,4 @@ def shortlisted(
     scores = fallback / (fallback.max() or 1.0)
     values = log_value(torch.from_numpy(X[shortlist])).numpy()
     scores[shortlist] = 2 + (values - values.min())
-    return Scores(scores, log_value)
+    return Scores(lambda: scores, log_value)

@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_glw._checks import Array, TensorLike, as_count, as_points, as_tensor
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import Ranking, scorer_of
+from botorch_glw.acquisition._scores import without_nan
 from botorch_glw.posteriors._reading import dtype_and_device, spent_inputs
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
 
@@ -54,9 +55,7 @@ def _rank_by_forward(
     finally:
         if len(picks):
             acqf.set_X_pending(original)
-    if np.isnan(values).all():
-        raise InputError("`acq_function` is NaN at every candidate.")
-    values[np.isnan(values)] = -np.inf  # NaN would win an argmax.
+    values = without_nan(values)
     return values, lambda i: as_tensor(values[i])
 
 

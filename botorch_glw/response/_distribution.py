@@ -20,6 +20,7 @@ from botorch_glw._checks import (
 )
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import Facade, core_of, wrap
+from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import PosteriorCache, cache_for
 from botorch_glw.posteriors._reading import dtype_and_device, training_inputs
 from botorch_glw.response import _plots
@@ -27,6 +28,7 @@ from botorch_glw.response._error import log_gap
 from botorch_glw.response._estimate import Estimate
 from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._quadrature import Quadrature
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -115,11 +117,8 @@ class ResponseDistribution(Facade[Estimate]):
         store = core_of(cache_for(candidates, cache))
         rule, bandwidth = core_of(candidates), as_bandwidth(bandwidth)
         posterior = store.read(model, posterior_transform)
-        mean, variance = store.moments(posterior)
-        samples = training_inputs(model, rule.dim)
-        source = SurrogateResponse(posterior.snapshot(), rule, mean, variance, samples)
-        device = dtype_and_device(model)[1]
-        return wrap(cls, Estimate(mean, rule.weights, bandwidth, source, device))
+        moments = store.moments(posterior)
+        return response_of(model, posterior, rule, moments, bandwidth, cls)
 
     @property
     def bandwidth(self) -> float:
@@ -127,8 +126,14 @@ class ResponseDistribution(Facade[Estimate]):
         return self._core.density.bandwidth
 
     def log_pdf(self, y: TensorLike) -> Tensor:
-        """The natural log of the density, which has a floor of 1e-60 / std."""
+        """The natural log of the density, which has a floor of 1e-60 / std.
+
+        It is differentiable in a tensor `y`, as is `pdf`.
+        """
         levels = _as_levels(y)
+        if isinstance(y, Tensor) and y.requires_grad:
+            found = self._core.density.differentiable_log_pdf(y.cpu().double())
+            return found.to(self._core.device)
         values = self._core.density.log_pdf(levels.reshape(-1))
         return self._result(values.reshape(levels.shape))
 
@@ -250,6 +255,20 @@ class ResponseDistribution(Facade[Estimate]):
 
     def _result(self, values: Array | float) -> Tensor:
         return as_tensor(values, self._core.device)
+
+
+def response_of(
+    model: Model,
+    posterior: ScalarPosterior,
+    rule: Quadrature,
+    moments: tuple[Array, Array],
+    bandwidth: float | None,
+    kind: type[ResponseDistribution] = ResponseDistribution,
+) -> ResponseDistribution:
+    """`from_model`, given the model's posterior and its moments at the candidates."""
+    samples, device = training_inputs(model, rule.dim), dtype_and_device(model)[1]
+    source = SurrogateResponse(posterior.snapshot(), rule, *moments, samples)
+    return wrap(kind, Estimate(moments[0], rule.weights, bandwidth, source, device))
 
 
 def log_pdf_error(estimate: ResponseDistribution, truth: ResponseDistribution) -> float:
