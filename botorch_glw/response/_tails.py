@@ -14,7 +14,7 @@ class Tail:
 
     def __init__(self, values: Array, weights: Array, sign: int) -> None:
         self.sign = sign
-        order = np.argsort(-sign * values, kind="stable")
+        order = np.argsort(-sign * values)
         order = order[weights[order] > 0]
         self._keys = -sign * values[order]  # Ascending, the most extreme first.
         self._mass = np.append(0.0, weights[order].cumsum()).clip(None, 1.0)

@@ -45,6 +45,12 @@ def _lower_tail(a: Array, b: Array) -> tuple[Array, Array, Array]:
     return sign, low, high + np.log(-np.expm1(low - high))
 
 
+def _log_mass(a: Array, b: Array) -> Array:
+    """The last of `_lower_tail`, at a third of its cost where little is cut off."""
+    cut = special.ndtr(a) + special.ndtr(-b)
+    return np.log1p(-cut) if np.all(cut < 0.999) else _lower_tail(a, b)[2]
+
+
 class BoxedInputs:
     """p_x conditioned on a box.
 
@@ -106,16 +112,16 @@ class BoxedInputs:
             "bounds": width,
         }
 
-    def _interval(self, E: Array, i: int, scale: float) -> tuple[Array, Array, Array]:
+    def _interval(self, E: Array, i: int, scale: float) -> tuple[Array, Array]:
         root = self.joint.root
         shift = E[:, :i] @ root[i, :i] if root[i, :i].any() else 0.0
         a, b = ((end - shift) / (root[i, i] * scale) for end in self._limits[:, i])
-        return _lower_tail(a, b)
+        return a, b
 
     def _truncated(self, U: Array, scale: float) -> Array:
         E = np.empty_like(U)
         for i in range(U.shape[1]):
-            sign, low, mass = self._interval(E, i, scale)
+            sign, low, mass = _lower_tail(*self._interval(E, i, scale))
             u = np.where(sign > 0, U[:, i], 1 - U[:, i])
             log_cdf = np.logaddexp(low, np.log(u) + mass)
             E[:, i] = sign * scale * special.ndtri_exp(log_cdf)
@@ -123,7 +129,7 @@ class BoxedInputs:
 
     def _log_truncation(self, E: Array, scale: float) -> Array:
         return np.asarray(
-            sum(self._interval(E, i, scale)[2] for i in range(E.shape[1]))
+            sum(_log_mass(*self._interval(E, i, scale)) for i in range(E.shape[1]))
         )
 
     def draw(self, n: int, seed: int, scales: tuple[float, ...] = SCALES) -> Array:

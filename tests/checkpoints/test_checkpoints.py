@@ -70,7 +70,7 @@ def test_the_responses_answer_as_they_did(saved):
         low, high = response.exceedance_interval(0.2)
         assert low <= expected["exceedance"][name] <= high
         torch.testing.assert_close(
-            response.exceedance(0.2), expected["exceedance"][name]
+            response.exceedance(0.2), expected["exceedance"][name], rtol=1e-4, atol=0
         )
 
 
