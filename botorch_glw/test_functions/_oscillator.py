@@ -28,13 +28,15 @@ def _acceleration(u: float, v: float, forcing: float) -> float:
 
 @jit()
 def _mean_displacement(X: Array, modes: Array) -> Array:
-    result = np.zeros(len(X))
-    for i in range(len(X)):
-        xi = X[i, 0] * modes[:, 0] + X[i, 1] * modes[:, 1]
-        u, v, dt = 0.0, 0.0, _DURATION / _STEPS
-        for k in range(0, 2 * _STEPS, 2):
-            u, v = rk4_step(_acceleration, u, v, dt, xi[k], xi[k + 1], xi[k + 2])
-            result[i] += u / (_STEPS + 1)
+    result, u, v = np.zeros(len(X)), np.zeros(len(X)), np.zeros(len(X))
+    first, second, dt = X[:, 0].copy(), X[:, 1].copy(), _DURATION / _STEPS
+    for k in range(0, 2 * _STEPS, 2):  # Time is outermost, so that the points overlap.
+        a, b, c = modes[k], modes[k + 1], modes[k + 2]
+        for i in range(len(X)):
+            p, q = first[i], second[i]
+            xi = p * a[0] + q * a[1], p * b[0] + q * b[1], p * c[0] + q * c[1]
+            u[i], v[i] = rk4_step(_acceleration, u[i], v[i], dt, xi[0], xi[1], xi[2])
+            result[i] += u[i] / (_STEPS + 1)
     return result
 
 

@@ -24,15 +24,18 @@ def _acceleration(roll: float, rate: float, wave: tuple[float, float]) -> float:
 def _largest_roll(X: Array) -> Array:
     phase = np.linspace(0.0, 10.0, 2 * _STEPS + 1)  # Time, in wave periods.
     eta = np.exp(-0.5 * ((phase - 5) / 2) ** 2) * np.sin(2 * math.pi * phase)
-    result = np.zeros(len(X))
-    for i in range(len(X)):
-        dt, s, c = 10 * X[i, 0] / _STEPS, math.sin(X[i, 1]), math.cos(X[i, 1])
-        roll, rate = 0.0, 0.0
-        for k in range(0, 2 * _STEPS, 2):
-            start, middle = (s * eta[k], c * eta[k]), (s * eta[k + 1], c * eta[k + 1])
-            end = s * eta[k + 2], c * eta[k + 2]
-            roll, rate = rk4_step(_acceleration, roll, rate, dt, start, middle, end)
-            result[i] = max(result[i], abs(roll))
+    dt, sines, cosines = 10 * X[:, 0] / _STEPS, np.sin(X[:, 1]), np.cos(X[:, 1])
+    result, roll, rate = np.zeros(len(X)), np.zeros(len(X)), np.zeros(len(X))
+    for k in range(0, 2 * _STEPS, 2):  # Time is outermost, so that the points overlap.
+        first, second, third = eta[k], eta[k + 1], eta[k + 2]
+        for i in range(len(X)):
+            s, c = sines[i], cosines[i]
+            waves = (s * first, c * first), (s * second, c * second)
+            end = s * third, c * third
+            u, v = rk4_step(
+                _acceleration, roll[i], rate[i], dt[i], waves[0], waves[1], end
+            )
+            roll[i], rate[i], result[i] = u, v, max(result[i], abs(u))
     return result
 
 
