@@ -14,7 +14,7 @@ demo: .venv/.core
 	$(BIN)/python -m botorch_glw oscillator
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

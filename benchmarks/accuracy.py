@@ -34,7 +34,7 @@ def jobs(quick):
     """Every run. Those of a problem and a seed share the function and the start."""
     for problem in ["oscillator", "rbf", *list(FRESH)[:1]] if quick else ALL:
         # Seeds below 100 were used in developing the adaptive rule.
-        for seed in range(100, 100 + (2 if quick else run_count(problem))):
+        for seed in range(100, 100 + (1 if quick else run_count(problem))):
             job = functools.partial(Job, problem, seed)
             baselines = ["filling", "variance"] if problem in PAPER else []
             for method in (*baselines, *FIXED_RULES, "adaptive"):
@@ -63,7 +63,7 @@ def setting(problem, seed):
 def run(job, quick):
     f, grid, truth = setting(job.problem, job.seed)
     experiment = dataclasses.replace(
-        ALL[job.problem], **({"budget": 20} if quick else {})
+        ALL[job.problem], **({"budget": 12} if quick else {})
     )
     fit = (
         campaigns.learned(f.bounds)

@@ -29,10 +29,19 @@ def output_folder(quick):
     return folder
 
 
+def fresh_processes():
+    """A context whose processes start with the imports done, and nothing else."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["botorch_glw", "scipy.stats"])
+    return context
+
+
 def in_processes(function, jobs):
     """Yield the results in order, from one single-threaded process for each core."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(mp_context=fresh_processes()) as pool:
         yield from tqdm(pool.map(function, jobs), total=len(jobs), mininterval=10)
 
 

@@ -1,6 +1,5 @@
 """What needs a fresh process to measure: peak memory, and the time to import."""
 
-import multiprocessing
 import subprocess
 import sys
 import time
@@ -11,7 +10,7 @@ from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Normalize
 
 import botorch_glw as glw
-from benchmarks import speed_steps
+from benchmarks import common, speed_steps
 
 
 def resident(field):
@@ -47,7 +46,7 @@ def ensemble_peak(size):
 
 
 def in_fresh_process(function, *args):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+    with common.fresh_processes().Pool(1) as pool:
         return pool.apply(function, args)
 
 

@@ -1,6 +1,7 @@
 """The time of one step, against one pass over memory and against stock BoTorch."""
 
 import functools
+import os
 import time
 
 import numpy as np
@@ -18,7 +19,8 @@ F = GaussianProcessDraw("rbf", 3, 0)
 
 def median_time(calls):
     times = []
-    time.sleep(0.3)  # Until the threads of whatever ran before have stopped spinning.
+    if os.environ.get("OMP_WAIT_POLICY") != "passive":
+        time.sleep(0.3)  # Until the threads of whatever ran before stop spinning.
     for call in calls:
         start = time.perf_counter()
         call()

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,7 +11,16 @@ os.environ["NUMBA_CACHE_DIR"] = str(
     Path(__file__).parents[1] / ".pytest_cache" / "numba"
 )
 os.environ["MPLBACKEND"] = "agg"
-os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # Tests run side by side.
+# Tests run side by side, each on one thread unless it asks for `two_threads`.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+# glibc then keeps freed memory. Faulting it in again took a sixth of the suite's time.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**30))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or every full collection walks all that torch and Ax imported.
 
 
 @pytest.fixture
@@ -26,3 +36,13 @@ def rows_computed(monkeypatch):
 
     monkeypatch.setattr(_row_store, "sweep", counting)
     return counts
+
+
+@pytest.fixture
+def two_threads():
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)

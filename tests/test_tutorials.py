@@ -4,6 +4,8 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
@@ -21,9 +23,26 @@ def test_it_is_stored_with_clean_outputs(path):
     assert not [out for out in outputs if out.get("name") == "stderr"]
 
 
-def test_it_runs_small(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("SMOKE_TEST", "1")
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    monkeypatch.delenv("MPLBACKEND")
-    client = NotebookClient(nbformat.read(path, 4), timeout=300)
-    assert ends_on_a_picture(client.execute(cwd=tmp_path))
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """One kernel for all notebooks, as its imports take longer than most of them."""
+    environment = os.environ | {"SMOKE_TEST": "1"}
+    environment["PATH"] = (
+        f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    )
+    del environment["MPLBACKEND"]
+    manager = AsyncKernelManager()
+    run_sync(manager.start_kernel)(env=environment, cwd=tmp_path_factory.mktemp("run"))
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
+def test_it_runs_small(path, kernel):
+    notebook = nbformat.read(path, 4)
+    reset = "%reset -f\n__spec__ = None"  # Spawning a process reads that name.
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(reset))
+    client = NotebookClient(notebook, km=kernel, timeout=300)
+    try:
+        assert ends_on_a_picture(client.execute())
+    finally:
+        client.kc.stop_channels()

@@ -11,6 +11,8 @@ from botorch_glw import AdaptiveLikelihoodWeighted, GeneralizedLikelihoodWeighte
 from botorch_glw._compute.threads import parallel_map
 from tests.helpers import campaign, design, small_candidates, wavy
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 
 def samples(seed):
     candidates, X = small_candidates(2**16), design(5, seed)

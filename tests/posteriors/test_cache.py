@@ -259,7 +259,7 @@ def test_an_interrupted_sweep_leaves_nothing_stale(monkeypatch):
     assert_fresh(cache, stock_gp(a, 2 * wavy(a)))
 
 
-def test_threads_may_share_a_cache():
+def test_threads_may_share_a_cache(two_threads):
     candidates = small_candidates(20_000)
     models = [stock_gp(X, wavy(X)) for X in (design(30, seed) for seed in range(4))] * 5
     expected = [PosteriorCache(candidates).moments(model) for model in models]

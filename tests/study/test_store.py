@@ -24,7 +24,10 @@ from botorch_glw import (
 from tests.helpers import BOUNDS, P_X, design, wavy
 
 FORK = multiprocessing.get_context("fork")
-pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning"),
+    pytest.mark.usefixtures("two_threads"),
+]
 
 
 @pytest.fixture
