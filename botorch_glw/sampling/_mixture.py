@@ -95,6 +95,12 @@ class BoxedInputs:
             state["joint"] = core_of(state.pop("copula"))
         vars(self).update(state)
 
+    @property
+    def default_cut(self) -> float:
+        """The probability beyond the box's default ends, which no user asked to cut."""
+        beyond = special.ndtr(self._limits * [[1.0], [-1.0]])
+        return float(beyond[abs(beyond / _DEFAULT_TAIL - 1) < 0.01].sum())
+
     def identity(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """Numbers that tell problems apart in any form of `p_x`, and their scales."""
         joint = self.joint

@@ -60,6 +60,10 @@ class Planner:
             model, self.candidates, cache=self._cache
         )
 
+    def uncertainty(self, X: Array, Y: Array) -> float:
+        """The `uncertainty` of that distribution, for a progress report."""
+        return float(self.response(X, Y).uncertainty())
+
     def propose(
         self, q: int, X: Array, Y: Array, failed: Array, pending: Array, skip: int = 0
     ) -> Array:

@@ -237,7 +237,7 @@ class Study:
             failures = sum(row.state == "failed" for row in rows)
             watched = (progress or tolerance) and len(X) >= initial_size(self._dim)
             if watched and len(X) not in history:
-                history[len(X)] = float(self._planner.response(X, Y).uncertainty())
+                history[len(X)] = self._planner.uncertainty(X, Y)
             latest = history.get(len(X), math.nan)
             bar.set_postfix(failed=failures, uncertainty=f"{latest:.3g}", refresh=False)
             bar.n = min(len(X) + failures, bar.total)
