@@ -2,6 +2,7 @@
 
 import math
 import operator
+import sys
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,24 +16,38 @@ Array: TypeAlias = NDArray[Any]
 TensorLike: TypeAlias = Tensor | ArrayLike
 
 
-def _untorch(value: Any) -> Any:
+def _plain(value: Any) -> Any:
+    """Without tensors or masks. NumPy would read the filler beneath a mask."""
+    if isinstance(value, torch.masked.MaskedTensor):
+        value = value.get_data().double().where(value.get_mask(), math.nan)
     if isinstance(value, Tensor):
-        return value.detach().cpu().numpy()
+        value = value.detach().cpu()
+        return (value.float() if value.dtype is torch.bfloat16 else value).numpy()
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), math.nan, value.data)
     if isinstance(value, list | tuple):
-        return [_untorch(item) for item in value]
+        return [_plain(item) for item in value]
     return value
 
 
+def _missing_as_nan(array: Array) -> Array:
+    if array.dtype.kind in "mM":
+        return np.where(np.isnat(array), math.nan, array.astype(np.float64))
+    if array.dtype.kind == "O" and "pandas" in sys.modules:
+        return np.where(sys.modules["pandas"].isna(array), math.nan, array)
+    return array
+
+
 def as_array(value: TensorLike, name: str) -> Array:
-    """A float64 copy of a tensor, array, list or number."""
+    """A float64 copy of a tensor, array, list or number. Missing entries become NaN."""
     try:
         if value is None:
             raise TypeError("got None")
-        array = np.asarray(_untorch(value))
+        array = np.asarray(_plain(value))
         if array.dtype.kind in "cSU":
             raise TypeError(f"got {value!r:.60}")
-        return np.array(array, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
+        return np.array(_missing_as_nan(array), dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"`{name}` must hold real numbers: {error}.") from error
 
 

@@ -1,6 +1,9 @@
-"""Recognizing an asked point that comes back rounded."""
+"""Reading told points: asked ones that come back rounded, and ones out of place."""
+
+import warnings
 
 import numpy as np
+from botorch.exceptions import InputDataWarning
 
 from botorch_glw._checks import Array
 
@@ -29,3 +32,22 @@ def matching_row(x: Array, pending: Array, spread: Array) -> int | None:
         (gaps <= slack).all(axis=1), (gaps / spread).max(axis=1), np.inf
     )
     return int(distance.argmin()) if distance.min() < np.inf else None
+
+
+def warn_if_outside(X: Array, bounds: Array, spread: Array) -> None:
+    """Name the columns that leave the box by a tenth of its width, or by `spread`."""
+    lower, upper = bounds
+    excess = np.maximum(lower - X, X - upper)
+    far = excess > np.minimum(0.1 * (upper - lower), spread)
+    columns = [
+        f"column {i} is outside [{lower[i]:g}, {upper[i]:g}] in {far[:, i].sum()} of "
+        f"{len(X)} rows, as far as {X[excess[:, i].argmax(), i]:g}"
+        for i in np.flatnonzero(far.any(axis=0))
+    ]
+    if columns:
+        warnings.warn(
+            f"`X` lies far from the study's box: {'; '.join(columns)}. Are the columns "
+            "in the order and the units of `p_x`?",
+            InputDataWarning,
+            stacklevel=3,
+        )

@@ -30,7 +30,7 @@ from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._design import initial_size
 from botorch_glw.study._failures import failure_probability
-from botorch_glw.study._matching import matching_row
+from botorch_glw.study._matching import matching_row, warn_if_outside
 from botorch_glw.study._planner import Planner
 from botorch_glw.study._running import Run, failure_message, false_starts, unstored
 from botorch_glw.study._store import Row, State, Store
@@ -152,10 +152,14 @@ class Study:
         Args:
             X: `n x d` inputs, asked for or not. One that is a pending point up to
                 rounding settles that point, and is stored as it was told.
-            Y: `n x 1` responses. NaN or infinity records a failure.
+            Y: `n x 1` responses. An entry that is NaN, infinite, None, masked or
+                missing records a failure.
         """
         points = as_points(X, "X", self._dim, allow_empty=True)
+        if Y is None:
+            raise InputError("`Y` is None. For one failed point, pass `[None]`.")
         values = as_column(Y, "Y", len(points))
+        warn_if_outside(points, self._planner.candidates.bounds.numpy(), self._spread)
         try:
             with self._store.writing() as transaction:
                 waiting = [row for row in transaction.rows() if row.state in _PENDING]

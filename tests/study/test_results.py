@@ -1,0 +1,57 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from botorch.exceptions import InputDataWarning
+from scipy import stats
+
+from botorch_glw import InputError, Study
+from tests.helpers import BOUNDS, P_X, design
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*MaskedTensor")
+
+GAPS = {
+    "None": lambda: [1.0, None, 3.0],
+    "masked array": lambda: np.ma.masked_equal([1, -999, 3], -999),
+    "masked rows": lambda: list(np.ma.masked_equal([[1], [-999], [3]], -999)),
+    "masked constant": lambda: [1.0, np.ma.masked, 3.0],
+    "masked tensor": lambda: torch.masked.masked_tensor(
+        torch.tensor([1.0, 2.0, 3.0]), torch.tensor([True, False, True])
+    ),
+    "NA": lambda: [1.0, pd.NA, 3.0],
+    "nullable frame": lambda: pd.DataFrame({"y": [1, None, 3]}, dtype="Int64"),
+    "NaT": lambda: np.array([1, "NaT", 3], dtype="timedelta64[s]"),
+    "bfloat16": lambda: torch.tensor([1, torch.nan, 3], dtype=torch.bfloat16),
+}
+
+
+@pytest.mark.parametrize("kind", GAPS)
+def test_a_gap_in_told_results_is_a_failure(kind):
+    study, X = Study(P_X, BOUNDS), design(3)
+    study.tell(X, GAPS[kind]())
+    assert study.Y.tolist() == [[1.0], [3.0]] and torch.equal(study.failed, X[1:2])
+
+
+def test_a_masked_input_or_no_results_at_all_are_refused():
+    study = Study(P_X, BOUNDS)
+    with pytest.raises(InputError, match="`X` must be finite.*row 1"):
+        study.tell(np.ma.masked_equal([[1, 1], [2, 0]], 0), [1.0, 2.0])
+    with pytest.raises(InputError, match=r"pass `\[None\]`"):
+        study.tell(design(1), None)
+    assert len(study.X) == len(study.failed) == 0
+
+
+def test_points_far_outside_the_box_are_stored_with_a_warning_by_column():
+    study = Study([stats.norm(10, 1), stats.lognorm(1.5)])
+    with pytest.warns(InputDataWarning, match=r"box: column 0 .* 1 of 2 rows.* 25\. A"):
+        study.tell([[10.0, 1.0], [25.0, 2.0]], [1.0, 2.0])
+    with pytest.warns(InputDataWarning, match="box: column 1") as caught:
+        study.tell([[10.0, -8.0]], [3.0])  # Near, if judged by so long a box alone.
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        study.tell([[16.5, 1.0]], [4.0])  # Only just outside.
+        with pytest.raises(InputDataWarning):
+            study.tell([[1.0, 10.0]], [5.0])
+    assert study.Y.view(-1).tolist() == [1.0, 2.0, 3.0, 4.0]
