@@ -1,20 +1,19 @@
 """A study's SQLite file. `docs/studies.md` describes the format."""
 
 import json
-import os
 import sqlite3
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, Literal, TypeAlias
-
-import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import StorageError, StudyError
+from botorch_glw.study._identity import Identity
+from botorch_glw.study._lock import busy, run_lock
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = 0x474C5753  # "GLWS"
@@ -86,6 +85,26 @@ class Transaction:
             if self._connection.execute(query, (id,)).fetchone() != outcome:
                 self.finish(self.add(x, "asked"), x, y, message)  # Told meanwhile.
 
+    def dump(self) -> list[dict[str, Any]]:
+        """Every row in full, as plain data."""
+        found = self._connection.execute("SELECT * FROM evaluations")
+        names = [column[0] for column in found.description]
+        return [dict(zip(names, row, strict=True)) for row in found]
+
+    def load(self, dump: list[dict[str, Any]]) -> None:
+        """Add the rows of a `dump`."""
+        self._connection.executemany(
+            "INSERT INTO evaluations VALUES "
+            "(:id, :x, :state, :y, :message, :position, :created, :finished)",
+            dump,
+        )
+
+
+def _uri(path: PurePath, query: str) -> str:
+    """SQLite refuses a host, so a Windows share's server becomes part of the path."""
+    rest = path.as_uri().removeprefix("file://")
+    return f"file://{'' if rest.startswith('/') else '//'}{rest}?{query}"
+
 
 class Store:
     """The evaluations of one problem, in a file or, without a path, in memory.
@@ -95,13 +114,10 @@ class Store:
 
     Args:
         path: The file, which is created if it is missing or empty.
-        problem: Arrays of numbers that identify the problem, by name.
-        scales: For each of those, what a difference is measured against.
+        identity: The problem. A file of another one is refused.
     """
 
-    def __init__(
-        self, path: Path | None, problem: dict[str, Array], scales: dict[str, Array]
-    ) -> None:
+    def __init__(self, path: Path | None, identity: Identity) -> None:
         self._path, self._lock = path, threading.RLock()
         self._run_lock = threading.Lock()
         self._memory = None
@@ -115,8 +131,15 @@ class Store:
             empty = not connection.execute("SELECT 1 FROM sqlite_master").fetchone()
         with self._begin(write=empty) as connection:
             if not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
-                _create(connection, problem)
-            self._check_contents(connection, problem, scales)
+                _create(connection, identity)
+            entries = self._read_entries(connection)
+        key = identity.difference(entries)  # May be slow, so it holds up no writer.
+        if key is not None:
+            raise StudyError(
+                f"{path} holds a study of another problem: its "
+                f"{'`bounds` differ' if key == 'bounds' else '`p_x` differs'}. "
+                "Choose another `path`, or give the same `p_x` and `bounds`."
+            )
 
     def __del__(self) -> None:
         if self._memory is not None:
@@ -129,7 +152,7 @@ class Store:
         if not path.exists() or Path(f"{path}-journal").exists():
             return
         try:
-            uri = f"{path.as_uri()}?immutable=1"
+            uri = _uri(path, "immutable=1")
             with closing(sqlite3.connect(uri, uri=True)) as connection:
                 owner = connection.execute("PRAGMA application_id").fetchone()[0]
                 pages = connection.execute("PRAGMA page_count").fetchone()[0]
@@ -141,12 +164,7 @@ class Store:
     def _foreign(self) -> StudyError:
         return StudyError(f"{self._path} is not a study file. Choose another `path`.")
 
-    def _check_contents(
-        self,
-        connection: sqlite3.Connection,
-        problem: dict[str, Array],
-        scales: dict[str, Array],
-    ) -> None:
+    def _read_entries(self, connection: sqlite3.Connection) -> dict[str, str]:
         if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise self._foreign()
         version = connection.execute("PRAGMA user_version").fetchone()[0]
@@ -155,18 +173,7 @@ class Store:
                 f"{self._path} has format version {version}, newer than the version "
                 f"{FORMAT_VERSION} that this release reads. Upgrade botorch-glw."
             )
-        stored = dict(connection.execute("SELECT key, value FROM study"))
-        for key, value in problem.items():
-            old = np.array(json.loads(stored.get(key, "[]")))
-            if (
-                old.shape != value.shape
-                or (abs(old - value) > 1e-6 * scales[key]).any()
-            ):
-                raise StudyError(
-                    f"{self._path} holds a study of another problem: its "
-                    f"{'`bounds` differ' if key == 'bounds' else '`p_x` differs'}. "
-                    "Choose another `path`, or give the same `p_x` and `bounds`."
-                )
+        return dict(connection.execute("SELECT key, value FROM study"))
 
     @contextmanager
     def _begin(self, write: bool, create: bool = False) -> Iterator[sqlite3.Connection]:
@@ -174,11 +181,13 @@ class Store:
             connection = self._memory
             try:
                 if self._path is not None:
-                    uri = f"{self._path.as_uri()}?mode={'rwc' if create else 'rw'}"
+                    uri = _uri(self._path, "mode=rwc" if create else "mode=rw")
                     connection = sqlite3.connect(
                         uri, 60, isolation_level=None, uri=True
                     )
                     connection.execute("PRAGMA synchronous = EXTRA")
+                    # On macOS a plain sync stops at the drive's cache.
+                    connection.execute("PRAGMA fullfsync = ON")
                 assert connection is not None
                 connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
                 yield connection
@@ -210,38 +219,21 @@ class Store:
 
     @contextmanager
     def sole_runner(self) -> Iterator[None]:
-        """Refuse a second `run`, so that a row left running is known to be abandoned.
-
-        The lock is SQLite's own, on an empty file beside the study. It is portable, and
-        the system lifts it when its process dies.
-        """
-        busy = StudyError(
-            f"Another `run` is using {self._path or 'this study'}. Wait for it to end, "
-            "or give that one more `workers`."
-        )
+        """Refuse a second `run`, so that a row left running is known to be idle."""
         if not self._run_lock.acquire(blocking=False):
-            raise busy
+            raise busy(self._path or "this study")
         try:
-            name = ":memory:" if self._path is None else f"{os.fspath(self._path)}.lock"
-            try:
-                lock = sqlite3.connect(name, 0.2, isolation_level=None)
-            except sqlite3.Error as error:
-                raise StorageError(f"Could not create {name}: {error}.") from error
-            with closing(lock):
-                try:
-                    lock.execute("PRAGMA journal_mode = OFF")
-                    lock.execute("BEGIN EXCLUSIVE")
-                except sqlite3.Error as error:
-                    raise busy from error
+            with nullcontext() if self._path is None else run_lock(self._path):
                 yield
         finally:
             self._run_lock.release()
 
 
-def _create(connection: sqlite3.Connection, problem: dict[str, Any]) -> None:
+def _create(connection: sqlite3.Connection, identity: Identity) -> None:
     connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
     connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
     for statement in _SCHEMA:
         connection.execute(statement)
-    entries = [(key, json.dumps(value.tolist())) for key, value in problem.items()]
-    connection.executemany("INSERT INTO study VALUES (?, ?)", entries)
+    connection.executemany(
+        "INSERT INTO study VALUES (?, ?)", identity.entries().items()
+    )

@@ -30,12 +30,14 @@ from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._design import initial_size
 from botorch_glw.study._failures import failure_probability
+from botorch_glw.study._identity import Identity
 from botorch_glw.study._matching import matching_row, warn_if_outside
 from botorch_glw.study._planner import Planner
 from botorch_glw.study._running import Run, failure_message, false_starts, unstored
 from botorch_glw.study._store import Row, State, Store
 
 _PENDING = ("asked", "running")
+_REBUILT = ("_planner", "_store", "_lock", "_dim", "_spread")  # Left out of a pickle.
 _CALM = 5  # Results in a row within the tolerance. One alone can be luck.
 
 
@@ -44,7 +46,8 @@ class Study:
 
     With a `path`, every result is on disk before the next step, and running the same
     script again resumes. Several processes may `ask` and `tell` on one file, and one
-    at a time may `run`.
+    at a time may `run`. A pickle or a deep copy holds the evaluations of a study in
+    memory, and only the `path` of one on file.
 
     Args:
         p_x: The input distribution, in any form that `CandidateSet` takes.
@@ -74,14 +77,47 @@ class Study:
         if not (path is None or isinstance(path, str | os.PathLike)):
             raise InputError(f"`path` must be a file's path or None, not {path!r}.")
         candidates = CandidateSet.from_distribution(p_x, bounds, seed=seed)
-        self._planner = Planner(candidates, seed, acquisition, noise)
+        file = None if path is None else Path(path).expanduser().resolve()
+        options = {"seed": seed, "acquisition": acquisition, "noise": noise}
+        self._open(candidates, options, file)
+
+    def _open(
+        self, candidates: CandidateSet, options: dict[str, Any], path: Path | None
+    ) -> None:
+        self._planner = Planner(candidates, **options)
+        self._options, self._path = options, path
         self._dim, self._lock = candidates.X.shape[1], threading.RLock()
         inputs = core_of(candidates).inputs
         assert inputs is not None
-        problem, scales = inputs.identity()
+        numbers, scales = inputs.identity()
         self._spread = scales["quantiles"]
-        file = None if path is None else Path(path).expanduser().resolve()
-        self._store = Store(file, problem, scales)
+        earlier = getattr(inputs, "earlier_identities", list)
+        self._store = Store(path, Identity(numbers, scales, earlier))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {key: value for key, value in vars(self).items() if key not in _REBUILT}
+        state["_candidates"] = self._planner.candidates
+        if self._path is None:
+            with self._store.writing() as transaction:
+                return state | {"_path": None, "_rows": transaction.dump()}
+        return state | {"_path": str(self._path)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        own = vars(self)
+        own.update(state)
+        path = None if state["_path"] is None else Path(state["_path"])
+        if path is not None and not path.is_file():
+            raise StudyError(f"The study's evaluations are in {path}, which is gone.")
+        self._open(own.pop("_candidates"), self._options, path)
+        if path is None:
+            with self._store.writing() as transaction:
+                transaction.load(own.pop("_rows"))
+
+    def __copy__(self) -> "Study":
+        """A shallow copy shares the evaluations."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def _inputs(self, rows: list[Row], *states: str) -> Array:
         return np.reshape([r.x for r in rows if r.state in states], (-1, self._dim))

@@ -7,7 +7,7 @@ import sqlite3
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pytest
@@ -21,6 +21,8 @@ from botorch_glw import (
     Study,
     StudyError,
 )
+from botorch_glw.study._identity import Identity
+from botorch_glw.study._store import Store, _uri
 from tests.helpers import BOUNDS, P_X, design, wavy
 
 FORK = multiprocessing.get_context("fork")
@@ -105,6 +107,33 @@ def test_another_file_is_refused_by_name_and_left_untouched(kind, path):
         opened(path)
     assert path.name in str(caught.value)
     assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
+
+
+def test_an_earlier_identity_is_tried_only_if_todays_differs_and_must_match_whole(path):
+    def numbers(quantile, bound):
+        return {"quantiles": np.array([quantile]), "bounds": np.array([bound])}
+
+    scales, unwanted = numbers(1.0, 1.0), lambda: pytest.fail("It was computed.")
+    for _ in range(2):
+        Store(path, Identity(numbers(1, 2), scales, unwanted))
+    before, halves = path.read_bytes(), [numbers(1, 4), numbers(3, 2)]
+    Store(path, Identity(numbers(3, 4), scales, lambda: [*halves, numbers(1, 2)]))
+    with pytest.raises(StudyError, match="`p_x` differs"):
+        Store(path, Identity(numbers(3, 4), scales, lambda: halves))
+    assert path.read_bytes() == before
+
+
+def test_sqlite_takes_the_path_of_a_windows_share(path):
+    share = PureWindowsPath(f"/{path}")  # POSIX reads //tmp/a as the local /tmp/a.
+    assert share.drive.startswith("\\\\")
+    sqlite3.connect(_uri(share, "mode=rwc"), uri=True).close()
+    assert path.exists()
+    assert _uri(PureWindowsPath("C:/a b.db"), "x") == "file:///C:/a%20b.db?x"
+
+
+def test_a_commit_asks_the_drive_to_flush(path):
+    with opened(path)._store.writing() as transaction:
+        assert transaction._connection.execute("PRAGMA fullfsync").fetchone() == (1,)
 
 
 def ask_and_tell(path):
