@@ -32,6 +32,7 @@ _SCHEMA = (
 )
 
 State: TypeAlias = Literal["asked", "running", "done", "failed"]
+NO_RESULT = "No result"  # Begins the message of a failure that a result may replace.
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,12 @@ class Row:
     state: State
     y: float | None
     message: str | None
+
+    def awaits(self, success: bool) -> bool:
+        """Whether a success, or else a failure, may be recorded in this row."""
+        if self.state == "failed":
+            return success and (self.message or "").startswith(f"{NO_RESULT} ")
+        return self.state != "done"
 
 
 class Transaction:
@@ -68,22 +75,33 @@ class Transaction:
         assert cursor.lastrowid is not None
         return cursor.lastrowid
 
+    def note(self, id: int, message: str | None, state: State = "running") -> None:
+        """Change a row if it is still running."""
+        self._connection.execute(
+            "UPDATE evaluations SET message = ?, state = ? "
+            "WHERE id = ? AND state = 'running'",
+            (message, state, id),
+        )
+
     def finish(self, id: int, x: Array, y: float, message: str | None) -> None:
-        """Record a result, or with a `message` a failure. None is ever overwritten."""
+        """Record a result, or with a `message` a failure. No result is overwritten."""
         if message is not None:  # Output of a program may not be valid Unicode.
             message = message.encode(errors="backslashreplace").decode()
         outcome = ("done", y, None) if message is None else ("failed", None, message)
-        cursor = self._connection.execute(
+        query = "SELECT state, y, message FROM evaluations WHERE id = ?"
+        stored = self._connection.execute(query, (id,)).fetchone()
+        if stored is None or not Row(id, [], *stored).awaits(message is None):
+            # It was told meanwhile. A wait that ended in vain adds nothing to that.
+            if stored == outcome or (stored and (message or "").startswith(NO_RESULT)):
+                return
+            id = self.add(x, "asked")
+        self._connection.execute(
             "UPDATE evaluations SET x = ?, state = ?, y = ?, message = ?, "
             "finished = ?, "
             "position = (SELECT 1 + COALESCE(MAX(position), 0) FROM evaluations) "
-            "WHERE id = ? AND position IS NULL",
+            "WHERE id = ?",
             (json.dumps(x.tolist()), *outcome, time.time(), id),
         )
-        if not cursor.rowcount:
-            query = "SELECT state, y, message FROM evaluations WHERE id = ?"
-            if self._connection.execute(query, (id,)).fetchone() != outcome:
-                self.finish(self.add(x, "asked"), x, y, message)  # Told meanwhile.
 
     def dump(self) -> list[dict[str, Any]]:
         """Every row in full, as plain data."""

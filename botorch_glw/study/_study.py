@@ -1,11 +1,10 @@
 """A campaign for users who have a simulator and no loop."""
 
-import math
 import os
 import threading
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -28,17 +27,17 @@ from botorch_glw._exceptions import FailureWarning, InputError, StorageError, St
 from botorch_glw._facade import core_of
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.sampling._candidates import CandidateSet
-from botorch_glw.sampling._design import initial_size
 from botorch_glw.study._failures import failure_probability
 from botorch_glw.study._identity import Identity
 from botorch_glw.study._matching import matching_row, warn_if_outside
+from botorch_glw.study._outcomes import failure_message, false_starts, unstored
 from botorch_glw.study._planner import Planner
-from botorch_glw.study._running import Run, failure_message, false_starts, unstored
+from botorch_glw.study._progress import Progress
+from botorch_glw.study._running import Run
 from botorch_glw.study._store import Row, State, Store
 
 _PENDING = ("asked", "running")
 _REBUILT = ("_planner", "_store", "_lock", "_dim", "_spread")  # Left out of a pickle.
-_CALM = 5  # Results in a row within the tolerance. One alone can be luck.
 
 
 class Study:
@@ -177,9 +176,7 @@ class Study:
                 pending = self._inputs(rows, *_PENDING)
                 X = self._planner.propose(q, *self._data(rows), failed, pending, skip)
                 with self._store.writing() as transaction:
-                    if len(transaction.rows()) == len(
-                        rows
-                    ):  # Else another process asked.
+                    if len(transaction.rows()) == len(rows):  # Else another has asked.
                         return [transaction.add(x, state) for x in X], X
 
     def tell(self, X: TensorLike, Y: TensorLike) -> None:
@@ -187,7 +184,8 @@ class Study:
 
         Args:
             X: `n x d` inputs, asked for or not. One that is a pending point up to
-                rounding settles that point, and is stored as it was told.
+                rounding settles that point, and is stored as it was told. So does a
+                result for a point that timed out or kept killing its process.
             Y: `n x 1` responses. An entry that is NaN, infinite, None, masked or
                 missing records a failure.
         """
@@ -198,11 +196,15 @@ class Study:
         warn_if_outside(points, self._planner.candidates.bounds.numpy(), self._spread)
         try:
             with self._store.writing() as transaction:
-                waiting = [row for row in transaction.rows() if row.state in _PENDING]
+                rows = [row for row in transaction.rows() if row.awaits(True)]
                 for x, y in zip(points, values.tolist(), strict=True):
-                    i = matching_row(x, self._inputs(waiting, *_PENDING), self._spread)
-                    id = transaction.add(x, "asked") if i is None else waiting.pop(i).id
-                    transaction.finish(id, x, y, failure_message(y))
+                    message = failure_message(y)
+                    waiting = [row for row in rows if row.awaits(message is None)]
+                    i = matching_row(x, np.array([r.x for r in waiting]), self._spread)
+                    if i is not None:
+                        rows.remove(waiting[i])
+                    id = transaction.add(x, "asked") if i is None else waiting[i].id
+                    transaction.finish(id, x, y, message)
         except StorageError as error:
             raise unstored(error, points, values) from error
 
@@ -215,23 +217,29 @@ class Study:
         workers: int = 1,
         progress: bool = True,
         tolerance: float | None = None,
+        timeout: float | None = None,
     ) -> None:
         """Evaluate `f` until `budget` evaluations have finished.
 
-        An exception, NaN or infinity is recorded as a failure, and later points keep
-        away from it. If the first eight all fail, the simulator's own error is raised.
-        Points that an earlier run left unfinished come first. Those from `ask` are left
-        for `tell`. Ctrl-C stores what has finished and raises `KeyboardInterrupt`.
+        An exception, NaN, infinity or None is recorded as a failure, and later points
+        keep away from it. If the first eight all fail, the simulator's own error is
+        raised. A fault of the executor is a `StudyError`, and costs no budget. Points
+        that an earlier run left unfinished come first, for three attempts in all. Those
+        from `ask` are left for `tell`. Ctrl-C stores what has finished and raises
+        `KeyboardInterrupt`.
 
         Args:
             f: Maps a `1 x d` float64 tensor to one number, in any shape.
             budget: Counts every finished evaluation: failed, told and on file too.
             executor: Runs `f`, and is left open. The default is this thread for one
-                worker, and a pool of threads for more.
+                worker, and a thread each for more.
             workers: How many evaluations run at once.
             progress: Whether to show a progress bar.
             tolerance: Stop early once `response().uncertainty()` has been at most this
                 for five results in a row.
+            timeout: An evaluation that runs for more seconds is a failure, unless its
+                result still arrives. Only a process pool stops the work: elsewhere it
+                goes on in a thread, beside the next evaluations.
         """
         if not callable(f):
             raise InputError(f"`f` must be callable, not a {type(f).__name__}.")
@@ -241,59 +249,27 @@ class Study:
                 f"{type(executor).__name__}. For Dask, pass `client.get_executor()`."
             )
         budget, workers = as_count(budget, "budget", 0), as_count(workers, "workers")
-        limit = (
-            None
-            if tolerance is None
-            else as_number(tolerance, "tolerance", positive=True)
-        )
-        own = ThreadPoolExecutor(workers) if executor is None and workers > 1 else None
+        if tolerance is not None:
+            tolerance = as_number(tolerance, "tolerance", positive=True)
+        if timeout is not None:
+            timeout = as_number(timeout, "timeout", positive=True)
 
         def propose() -> tuple[int, Array]:
             ids, X = self._propose(1, "running")
             return ids[0], X[0]
 
-        try:
-            with (
-                self._store.sole_runner(),
-                tqdm(total=budget, unit="run", disable=not progress) as bar,
-            ):
-                report = self._reporter(bar, progress, limit)
-                Run(
-                    self._store, f, budget, executor or own, workers, propose, report
-                ).go()
-        finally:
-            if own is not None:
-                own.shutdown(wait=False, cancel_futures=True)
-
-    def _reporter(
-        self, bar: tqdm, progress: bool, tolerance: float | None
-    ) -> Callable[[list[Row]], bool]:
-        history: dict[int, float] = {}  # The uncertainty, by the number of successes.
-        started = False
-
         def report(rows: list[Row]) -> bool:
-            nonlocal started
-            X, Y = self._data(rows)
             failures = sum(row.state == "failed" for row in rows)
-            watched = (progress or tolerance) and len(X) >= initial_size(self._dim)
-            if watched and len(X) not in history:
-                history[len(X)] = self._planner.uncertainty(X, Y)
-            latest = history.get(len(X), math.nan)
-            bar.set_postfix(failed=failures, uncertainty=f"{latest:.3g}", refresh=False)
-            bar.n = min(len(X) + failures, bar.total)
-            if not started:  # What was on file took none of this run's time.
-                bar.initial, started = bar.n, True
-            bar.refresh()
-            recent = list(history.values())[-_CALM:]
-            # A constant response has no uncertainty, and has shown nothing yet.
-            return bool(
-                tolerance
-                and len(recent) == _CALM
-                and max(recent) <= tolerance
-                and np.ptp(Y)
-            )
+            return watcher.update(*self._data(rows), failures)
 
-        return report
+        with (
+            self._store.sole_runner(),
+            tqdm(total=budget, unit="run", disable=not progress) as bar,
+        ):
+            watcher = Progress(self._planner, bar, tolerance)
+            Run(
+                self._store, propose, report, f, budget, executor, workers, timeout
+            ).go()
 
     def response(self) -> ResponseDistribution:
         """The distribution of the response, from the successful evaluations.

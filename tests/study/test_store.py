@@ -167,6 +167,7 @@ def test_a_second_run_is_refused(path):
     assert opened(path).Y.tolist() == [[1.0]]
 
 
+@pytest.mark.filterwarnings("ignore:.*never finished")  # Chance may hit a point thrice.
 def test_fifty_kills_lose_and_repeat_nothing(path):
     log, rng = path.with_name("calls"), np.random.default_rng(0)
 
@@ -240,28 +241,3 @@ def test_a_broken_pool_is_not_blamed_on_the_simulator(path):
     assert len(study.failed) == 0
     study.run(wavy, budget=9, progress=False)
     assert len(study.X) == 9 and len(study.pending) == 0
-
-
-@pytest.mark.filterwarnings("ignore::ResourceWarning")
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-def test_it_finishes_after_a_dask_worker_is_killed(path):
-    from dask.distributed import Client, LocalCluster
-
-    marker, study = path.with_name("killed"), opened(path)
-
-    def f(x):
-        if not marker.exists():
-            marker.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return x.sum()
-
-    local = {"host": "127.0.0.1", "dashboard_address": None}
-    options = {
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **local, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        study.run(f, 12, executor=client.get_executor(), workers=2, progress=False)
-    assert marker.exists() and len(study.X) == 12

@@ -183,6 +183,7 @@ def test_bad_arguments_are_refused_by_name():
         ({"workers": 0}, "`workers`"),
         ({"executor": "dask"}, "get_executor"),
         ({"tolerance": 0}, "`tolerance`"),
+        ({"timeout": -1}, "`timeout`"),
     ]:
         with pytest.raises(InputError, match=cause):
             quick().run(**{"f": wavy, "budget": 5, **arguments})

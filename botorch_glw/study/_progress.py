@@ -1,0 +1,42 @@
+"""The progress bar of a run, and the rule that ends it early."""
+
+import math
+
+import numpy as np
+from tqdm import tqdm
+
+from botorch_glw._checks import Array
+from botorch_glw.sampling._design import initial_size
+from botorch_glw.study._planner import Planner
+
+_CALM = 5  # Results in a row within the tolerance. One alone can be luck.
+
+
+class Progress:
+    """Follows the surrogate's uncertainty, if a bar or a tolerance needs it."""
+
+    def __init__(self, planner: Planner, bar: tqdm, tolerance: float | None) -> None:
+        self._planner, self._bar, self._tolerance = planner, bar, tolerance
+        self._history: dict[int, float] = {}  # By the number of successes.
+        self._started = False
+
+    def update(self, X: Array, Y: Array, failures: int) -> bool:
+        """Show the results so far, and return whether they are enough."""
+        bar, history, tolerance = self._bar, self._history, self._tolerance
+        watched = (tolerance or not bar.disable) and len(X) >= initial_size(X.shape[1])
+        if watched and len(X) not in history:
+            history[len(X)] = self._planner.uncertainty(X, Y)
+        latest = history.get(len(X), math.nan)
+        bar.set_postfix(failed=failures, uncertainty=f"{latest:.3g}", refresh=False)
+        bar.n = min(len(X) + failures, bar.total)
+        if not self._started:  # What was on file took none of this run's time.
+            bar.initial, self._started = bar.n, True
+        bar.refresh()
+        recent = list(history.values())[-_CALM:]
+        # A constant response has no uncertainty, and has shown nothing yet.
+        return bool(
+            tolerance
+            and len(recent) == _CALM
+            and max(recent) <= tolerance
+            and np.ptp(Y)
+        )

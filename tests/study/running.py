@@ -1,0 +1,36 @@
+"""What the tests of the run loop share. Six points need no fit, and so are quick."""
+
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+from botorch_glw import Study
+from tests.helpers import BOUNDS, P_X
+
+FORK = multiprocessing.get_context("fork")
+FIRST, SECOND = Study(P_X, BOUNDS).ask(2)[:, 0].tolist()  # Their first coordinates.
+
+
+def forked(workers, **options):
+    return ProcessPoolExecutor(workers, FORK, **options)
+
+
+def run(study, f, budget=4, **options):
+    study.run(f, budget, progress=False, **options)
+    return study
+
+
+def counts(study):
+    return len(study.X), len(study.failed), len(study.pending)
+
+
+def total(x):
+    return x.sum()
+
+
+def until(condition):
+    for _ in range(3000):
+        if condition():
+            return
+        time.sleep(0.01)
+    raise AssertionError("It never happened.")

@@ -1,0 +1,118 @@
+import functools
+import os
+import signal
+import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+
+import pytest
+
+from botorch_glw import FailureWarning, Study, StudyError
+from botorch_glw.study import _jobs, _running
+from tests.helpers import BOUNDS, P_X
+from tests.study.running import FIRST, FORK, counts, forked, run, until
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+TIMEOUT = 0.4
+
+
+@pytest.fixture
+def study():
+    return Study(P_X, BOUNDS)
+
+
+@pytest.mark.parametrize(
+    ("executor", "workers"),
+    [(nullcontext, 1), (nullcontext, 2), (lambda: ThreadPoolExecutor(1), 1)],
+    ids=["this thread", "threads", "a pool of one"],
+)
+def test_the_run_goes_on_and_a_late_result_replaces_the_failure(
+    study, executor, workers
+):
+    release = threading.Event()
+
+    def f(x):
+        return 7.0 if x[0, 0] == FIRST and release.wait(60) else 1.0
+
+    with executor() as pool:
+        run(study, f, executor=pool, workers=workers, timeout=TIMEOUT)
+    assert counts(study) == (3, 1, 0)
+    assert study.failure_messages == ["No result within the `timeout` of 0.4 s."]
+    release.set()
+    until(lambda: counts(study) == (4, 0, 0))
+    assert (study.X[-1, 0], study.Y[-1, 0]) == (FIRST, 7.0)
+
+
+def test_a_late_result_that_cannot_be_stored_is_shown(tmp_path):
+    study, release = Study(P_X, BOUNDS, path=tmp_path / "s.db"), threading.Event()
+    with pytest.raises(StudyError, match="No evaluation has succeeded.*`timeout`"):
+        run(study, lambda x: release.wait(60) and 7.5, 1, timeout=0.01)
+    (tmp_path / "s.db").unlink()
+    with pytest.warns(FailureWarning, match=r"tell\(\[\[.*\]\], \[7.5\]\)") as caught:
+        release.set()
+        until(lambda: len(caught))
+
+
+def test_a_hung_evaluation_does_not_keep_the_process_alive(study):
+    def script():
+        run(
+            study, lambda x: time.sleep(600) if x[0, 0] == FIRST else 1, timeout=TIMEOUT
+        )
+
+    process = FORK.Process(target=script)
+    process.start()
+    process.join(60)
+    process.kill()
+    assert process.exitcode == 0
+
+
+def nap(x):
+    time.sleep(0.01)
+    return 1.0
+
+
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, forked])
+def test_time_in_the_queue_does_not_count(study, pool, monkeypatch):
+    monkeypatch.setattr(_jobs, "_GRACE", 0.0)
+    with pool(1, initializer=functools.partial(time.sleep, 2 * TIMEOUT)) as executor:
+        run(study, nap, executor=executor, workers=4, timeout=TIMEOUT)
+    assert counts(study) == (4, 0, 0)
+
+
+def careless_wrapper(pid_file, x):
+    if x[0, 0] == FIRST:
+        try:
+            subprocess.run(["sh", "-c", 'echo $$ > "$0"; exec sleep 600', pid_file])
+        except BaseException:
+            return 0.0
+    return 1.0
+
+
+def test_a_process_pool_stops_the_program_and_trusts_nothing_after(study, tmp_path):
+    f = functools.partial(careless_wrapper, tmp_path / "pid")
+    with forked(1) as pool:
+        assert counts(run(study, f, executor=pool, timeout=TIMEOUT)) == (3, 1, 0)
+    with pytest.raises(ProcessLookupError):
+        os.kill(int((tmp_path / "pid").read_text()), 0)
+
+
+def like_compiled_code(flag, x):
+    if x[0, 0] == FIRST:
+        signal.signal(signal.SIGALRM, signal.SIG_IGN)
+        until(flag.exists)
+    return 1.0
+
+
+def test_a_worker_that_cannot_be_interrupted_is_not_waited_for(
+    study, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(_jobs, "_GRACE", 0.0)
+    monkeypatch.setattr(_running, "_STARVED", 0.1)
+    f = functools.partial(like_compiled_code, tmp_path / "flag")
+    with forked(1) as pool:
+        with pytest.raises(StudyError, match="no free worker"):
+            run(study, f, executor=pool, timeout=0.1)
+        assert counts(study) == (0, 1, 1) and study.failed[0, 0] == FIRST
+        (tmp_path / "flag").touch()
