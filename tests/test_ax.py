@@ -1,12 +1,20 @@
+import functools
+import json
+import pickle
+
+import numpy as np
 import pytest
 import torch
 from ax.adapter.registry import Generators
 from ax.adapter.transforms.standardize_y import StandardizeY
 from ax.api.client import Client
-from ax.api.configs import RangeParameterConfig
+from ax.api.configs import RangeParameterConfig, StorageConfig
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
+from ax.storage.json_store.decoder import object_from_json
+from ax.storage.json_store.encoder import object_to_json
+from scipy import stats
 from scipy.stats import lognorm, norm
 
 import botorch_glw as glw
@@ -22,13 +30,14 @@ def stress(load, depth):
     return load / depth**2
 
 
-def client_with(strategy, **load_options):
-    client = Client(random_seed=0)
+def client_with(strategy, storage=None, **load_options):
+    client = Client(storage, random_seed=0)
     client.configure_experiment(
+        name="beam",
         parameters=[
             RangeParameterConfig("load", (200, 5000), "float", **load_options),
             RangeParameterConfig("depth", (25, 75), "float"),
-        ]
+        ],
     )
     client.configure_optimization(objective="-stress")
     client.set_generation_strategy(strategy)
@@ -55,6 +64,206 @@ def test_parameters_that_p_x_lacks_are_refused():
     client = client_with(generation_strategy({"load": P_X["load"]}))
     with pytest.raises(glw.InputError, match="`p_x` has the inputs"):
         client.get_next_trials(1)
+
+
+def complete(client, count, unit=1.0):
+    for index, x in client.get_next_trials(count).items():
+        client.complete_trial(index, {"stress": unit * stress(**x)})
+    return client
+
+
+def started(**options):
+    options.setdefault("acquisition", glw.GeneralizedLikelihoodWeighted)
+    return complete(client_with(generation_strategy(P_X, **options)), 6)
+
+
+def next_point(client, **options):
+    (x,) = client.get_next_trials(1, **options).values()
+    return [x["load"], x["depth"]]
+
+
+def reloaded(client, folder):
+    client.save_to_json_file(folder / "ax.json")
+    return Client.load_from_json_file(folder / "ax.json")
+
+
+def test_a_loaded_client_goes_on_as_the_one_that_was_saved(tmp_path):
+    options = {
+        "correlation": torch.tensor([[1.0, 0.6], [0.6, 1.0]]),
+        "acquisition": functools.partial(glw.GeneralizedLikelihoodWeighted, t=0.5),
+        "noise": 1e-6,
+        "seed": 4,
+    }
+    client = complete(started(**options), 5)
+    complete(client, 1)  # One more result would not have caused a new fit.
+    loaded = reloaded(client, tmp_path)
+    assert loaded.get_next_trials(2) == client.get_next_trials(2)
+
+
+def test_a_snapshot_keeps_small_responses(tmp_path):
+    client = complete(client_with(generation_strategy(P_X)), 3, unit=1e-11)
+    before, after = (c.summarize().stress for c in (client, reloaded(client, tmp_path)))
+    np.testing.assert_allclose(after, before, rtol=1e-14)
+
+
+def test_a_database_keeps_the_strategy_and_small_responses(tmp_path):
+    pytest.importorskip("sqlalchemy")
+    from ax.storage.sqa_store import db
+
+    storage = StorageConfig(url=f"sqlite:///{tmp_path}/ax.db")
+    db.init_engine_and_session_factory(url=storage.url, force_init=True)
+    db.create_all_tables(db.get_engine())
+    client = client_with(generation_strategy(P_X), storage)
+    for _ in range(2):
+        complete(client, 4, unit=1e-11)
+    loaded = Client.load_from_database("beam", storage)
+    np.testing.assert_allclose(loaded.summarize().stress, client.summarize().stress)
+    assert next_point(loaded) == next_point(reloaded(client, tmp_path))
+
+
+D = torch.distributions
+HISTOGRAM = stats.rv_histogram(([1, 5, 2], [0.0, 1.0, 3.0, 7.0]), density=False)
+SAVED = {
+    "frozen": stats.truncnorm(-1, np.inf, loc=np.float32(3), scale=2),
+    "unfrozen": stats.gumbel_r,
+    "histogram": HISTOGRAM,
+    "shifted histogram": HISTOGRAM(loc=2),
+    "variable": stats.truncate(2 * stats.Normal() + 1, lb=0),
+    "mixture": stats.Mixture(
+        [stats.Logistic(), stats.Uniform(a=1, b=4)], weights=[0.3, 0.7]
+    ),
+    "torch": D.Weibull(2.1, 1.3),
+    "transformed": D.TransformedDistribution(
+        D.Normal(0.1, 0.3), [D.ExpTransform(), D.AffineTransform(1.0, 2.0)]
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", SAVED)
+def test_each_kind_of_marginal_is_saved_as_strict_json(kind):
+    strategy = generation_strategy({"z": SAVED[kind], "a": norm()})
+    text = json.dumps(object_to_json(strategy), allow_nan=False, sort_keys=True)
+    p_x = object_from_json(json.loads(text)).current_node.arguments["p_x"]
+    assert list(p_x) == ["z", "a"]
+    ours, theirs = (
+        glw.CandidateSet.from_distribution([m], n=16) for m in (SAVED[kind], p_x["z"])
+    )
+    torch.testing.assert_close(theirs.X, ours.X)
+
+
+class Namesake(type(norm)):
+    pass
+
+
+def with_a_patched_method():
+    law = type(stats.pearson3)(name="pearson3")(0.5)
+    law.dist._ppf = lambda q, skew: 2 * norm.ppf(q)
+    return law
+
+
+@pytest.mark.parametrize(
+    ("load", "acquisition", "name"),
+    [
+        (Namesake(name="norm")(1000, 100), None, "p_x"),
+        (with_a_patched_method(), None, "p_x"),
+        (stats.exp(stats.Normal()), None, "p_x"),
+        (norm(), lambda *args, **kwargs: None, "acquisition"),
+    ],
+)
+def test_code_is_refused_before_the_last_snapshot_is_touched(
+    load, acquisition, name, tmp_path
+):
+    path = tmp_path / "ax.json"
+    path.write_text("the last snapshot")
+    strategy = generation_strategy(P_X | {"load": load}, acquisition=acquisition)
+    with pytest.raises(glw.InputError, match=f"`{name}.*cannot be saved"):
+        client_with(strategy).save_to_json_file(filepath=path)
+    assert path.read_text() == "the last snapshot"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"version": 1', '"version": 2', "Upgrade"),
+        ("scipy.lognorm", "scipy.describe", "describe is not known"),
+    ],
+)
+def test_a_snapshot_that_this_release_cannot_read_says_so(old, new, cause):
+    text = json.dumps(object_to_json(generation_strategy(P_X)))
+    with pytest.raises(glw.InputError, match=cause):
+        object_from_json(json.loads(text.replace(old, new)))
+
+
+def test_a_used_strategy_can_be_cloned_and_pickled():
+    strategy = generation_strategy(P_X, seed=2)
+    first = next_point(client_with(strategy))
+    saved = pickle.dumps(strategy.clone_reset())
+    assert b"botorch_glw.ax._" not in saved
+    for twin in (strategy.clone_reset(), pickle.loads(saved)):
+        assert next_point(client_with(twin)) == first
+
+
+def report_part(client, index):
+    client.attach_data(index, {"stress": 1e6}, progression=1)
+
+
+def stop_early(client, index):
+    report_part(client, index)
+    client.mark_trial_early_stopped(index)
+
+
+def abandon(client, index):
+    report_part(client, index)
+    client.mark_trial_abandoned(index)
+
+
+@pytest.mark.parametrize("interrupt", [report_part, stop_early, abandon])
+def test_part_of_a_run_is_neither_a_result_nor_proposed_again(interrupt):
+    client = started()
+    first, second = started().get_next_trials(2).values()
+    assert client.get_next_trials(1) == {6: first}
+    interrupt(client, 6)
+    assert client.get_next_trials(1) == {7: second}
+
+
+def test_each_trial_counts_once_in_the_first_design_whatever_its_metrics():
+    client = client_with(generation_strategy(P_X))
+    client.configure_tracking_metrics(["cost"])
+    points = []
+    for index, data in enumerate([{"stress": 1.0}, {"cost": 1.0}, {"stress": np.nan}]):
+        points.append(next_point(client))
+        client.complete_trial(index, data)
+    experiment = client._experiment
+    stale = experiment.new_trial(
+        client._generation_strategy.gen_single_trial(experiment)
+    )
+    points += [list(stale.mark_stale().arm.parameters.values()), next_point(client)]
+    assert points == glw.Study(list(P_X.values()), BOX).ask(5).tolist()
+
+
+def test_a_fixed_parameter_gets_the_best_point_on_its_line():
+    client, fixed = started(), {"depth": 42.0}
+    table = client.summarize()
+    model = glw.fit_surrogate(table[list(P_X)], table.stress, BOX)
+    candidates = glw.CandidateSet.from_distribution(list(P_X.values()), BOX)
+    acqf = glw.GeneralizedLikelihoodWeighted(model, candidates)
+    line = torch.tensor([[[load, 42.0]] for load in range(200, 5000, 10)])
+    first, second = client.get_next_trials(2, fixed_parameters=fixed).values()
+    assert first["depth"] == second["depth"] == 42.0 and first != second
+    assert acqf([[list(first.values())]]) > 0.98 * acqf(line).max()
+    client.mark_trial_failed(6)
+    load, depth = next_point(client, fixed_parameters=fixed)
+    assert depth == 42.0 and abs(load - first["load"]) > 50
+    assert next_point(client)[1] != 42.0
+
+
+def test_fixed_parameters_hold_from_the_first_trial_and_are_checked():
+    client = client_with(generation_strategy(P_X))
+    assert next_point(client, fixed_parameters={"load": 900})[0] == 900.0
+    assert next_point(client, fixed_parameters={"depth": 30, "load": 300}) == [300, 30]
+    for fixed, cause in [({"width": 1.0}, "'width'"), ({"depth": 80}, r"\[25, 75\]")]:
+        with pytest.raises(glw.InputError, match=f"`fixed_parameters.*{cause}"):
+            next_point(client, fixed_parameters=fixed)
 
 
 def modular_client(acquisition, box=BOX):
@@ -98,3 +307,10 @@ def test_candidates_in_other_units_than_axs_model_are_refused():
     client = modular_client(glw.LikelihoodWeighted, box=BOX * 2)
     with pytest.raises(glw.InputError, match="same bounds"):
         client.get_next_trials(1)
+
+
+def test_axs_own_generator_cannot_be_saved_and_leaves_the_file_alone(tmp_path):
+    (tmp_path / "ax.json").write_text("the last snapshot")
+    with pytest.raises(ValueError, match="registry"):
+        reloaded(modular_client(glw.LikelihoodWeighted), tmp_path)
+    assert (tmp_path / "ax.json").read_text() == "the last snapshot"

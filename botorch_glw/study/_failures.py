@@ -12,10 +12,11 @@ from botorch_glw.sampling._candidates import CandidateSet
 _CAUTION = 2.0
 
 
-def _distance_ratio(candidates: CandidateSet, succeeded: Array, failed: Array) -> Array:
-    """Each candidate's distance to a failure, over its distance to a success."""
-    X = candidates.X.numpy()
-    spread = np.ptp(np.quantile(X, [0.1, 0.9], axis=0), axis=0)
+def _distance_ratio(
+    X: Array, candidates: CandidateSet, succeeded: Array, failed: Array
+) -> Array:
+    """Each point's distance to a failure, over its distance to a success."""
+    spread = np.ptp(np.quantile(candidates.X.numpy(), [0.1, 0.9], axis=0), axis=0)
     bad, good = (KDTree(P / spread).query(X / spread)[0] for P in (failed, succeeded))
     return bad / good.clip(1e-300)
 
@@ -24,14 +25,21 @@ def failure_probability(
     candidates: CandidateSet, succeeded: Array, failed: Array
 ) -> float:
     """The input probability that is nearer to a failure than to a success."""
-    failing = _distance_ratio(candidates, succeeded, failed) < 1
+    failing = _distance_ratio(candidates.X.numpy(), candidates, succeeded, failed) < 1
     return float(candidates.weights.numpy()[failing].sum())
+
+
+def is_safe(
+    X: Array, candidates: CandidateSet, succeeded: Array, failed: Array
+) -> Array:
+    """Which rows of `X` are unlikely to fail: never fewer than a tenth of all."""
+    ratio = _distance_ratio(X, candidates, succeeded, failed)
+    return ratio >= min(_CAUTION, np.quantile(ratio, 0.9))
 
 
 def safe_candidates(
     candidates: CandidateSet, succeeded: Array, failed: Array
 ) -> CandidateSet:
-    """The candidates that are unlikely to fail, and never fewer than a tenth of all."""
-    ratio = _distance_ratio(candidates, succeeded, failed)
-    keep = ratio >= min(_CAUTION, np.quantile(ratio, 0.9))
+    """The candidates that are unlikely to fail."""
+    keep = is_safe(candidates.X.numpy(), candidates, succeeded, failed)
     return wrap(CandidateSet, core_of(candidates).subset(keep))

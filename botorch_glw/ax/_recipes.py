@@ -1,0 +1,128 @@
+"""Distributions and acquisitions as plain JSON: a maker's name and its arguments.
+
+Only the makers in `_maker` are ever called, so loading a snapshot runs no other code.
+"""
+
+import functools
+import inspect
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from scipy import stats
+from torch import Tensor, distributions
+
+import botorch_glw
+
+_SCIPY = ("Normal", "Uniform", "Logistic", "Mixture", "truncate", "rv_histogram")
+_OWN: dict[str, Any] = {
+    "float": float,
+    "tensor": lambda value, dtype: torch.tensor(value, dtype=getattr(torch, dtype)),
+    "freeze": lambda law, *args, **kwargs: law(*args, **kwargs),
+    "affine": lambda variable, loc, scale: variable * scale + loc,
+    "partial": functools.partial,
+}
+
+
+def _is_subclass(found: object, *kinds: type) -> bool:
+    return isinstance(found, type) and issubclass(found, kinds)
+
+
+def _maker(name: str) -> Any:
+    home, _, short = name.partition(".")
+    module = {"scipy": stats, "torch": distributions, "glw": botorch_glw}.get(home)
+    found = getattr(module, short, None) if short else _OWN.get(name)
+    kinds = distributions.Distribution, distributions.Transform, AcquisitionFunction
+    if found is None or not (
+        not short
+        or _is_subclass(found, *kinds)
+        or isinstance(found, stats.rv_continuous)
+        or (home == "scipy" and short in _SCIPY)
+    ):
+        raise ValueError(f"{short or name} is not known by name")
+    return found
+
+
+def build(recipe: Any) -> Any:
+    """The inverse of `describe`. Raises a `ValueError` for an unknown name."""
+    if isinstance(recipe, list):
+        return [build(item) for item in recipe]
+    if not isinstance(recipe, dict):
+        return recipe
+    maker = _maker(recipe["name"])
+    if "args" not in recipe:
+        return maker
+    kwargs = {key: build(value) for key, value in recipe["kwargs"].items()}
+    return maker(*build(recipe["args"]), **kwargs)
+
+
+def _call(name: str, /, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    named = {key: describe(value) for key, value in kwargs.items()}
+    return {"name": name, "args": describe(args), "kwargs": named}
+
+
+def _exact(name: str, kind: type) -> str:
+    """`name`, if it stands for that very class and not for one that it shadows."""
+    found = _maker(name)
+    if kind not in (found, type(found)):
+        raise ValueError(f"{kind.__name__} is a class of your own")
+    return name
+
+
+def describe(value: Any) -> Any:
+    """`value` as JSON data. Raises a `ValueError` if it would take code."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float) and not math.isfinite(value):
+        return _call("float", str(value))
+    if value is None or isinstance(value, int | float | str):
+        return value
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, Tensor):
+        return _call("tensor", value.tolist(), str(value.dtype).removeprefix("torch."))
+    if isinstance(value, functools.partial):
+        return _call("partial", value.func, *value.args, **value.keywords)
+    if _is_subclass(value, AcquisitionFunction):
+        return {"name": _exact(f"glw.{value.__name__}", value)}
+    if isinstance(value, distributions.Distribution | distributions.Transform):
+        name = _exact(f"torch.{type(value).__name__}", type(value))
+        parameters = inspect.signature(type(value)).parameters
+        given = {"base_distribution": "base_dist"}
+        return _call(
+            name,
+            **{
+                key: getattr(value, given.get(key, key))
+                for key in parameters
+                if key not in ("validate_args", "cache_size", "logits")
+            },
+        )
+    return _describe_scipy(value)
+
+
+def _describe_scipy(value: Any) -> dict[str, Any]:
+    kind = type(value).__name__
+    if type(value) is stats.rv_histogram:
+        edges = np.asarray(vars(value)["_histogram"][1], dtype=np.float64)
+        heights = value.pdf((edges[1:] + edges[:-1]) / 2)
+        return _call("scipy.rv_histogram", [heights, edges], density=True)
+    if isinstance(value, stats.rv_continuous):
+        return {"name": _exact(f"scipy.{value.name}", type(value))}
+    if type(value).__module__.startswith("scipy.stats."):
+        if kind == "rv_continuous_frozen":
+            return _call("freeze", value.dist, *value.args, **value.kwds)
+        if kind in ("Normal", "StandardNormal"):
+            return _call("scipy.Normal", mu=value.mu, sigma=value.sigma)
+        if kind == "Uniform":
+            return _call("scipy.Uniform", a=value.a, b=value.b)
+        if kind == "Logistic":
+            return _call("scipy.Logistic")
+        if kind == "Mixture":
+            return _call("scipy.Mixture", value.components, weights=value.weights)
+        if kind == "ShiftedScaledDistribution":
+            return _call("affine", vars(value)["_dist"], value.loc, value.scale)
+        if kind == "TruncatedDistribution":
+            return _call("scipy.truncate", vars(value)["_dist"], value.lb, value.ub)
+    raise ValueError(f"a {kind} holds code")
