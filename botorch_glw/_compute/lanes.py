@@ -3,31 +3,41 @@
 LLVM's auto-vectorizer neither keeps a tile of sums in registers nor vectorizes `exp`,
 which costs a rebuild most of its speed. LLVM lowers these vectors to whatever the CPU
 has. Every lane is computed alike, so no result depends on a value's position.
+
+Each operation names its plain version in NumPy, which runs under `NUMBA_DISABLE_JIT`.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+import numba
+import numpy as np
+from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
+from numba.core.registry import cpu_target
 from numba.extending import models, overload, register_model
 
-# Numba passes an intrinsic's first argument itself, which its annotations do not show.
-intrinsic: Any = extending.intrinsic
+_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
 
-def _has_avx512() -> bool:
-    try:
-        return bool(binding.get_host_cpu_features().get("avx512f"))
-    except RuntimeError:
-        return False
+def _width() -> int:
+    """The lanes for the CPU that Numba compiles for, which need not be this one.
+
+    The width is frozen into the code in Numba's disk cache, so it may depend only on
+    what that cache is keyed by.
+    """
+    if not _COMPILED:
+        return 128  # Spreads the cost of each call to NumPy.
+    features = cpu_target.target_context.codegen().magic_tuple()[2]
+    # Six values fill three quarters of the registers on AVX-512, AVX2 and NEON.
+    return 32 if "+avx512f" in features.split(",") else 8
 
 
-# Six values fill three quarters of the registers on AVX-512, AVX2 and NEON.
-WIDTH = 32 if _has_avx512() else 8
+WIDTH = _width()
 _REALS = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 
@@ -43,6 +53,15 @@ _lanes = _LanesType(name="Lanes")
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _REALS)
+
+
+def _intrinsic(plain: Callable[..., Any]) -> Callable[[Any], Any]:
+    """Define an operation by the code that it emits, or by `plain` if none is."""
+    return extending.intrinsic if _COMPILED else lambda _: plain
+
+
+def _tile(array: Any, start: int) -> Any:
+    return array.reshape(-1)[start : start + WIDTH].reshape(WIDTH)
 
 
 def _constant(value: float, kind: Any = _REALS) -> Any:
@@ -82,7 +101,7 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.bitcast(builder.gep(array.data, [args[1]]), _REALS.as_pointer())
 
 
-@intrinsic
+@_intrinsic(lambda array, start: _tile(array, start).copy())
 def load(typing: Any, array: Any, start: Any) -> Any:
     """`WIDTH` values of a contiguous float64 array, from the flat index `start`."""
 
@@ -92,7 +111,7 @@ def load(typing: Any, array: Any, start: Any) -> Any:
     return _lanes(array, types.intp), generate
 
 
-@intrinsic
+@_intrinsic(lambda array, start, value: np.copyto(_tile(array, start), value))
 def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
     """The inverse of `load`."""
 
@@ -102,7 +121,7 @@ def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
     return types.void(array, types.intp, _lanes), generate
 
 
-@intrinsic
+@_intrinsic(lambda address: None)
 def prefetch(typing: Any, address: Any) -> Any:
     """Hint that `WIDTH` values at `address` will be read. Any address is safe."""
 
@@ -117,7 +136,7 @@ def prefetch(typing: Any, address: Any) -> Any:
     return types.void(types.intp), generate
 
 
-@intrinsic
+@_intrinsic(lambda address: ctypes.cast(int(address), ctypes.POINTER(ctypes.c_double)))
 def pointer(typing: Any, address: Any) -> Any:
     """An address as a pointer to float64, for `numba.carray`."""
 
@@ -127,25 +146,25 @@ def pointer(typing: Any, address: Any) -> Any:
     return types.CPointer(types.float64)(types.intp), generate
 
 
-@intrinsic
+@_intrinsic(lambda x: np.full(WIDTH, x))
 def fill(typing: Any, x: Any) -> Any:
     """`x` in every lane."""
     return _elementwise(lambda builder, x: x, x)
 
 
-@intrinsic
+@_intrinsic(lambda a, b, c: a * b + c)
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c`."""
     return _elementwise(lambda builder, *v: _call(builder, "fmuladd", *v), a, b, c)
 
 
-@intrinsic
+@_intrinsic(np.sqrt)
 def sqrt(typing: Any, x: Any) -> Any:
     """The square root."""
     return _elementwise(lambda builder, x: _call(builder, "sqrt", x), x)
 
 
-@intrinsic
+@_intrinsic(lambda a, b: np.where(b < a, b, a))
 def minimum(typing: Any, a: Any, b: Any) -> Any:
     """The smaller of `a` and `b`."""
 
@@ -155,7 +174,7 @@ def minimum(typing: Any, a: Any, b: Any) -> Any:
     return _elementwise(emit, a, b)
 
 
-@intrinsic
+@_intrinsic(np.exp)
 def exp(typing: Any, x: Any) -> Any:
     """`exp(x)` for `|x| < 700`, to two units in the last place."""
 
@@ -179,7 +198,7 @@ def exp(typing: Any, x: Any) -> Any:
 
 
 def _overload_operator(function: Any, instruction: str) -> None:
-    @intrinsic
+    @_intrinsic(function)
     def apply(typing: Any, a: Any, b: Any) -> Any:
         return _elementwise(lambda builder, *v: getattr(builder, instruction)(*v), a, b)
 

@@ -1,0 +1,66 @@
+"""Settings of Numba, and ends of the interpreter, that need a process of their own."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from botorch_glw._compute import lanes
+
+ROOT = Path(__file__).parents[2]
+
+
+def output(script, *arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", script, *arguments],
+        env=os.environ | environment,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+    return done.stdout.split()
+
+
+# The module is run on its own, which spares the import of torch.
+WIDTH_ON_A_HOST_WITH_AVX512 = """
+import runpy, sys
+from llvmlite import binding
+features = binding.get_host_cpu_features()
+features["avx512f"] = True
+binding.get_host_cpu_features = lambda: features
+print(runpy.run_path(sys.argv[1])["WIDTH"])
+"""
+
+
+@pytest.mark.parametrize(
+    ("target", "width"), [({}, "32"), ({"NUMBA_CPU_NAME": "generic"}, "8")]
+)
+def test_the_width_is_that_of_the_target_which_keys_the_disk_cache(target, width):
+    assert output(WIDTH_ON_A_HOST_WITH_AVX512, lanes.__file__, **target) == [width]
+
+
+WITHOUT_THE_COMPILER = """
+import warnings, torch
+import botorch_glw as glw
+from tests.helpers import *
+warnings.simplefilter("error")
+candidates, X = small_candidates(200), design(16)
+cache = glw.PosteriorCache(candidates)
+for n in (8, 16):  # A rebuild, and an update.
+    model = stock_gp(X[:n], wavy(X[:n]))
+    moments = posterior_moments(model, candidates.X)
+    torch.testing.assert_close(cache.moments(model), moments)
+acqf = glw.GeneralizedLikelihoodWeighted(model, candidates, bandwidth=0.15)
+print(float(glw.optimize_acqf_mcdo(acqf)[1] / dense_glw(*moments, candidates).max()))
+model = glw.fit_surrogate(X, wavy(X), BOUNDS)
+glw.optimize_acqf_mcdo(glw.AdaptiveLikelihoodWeighted(model, small_candidates(16)))
+"""
+
+
+def test_the_loops_give_the_dense_results_without_the_compiler():
+    (ratio,) = output(WITHOUT_THE_COMPILER, NUMBA_DISABLE_JIT="1")
+    assert float(ratio) == pytest.approx(1, rel=0.01)
