@@ -10,8 +10,9 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import Future, wait
+from contextlib import contextmanager, suppress
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numba
@@ -33,10 +34,46 @@ def thread_limit() -> int:
     return min(torch.get_num_threads(), limit)
 
 
+class _Pool:
+    """Threads that serve for as long as any other thread runs.
+
+    A `ThreadPoolExecutor` refuses work once the main thread has reached its end.
+    """
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = SimpleQueue()
+        self._size, self._lock = 0, threading.Lock()
+
+    def _serve_one(self) -> None:
+        job, future = self._jobs.get()
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(job())
+            except BaseException as error:
+                future.set_exception(error)
+
+    def _serve(self) -> None:
+        while True:
+            self._serve_one()  # Its own frame, so that an idle thread holds no arrays.
+
+    def offer(self, job: Callable[[], R], count: int) -> list[Future[R]]:
+        """Queue `job` for `count` threads, or for as many as the system allows."""
+        with self._lock, suppress(RuntimeError):
+            while self._size < count:
+                threading.Thread(
+                    target=self._serve, name="botorch_glw", daemon=True
+                ).start()
+                self._size += 1
+        futures: list[Future[R]] = [Future() for _ in range(min(count, self._size))]
+        for future in futures:
+            self._jobs.put((job, future))
+        return futures
+
+
 @functools.cache
-def _pool(pid: int) -> ThreadPoolExecutor:
+def _pool(pid: int) -> _Pool:
     # One pool a process: a forked child inherits the object but not its threads.
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="botorch_glw")
+    return _Pool()
 
 
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
@@ -53,7 +90,7 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
             results[i] = function(item)
 
     extra = min(thread_limit(), len(items)) - 1
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(extra)]
+    helpers = _pool(os.getpid()).offer(work, extra)
     try:
         work()
     finally:  # After Ctrl-C too, no thread may go on writing to the caller's arrays.
@@ -78,7 +115,10 @@ def fork_safe(function: Callable[[], R]) -> R:
     first = threading.current_thread() is threading.main_thread()
     if os.getpid() == _IMPORTED_IN or not first:
         return call()
-    return _pool(os.getpid()).submit(call).result()
+    helpers = _pool(os.getpid()).offer(call, 1)
+    if not helpers:
+        raise RuntimeError("A forked worker needs one more thread, and can start none.")
+    return helpers[0].result()
 
 
 @functools.cache

@@ -64,3 +64,26 @@ glw.optimize_acqf_mcdo(glw.AdaptiveLikelihoodWeighted(model, small_candidates(16
 def test_the_loops_give_the_dense_results_without_the_compiler():
     (ratio,) = output(WITHOUT_THE_COMPILER, NUMBA_DISABLE_JIT="1")
     assert float(ratio) == pytest.approx(1, rel=0.01)
+
+
+AFTER_THE_MAIN_THREAD = """
+import threading, torch
+from scipy.stats import norm
+import botorch_glw as glw
+from botorch_glw._compute.threads import parallel_map
+torch.set_num_threads(2)
+
+def late():
+    threading.main_thread().join()
+    meeting = threading.Barrier(2, timeout=60)
+    print(*sorted(parallel_map(lambda _: meeting.wait(), range(2))))
+    study = glw.Study([norm()] * 2)
+    study.run(lambda x: x.sum() ** 2, 8, progress=False)
+    print(len(study.X))
+
+threading.Thread(target=late).start()
+"""
+
+
+def test_a_thread_that_outlives_the_main_one_keeps_its_helpers():
+    assert output(AFTER_THE_MAIN_THREAD, NUMBA_NUM_THREADS="2") == ["0", "1", "8"]

@@ -8,6 +8,7 @@ import torch
 from threadpoolctl import threadpool_info
 
 from botorch_glw import AdaptiveLikelihoodWeighted, GeneralizedLikelihoodWeighted
+from botorch_glw._compute import threads
 from botorch_glw._compute.threads import parallel_map
 from tests.helpers import campaign, design, small_candidates, wavy
 
@@ -37,6 +38,15 @@ def test_one_torch_thread_means_one_thread_and_the_same_samples():
 def test_an_error_in_any_thread_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         parallel_map(lambda i: 1 / i, [3, 2, 1, 0])
+
+
+def test_the_caller_does_the_work_where_no_thread_can_start(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threads, "_pool", lambda pid: threads._Pool())
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert parallel_map(abs, [-1, -2, -3]) == [1, 2, 3]
 
 
 def test_campaigns_in_threads_equal_campaigns_in_turn():
