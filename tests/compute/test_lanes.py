@@ -1,7 +1,11 @@
+import importlib
+import sys
+
 import numba
 import numpy as np
 import pytest
 
+from botorch_glw._compute import lanes
 from botorch_glw._compute.lanes import WIDTH, exp, load, store
 
 
@@ -16,6 +20,21 @@ def lanes_exp(x):
 def test_exp_is_good_to_the_last_places():
     x = np.linspace(-100, 1, WIDTH * 1000)
     np.testing.assert_allclose(lanes_exp(x), np.exp(x), rtol=7e-16)
+
+
+def test_code_of_another_width_is_not_loaded_from_the_disk_cache(tmp_path, monkeypatch):
+    (tmp_path / "frozen_width.py").write_text(
+        "from botorch_glw._compute import jit, lanes\n"
+        "@jit.jit()\n"
+        "def width(): return lanes.WIDTH\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    for width, hits in [(32, 0), (8, 0), (32, 1)]:
+        monkeypatch.setattr(lanes, "WIDTH", width)
+        function = importlib.import_module("frozen_width").width
+        assert (function(), len(function.stats.cache_hits)) == (width, hits)
+        del sys.modules["frozen_width"]
 
 
 def test_the_suite_runs_with_bounds_checks_that_cover_lanes():
