@@ -9,7 +9,8 @@ import sys
 
 from botorch_glw.inputs._density import EstimatedDensity, KnownDensity
 from botorch_glw.inputs._joint import JointDistribution
-from botorch_glw.inputs._marginals import FromTorch, Marginal
+from botorch_glw.inputs._marginals import Marginal
+from botorch_glw.inputs._torch import FromTorch
 from botorch_glw.models._fit import FitRecord
 from botorch_glw.models._likelihood import Optimum
 from botorch_glw.models._selection import Hyperparameters

@@ -22,10 +22,25 @@ class JointDistribution:
         self.marginals, self.root, self.dim = marginals, root, len(marginals)
         self.independent = not np.tril(root, -1).any()
 
+    def covering(self, bounds: Array, name: str) -> "JointDistribution":
+        """The same, with each circular input on the turn that holds its `bounds`."""
+        ranges = zip(self.marginals, *bounds, strict=True)
+        marginals = [m.covering(low, high, name) for m, low, high in ranges]
+        return JointDistribution(marginals, self.root)
+
+    def limits(self, bounds: Array) -> Array:
+        """The scores of a box. An end of the support lies well past the other side."""
+        a, b = Z = self._scores(bounds).T
+        near = np.stack([b.clip(None, 0), a.clip(0, None)])
+        return np.where(np.isinf(Z), np.sign(Z) * np.hypot(near, _END_SCORE), Z)
+
+    def _scores(self, X: Array) -> Array:
+        return np.stack([m.to_normal(X[:, i]) for i, m in enumerate(self.marginals)])
+
     def to_normal(self, X: Array) -> Array:
         """The normal score of each entry of `X`."""
-        scores = np.stack([m.to_normal(X[:, i]) for i, m in enumerate(self.marginals)])
-        return np.nan_to_num(scores.T, posinf=_END_SCORE, neginf=-_END_SCORE)
+        Z = self._scores(X).T
+        return np.where(np.isinf(Z), np.sign(Z) * _END_SCORE, Z)
 
     def from_normal(self, Z: Array) -> Array:
         """The inverse of `to_normal`."""

@@ -1,159 +1,189 @@
-"""One interface to the one-dimensional distributions of SciPy and torch."""
+"""The distribution of one input, checked once and then trusted."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import scipy  # Loads the slow `scipy.stats` on first use.
-import torch
 from scipy import special
 from torch import distributions
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.threads import settings_lock
 from botorch_glw._exceptions import InputError
-
-# torch has no inverse CDF for many of these, and no upper tail for any.
-_SCIPY_TWINS: dict[type, Callable[[Callable[[str], float]], Any]] = {
-    distributions.Normal: lambda p: scipy.stats.norm(p("loc"), p("scale")),
-    distributions.LogNormal: lambda p: scipy.stats.lognorm(
-        p("scale"), 0, math.exp(p("loc"))
-    ),
-    distributions.Uniform: lambda p: scipy.stats.uniform(
-        p("low"), p("high") - p("low")
-    ),
-    distributions.Beta: lambda p: scipy.stats.beta(
-        p("concentration1"), p("concentration0")
-    ),
-    distributions.Gamma: lambda p: scipy.stats.gamma(
-        p("concentration"), 0, 1 / p("rate")
-    ),
-    distributions.InverseGamma: lambda p: scipy.stats.invgamma(
-        p("concentration"), 0, p("rate")
-    ),
-    distributions.Chi2: lambda p: scipy.stats.chi2(p("df")),
-    distributions.Exponential: lambda p: scipy.stats.expon(0, 1 / p("rate")),
-    distributions.Weibull: lambda p: scipy.stats.weibull_min(
-        p("concentration"), 0, p("scale")
-    ),
-    distributions.Gumbel: lambda p: scipy.stats.gumbel_r(p("loc"), p("scale")),
-    distributions.Laplace: lambda p: scipy.stats.laplace(p("loc"), p("scale")),
-    distributions.StudentT: lambda p: scipy.stats.t(p("df"), p("loc"), p("scale")),
-    distributions.Cauchy: lambda p: scipy.stats.cauchy(p("loc"), p("scale")),
-    distributions.HalfNormal: lambda p: scipy.stats.halfnorm(0, p("scale")),
-    distributions.HalfCauchy: lambda p: scipy.stats.halfcauchy(0, p("scale")),
-    distributions.Pareto: lambda p: scipy.stats.pareto(p("alpha"), 0, p("scale")),
-    distributions.FisherSnedecor: lambda p: scipy.stats.f(p("df1"), p("df2")),
-}
+from botorch_glw.inputs import _earlier, _torch
+from botorch_glw.inputs._choice import NUMERICAL_FAILURES, SHORT_REACH, score_map
+from botorch_glw.inputs._circular import circle_of
+from botorch_glw.inputs._inverse import OwnInverse
+from botorch_glw.inputs._law import Law, ScoreMap, read_law
+from botorch_glw.inputs._table import Table
+from botorch_glw.inputs._torch import FromTorch
 
 
-class FromTorch:
-    """SciPy's method names on a torch distribution that has `cdf` and `icdf`."""
-
-    def __init__(self, source: distributions.Distribution) -> None:
-        self._source = source
-        # The support that a transformed distribution declares can be too wide.
-        self._ends = np.sort(self._apply("icdf", np.array([0.0, 1.0])))
-        self._inside = np.nextafter(self._ends, self._ends[::-1])
-
-    def _apply(self, method: str, x: Array) -> Array:
-        with torch.no_grad():
-            values = getattr(self._source, method)(torch.tensor(x, dtype=torch.double))
-        return values.reshape(np.shape(x)).numpy()
-
-    def support(self) -> Array:
-        return self._ends
-
-    def logpdf(self, x: Array) -> Array:
-        outside = (x < self._ends[0]) | (x > self._ends[1])
-        return np.where(
-            outside, -np.inf, self._apply("log_prob", x.clip(*self._inside))
-        )
-
-    def cdf(self, x: Array) -> Array:
-        return self._apply("cdf", x.clip(*self._inside))
-
-    def sf(self, x: Array) -> Array:
-        return 1 - self.cdf(x)
-
-    def ppf(self, u: Array) -> Array:
-        return self._apply("icdf", u)
-
-    def isf(self, u: Array) -> Array:
-        return self._apply("icdf", 1 - u.clip(1e-16, None))
+@contextmanager
+def _probing() -> Iterator[None]:
+    """Silence a distribution that is asked what it may not be able to answer."""
+    with settings_lock(), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
 
 
 def _is_discrete(source: Any) -> bool:
     if isinstance(source, distributions.Distribution):
-        return bool(getattr(source.support, "is_discrete", False))
+        return _torch.is_discrete(source)
     kinds = type(getattr(source, "dist", source)).__mro__
     return any(k.__name__ in ("rv_discrete", "DiscreteDistribution") for k in kinds)
 
 
-def _from_torch(source: distributions.Distribution) -> Any:
-    if (source.batch_shape + source.event_shape).numel() != 1:
-        raise ValueError("it has several dimensions; give one marginal for each input")
-    if type(source) in _SCIPY_TWINS:
-        return _SCIPY_TWINS[type(source)](lambda name: getattr(source, name).item())
-    return FromTorch(source)
+def _law_of(source: Any) -> Law:
+    in_torch = isinstance(source, distributions.Distribution)
+    return read_law(_torch.from_torch(source) if in_torch else source)
 
 
 class Marginal:
-    """The continuous distribution of one input, with both tails at full precision."""
+    """The continuous distribution of one input, with both tails at full precision.
 
-    def __init__(self, source: Any, name: str) -> None:
-        label = getattr(getattr(source, "dist", None), "name", type(source).__name__)
+    Args:
+        source: A distribution of SciPy or torch.
+        name: The argument that it was given as.
+        start: Where the turn of a circular distribution starts, if not at its own.
+
+    Attributes:
+        lower: The lower end of the support, which may be infinite.
+        upper: The upper end.
+        spread: The interquartile range.
+        reach: The least and the greatest score that can be resolved.
+        ceiling: The log density 1% of the probability away from a pole, or infinity.
+    """
+
+    _unchecked: dict[str, Any] | None = None  # An old state that is refused today.
+
+    def __init__(self, source: Any, name: str, start: float | None = None) -> None:
+        self._source, self._name, self._start = source, name, start
         if _is_discrete(source):
             raise InputError(
-                f"`{name}` ({label}) is discrete, but inputs must be continuous."
+                f"{self._label} is discrete, but inputs must be continuous."
             )
         try:
-            if isinstance(source, distributions.Distribution):
-                source = _from_torch(source)
-            newer = hasattr(source, "iccdf")
-            names = ("ccdf", "icdf", "iccdf") if newer else ("sf", "ppf", "isf")
-            self._sf, self._ppf, self._isf = (getattr(source, n) for n in names)
-            self._cdf, self._logpdf = source.cdf, source.logpdf
-            if np.size(self._ppf(np.array(0.5))) != 1:
-                raise ValueError("its parameters are arrays; give one for each input")
-            self.lower, self.upper = (np.ravel(x).item() for x in source.support())
-            self.spread = float(np.ptp(self._ppf(np.array([0.25, 0.75]))))
-            if not 0 < self.spread < math.inf:
-                raise ValueError("its parameters are not valid")
-        except (AttributeError, TypeError, ValueError, NotImplementedError) as error:
+            with _probing():
+                self._source = _earlier.as_held(source)  # A twin holds no tensors.
+                law = _law_of(self._source)
+                self._circle = circle = circle_of(law)
+                if circle is not None:
+                    law = circle.on_turn(circle.start if start is None else start)
+                self._adopt(law, score_map(law))
+        except (
+            AssertionError,
+            AttributeError,
+            TypeError,
+            *NUMERICAL_FAILURES,
+        ) as error:
+            cause = str(error).rstrip(".") or "it has no inverse CDF"
             raise InputError(
-                f"`{name}` ({label}) is not supported: "
-                f"{str(error) or 'it has no inverse CDF'}. Give a continuous "
+                f"{self._label} is not supported: {cause}. Give a continuous "
                 "distribution of one variable, such as `scipy.stats.norm(0, 1)`."
             ) from error
-        self.ceiling = self._find_ceiling()
 
-    def _find_ceiling(self) -> float:
-        """The log density 1% of the probability away from a pole, or infinity."""
-        ceiling = -math.inf
-        for end, inverse in ((self.lower, self._ppf), (self.upper, self._isf)):
+    def _adopt(self, law: Law, scores: ScoreMap) -> None:
+        self._law, self._scores = law, scores
+        self.lower, self.upper, self.spread = law.lower, law.upper, law.spread
+        last = self.from_normal(scores.reach)
+        whole = abs(last - [law.lower, law.upper]) <= law.grain(last)
+        self.reach = np.where(whole, [-np.inf, np.inf], scores.reach)
+        levels = []
+        for end, side in ((law.lower, 1), (law.upper, -1)):
             if math.isfinite(end):
-                near, far = self.log_pdf(inverse(np.array([1e-6, 1e-2])))
-                if near > far + 1:
-                    ceiling = max(ceiling, far)
-        return ceiling if ceiling > -math.inf else math.inf
+                z = side * special.ndtri([1e-6, 1e-2])
+                near, far = self.log_pdf(self.from_normal(z))
+                levels += [far] if near > far + 1 > -math.inf else []
+        self.ceiling = max(levels, default=math.inf)
+
+    @property
+    def _label(self) -> str:
+        kind = type(self._source).__name__
+        family = getattr(getattr(self._source, "dist", None), "name", kind)
+        return f"`{self._name}` ({family})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._unchecked or {
+            "source": self._source,
+            "name": self._name,
+            "start": self._start,
+            "inverses": _torch.inverse_transforms(self._source),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "source" in state:
+            _torch.relink(state.pop("inverses"))
+            vars(self).update(vars(Marginal(**state)))
+            return
+        held = state["_cdf"].__self__  # Format 1 held the source's methods.
+        source = held.source if isinstance(held, FromTorch) else held
+        try:
+            vars(self).update(vars(Marginal(source, "p_x")))
+        except InputError:  # The checkpoint must still load, and work as it did.
+            self._source, self._name, self._circle = source, "p_x", None
+            self._unchecked, self._law = state, _earlier.law_in(state)
+            self._scores = OwnInverse(self._law, SHORT_REACH)
+            self.reach = self._scores.reach
+            for name in ("lower", "upper", "spread", "ceiling"):
+                setattr(self, name, state[name])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Marginal":
+        return self  # It never changes, and a copy would be tabulated again.
+
+    def covering(self, low: float, high: float, name: str) -> "Marginal":
+        """Itself or, if it is circular, itself on the turn that holds this range."""
+        if self._circle is None:
+            return self
+        try:
+            start = self._circle.turn_for(low, high)
+        except ValueError as error:
+            raise InputError(
+                f"`{name}` cannot serve {self._label}: {error}."
+            ) from error
+        return (
+            self if start == self.lower else Marginal(self._source, self._name, start)
+        )
+
+    def as_recorded(self, z: Array) -> tuple[Array, Array]:
+        """The values at `z` and the support, as study files of format 1 had them."""
+        with _probing():
+            return _earlier.recorded(self._source, z)
 
     def log_pdf(self, x: Array) -> Array:
         """The log density, finite at a pole."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(
-                self._logpdf(x), nan=-np.inf, neginf=-np.inf, posinf=80
-            )
+            if self._law.fast_density or not isinstance(self._scores, Table):
+                values = self._law.logpdf(x)
+            else:
+                values = self._scores.log_pdf(x)
+                if (beyond := np.isnan(values)).any():
+                    values[beyond] = self._law.logpdf(x[beyond])
+        return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf, posinf=80)
 
     def to_normal(self, x: Array) -> Array:
         """The standard normal values that have the same CDF."""
         with np.errstate(all="ignore"):
-            below, above = self._cdf(x), self._sf(x)
-        return np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+            z = self._scores.to_normal(x.clip(self.lower, self.upper))
+        z[x <= self.lower], z[x >= self.upper] = -np.inf, np.inf
+        if (unknown := np.isnan(z)).any():
+            raise InputError(
+                f"The CDF of {self._label} is NaN or outside [0, 1] at "
+                f"{x[unknown][0]:g}. Correct it, or keep `bounds` away from there."
+            )
+        return z
 
     def from_normal(self, z: Array) -> Array:
         """The inverse of `to_normal`."""
-        x, low, tail = np.empty_like(z), z < 0, special.ndtr(-abs(z))
         with np.errstate(all="ignore"):
-            x[low], x[~low] = self._ppf(tail[low]), self._isf(tail[~low])
+            x = self._scores.from_normal(z).clip(self.lower, self.upper)
+        if not (known := np.isfinite(x)).all():
+            raise InputError(
+                f"The inverse CDF of {self._label} is not finite at the probability "
+                f"{special.ndtr(z[~known][0]):.12g}. Correct it, or keep `bounds` away "
+                "from there."
+            )
         return x

@@ -118,7 +118,7 @@ class CandidateSet(Facade[Quadrature]):
         else:
             E = inputs.draw(n, seed)
             X, log_weights = inputs.to_inputs(E), log_normal(E) - inputs.log_proposal(E)
-        density = KnownDensity(joint, inputs.bounds, inputs.log_mass)
+        density = KnownDensity(inputs.joint, inputs.bounds, inputs.log_mass)
         return wrap(
             cls, Quadrature.build(X, inputs.bounds, density, log_weights, inputs)
         )
@@ -131,6 +131,8 @@ class CandidateSet(Facade[Quadrature]):
         """
         joint = as_joint(p_x)
         points, bounds = _given_points(X, joint.dim)
+        joint = joint.covering(bounds, "X")
+        joint.to_normal(bounds)  # Refuses points at which `p_x` is no distribution.
         if joint.pole_excess(points).max() > 30:
             raise InputError(
                 "`X` has a point where the density of `p_x` is infinite, which would "

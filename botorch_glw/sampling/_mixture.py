@@ -5,6 +5,7 @@ inputs. Each coordinate is truncated to what the box allows given the earlier on
 no point is lost outside the box and the proposal's density is exact.
 """
 
+import contextlib
 import math
 from typing import Any
 
@@ -20,6 +21,8 @@ from botorch_glw.inputs._joint import JointDistribution
 # A uniform hypercube loses its effective size by about six dimensions. These keep it.
 SCALES = (1.0, 1.5, 2.0, 2.5)
 _DEFAULT_TAIL = 1e-9
+_DEFAULT_SCORES = special.ndtri(_DEFAULT_TAIL) * np.array([1.0, -1.0])
+_IDENTITY_SCORES = np.arange(-3.0, 4.0)
 _LEAST_MARGINAL_MASS = 1e-20
 _LEAST_MASS = 1e-100
 
@@ -51,10 +54,15 @@ def _log_mass(a: Array, b: Array) -> Array:
     return np.log1p(-cut) if np.all(cut < 0.999) else _lower_tail(a, b)[2]
 
 
+def _default_box(support: Array, tails: Array) -> Array:
+    return np.where(np.isfinite(support), support, tails)
+
+
 class BoxedInputs:
     """p_x conditioned on a box.
 
     Attributes:
+        joint: p_x, with each circular input on the turn that holds the box.
         bounds: The `2 x d` box.
         log_mass: The log probability of the box.
         truncation: The probability of the tails that the box cuts off, at most. A cut
@@ -62,14 +70,16 @@ class BoxedInputs:
     """
 
     def __init__(self, joint: JointDistribution, bounds: Array | None) -> None:
-        self.joint = joint
+        self._default_box = bounds is None
         if bounds is None:
-            support = joint.support()
-            z = special.ndtri(_DEFAULT_TAIL) * np.array([[1.0], [-1.0]])
-            tails = joint.from_normal(z.repeat(joint.dim, axis=1))
-            bounds = np.where(np.isfinite(support), support, tails)
-        self.bounds = bounds
-        self._limits = joint.to_normal(bounds)
+            tails = joint.from_normal(
+                _DEFAULT_SCORES[:, None].repeat(joint.dim, axis=1)
+            )
+            bounds = _default_box(joint.support(), tails)
+        else:
+            joint = joint.covering(bounds, "bounds")
+        self.joint, self.bounds = joint, bounds
+        self._limits = joint.limits(bounds)
         support = joint.support()
         a, b = self._limits
         outside = (bounds[0] >= support[1]) | (bounds[1] <= support[0]) | (a >= b)
@@ -81,6 +91,7 @@ class BoxedInputs:
                 f"`bounds` hold no probability: `p_x` puts none in [{bounds[0, i]:g}, "
                 f"{bounds[1, i]:g}] for input {i}. Are both in the same units?"
             )
+        self._check_reach()
         probe = self._truncated(sobol(2**14, joint.dim, 0), 1.0)
         masses = np.atleast_1d(self._log_truncation(probe, 1.0))
         self.log_mass = float(special.logsumexp(masses) - math.log(len(masses)))
@@ -90,9 +101,25 @@ class BoxedInputs:
         beyond = special.ndtr(np.stack([a, -b]))[cut]
         self.truncation = float(beyond[beyond < 0.01].sum())
 
+    def _check_reach(self) -> None:
+        """Refuse a box whose probability is partly where a marginal is not known."""
+        reach = np.array([m.reach for m in self.joint.marginals]).T
+        passed = (self._limits - reach) * [[-1], [1]] > -1e-3
+        unknown = (passed * special.ndtr(-abs(reach))).sum(axis=0)
+        if (wrong := unknown > 1e-3 * np.exp(_log_mass(*self._limits))).any():
+            raise InputError(
+                f"`bounds` lie too far out in a tail of input {wrong.argmax()}: its "
+                "distribution cannot be resolved there. Give it an accurate density."
+            )
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "copula" in state:  # Format 1.
-            state["joint"] = core_of(state.pop("copula"))
+        if "_default_box" not in state:  # Format 1, whose scores may have been wrong.
+            if "copula" in state:
+                state["joint"] = core_of(state.pop("copula"))
+            state["_default_box"] = False
+            # It must load even if torch finds that its pickle broke a distribution.
+            with contextlib.suppress(InputError, AssertionError):
+                state = vars(BoxedInputs(state["joint"], state["bounds"]))
         vars(self).update(state)
 
     @property
@@ -104,7 +131,7 @@ class BoxedInputs:
     def identity(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """Numbers that tell problems apart in any form of `p_x`, and their scales."""
         joint = self.joint
-        scores = np.arange(-3.0, 4.0)[:, None].repeat(joint.dim, axis=1)
+        scores = _IDENTITY_SCORES[:, None].repeat(joint.dim, axis=1)
         spread = np.array([marginal.spread for marginal in joint.marginals])
         numbers = {
             "quantiles": joint.from_normal(scores),
@@ -117,6 +144,20 @@ class BoxedInputs:
             "correlation": np.ones(1),
             "bounds": width,
         }
+
+    def earlier_identities(self) -> list[dict[str, Array]]:
+        """What earlier releases would have stored in place of `identity()[0]`."""
+        scores = np.r_[_IDENTITY_SCORES, _DEFAULT_SCORES]
+        try:
+            found = [m.as_recorded(scores) for m in self.joint.marginals]
+        except (RuntimeError, ValueError):  # They refused this p_x.
+            return []
+        values, support = (np.stack(part, axis=1) for part in zip(*found, strict=True))
+        numbers = self.identity()[0] | {"quantiles": values[:-2]}
+        if self._default_box:
+            numbers["bounds"] = _default_box(support, values[-2:])
+        # A NaN would pass for any number.
+        return [] if any(np.isnan(v).any() for v in numbers.values()) else [numbers]
 
     def _interval(self, E: Array, i: int, scale: float) -> tuple[Array, Array]:
         root = self.joint.root
@@ -159,13 +200,7 @@ class BoxedInputs:
 
     def to_inputs(self, E: Array) -> Array:
         """The points in the user's units."""
-        X = self.joint.from_normal(self._scores(E))
-        if np.isnan(X).any():
-            raise InputError(
-                f"The inverse CDF of `p_x` gives NaN in the tail of input "
-                f"{np.isnan(X).any(axis=0).argmax()}. Narrow `bounds` there."
-            )
-        return X.clip(*self.bounds)
+        return self.joint.from_normal(self._scores(E)).clip(*self.bounds)
 
 
 def normalized(log_weights: Array) -> Array:

@@ -9,7 +9,7 @@ from torch import distributions as td
 
 from botorch_glw import CandidateSet, GaussianCopula, InputError
 from botorch_glw._facade import core_of
-from botorch_glw.inputs._marginals import _SCIPY_TWINS
+from botorch_glw.inputs._torch import _SCIPY_TWINS
 from tests.helpers import BOUNDS, P_X
 
 norm = stats.norm
@@ -143,7 +143,6 @@ def test_fixed_features_add_constant_columns():
         ({"p_x": [norm(), stats.poisson(3)]}, r"p_x\[1\]` \(poisson\) is discrete"),
         ({"p_x": [td.Poisson(3.0)]}, "Poisson.* is discrete"),
         ({"p_x": [stats.Binomial(n=3, p=0.5)]}, "Binomial.* is discrete"),
-        ({"p_x": [td.VonMises(0.0, 1.0)]}, "VonMises.* is not supported"),
         ({"p_x": [norm(0, -1)]}, "parameters are not valid"),
         ({"p_x": [norm([0, 1], 1)]}, "parameters are arrays"),
         ({"p_x": stats.dirichlet([1, 2])}, "dirichlet.* is not supported"),
@@ -172,7 +171,12 @@ def test_a_matrix_that_is_no_correlation_is_refused(matrix, cause):
 @pytest.mark.parametrize("kind", _SCIPY_TWINS, ids=lambda kind: kind.__name__)
 def test_each_torch_marginal_keeps_its_own_density(kind):
     count = len(inspect.signature(kind).parameters) - 1
-    given = kind(*map(double, (2.5, 4.0, 1.5)[:count]))
+    if kind.__name__ == "LogitRelaxedBernoulli":
+        given = kind(double(2.5), logits=double(4.0))
+    elif kind.__name__ == "GeneralizedPareto":  # Its own density fails in float64.
+        given = kind(2.0, 1.0, 0.25)
+    else:
+        given = kind(*map(double, (2.5, 4.0, 1.5)[:count]))
     c = CandidateSet.from_distribution([given], n=64)
     inner = c.X[:16, 0]  # The points of scale 1, away from the ends.
     torch.testing.assert_close(c.log_density[:16], given.log_prob(inner))

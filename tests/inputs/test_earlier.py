@@ -1,0 +1,77 @@
+"""What commit 0135dfc stored about a p_x that is now read differently."""
+
+import json
+import math
+import pickle
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+from torch import distributions as td
+
+from botorch_glw import (
+    CandidateSet,
+    LikelihoodWeighted,
+    fit_surrogate,
+    optimize_acqf_mcdo,
+)
+from botorch_glw._facade import core_of
+from tests.helpers import through_a_pickle
+from tests.inputs.moved import LOAD, PROBLEMS
+
+FOLDER = Path(__file__).with_name("version_1")
+
+
+def boxed(p_x, bounds=None):
+    return core_of(CandidateSet.from_distribution(p_x, bounds, n=8)).inputs
+
+
+def is_stored(name, numbers, scales):
+    uri = f"{(FOLDER / name).with_suffix('.db').as_uri()}?immutable=1"
+    with closing(sqlite3.connect(uri, uri=True)) as connection:
+        stored = dict(connection.execute("SELECT key, value FROM study"))
+    return all(
+        (abs(json.loads(stored[key]) - numbers[key]) <= 1e-6 * scale).all()
+        for key, scale in scales.items()
+    )
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_an_earlier_identity_is_the_stored_one(name):
+    inputs = through_a_pickle(boxed(*PROBLEMS[name]))
+    today, scales = inputs.identity()
+    assert not is_stored(name, today, scales)
+    assert any(is_stored(name, old, scales) for old in inputs.earlier_identities())
+
+
+def test_another_problem_does_not_pass_for_the_stored_one():
+    for name, inputs in [
+        ("clamped_in_a_box", boxed([LOAD])),
+        ("turn", boxed([stats.vonmises(2.0, loc=1.1)], [[0], [2 * math.pi]])),
+    ]:
+        (old,) = inputs.earlier_identities()
+        assert not is_stored(name, old, inputs.identity()[1])
+
+
+def test_what_was_refused_then_has_no_earlier_identity():
+    assert boxed([td.VonMises(0.0, 1.0)]).earlier_identities() == []
+
+
+def test_pickled_marginals_are_read_as_they_are_today():
+    saved = through_a_pickle(pickle.loads((FOLDER / "marginals.pickle").read_bytes()))
+    top = stats.gumbel_r(50e3, 8e3).isf(1e-9)
+    box = CandidateSet.from_distribution(saved["copula"], n=8).bounds
+    np.testing.assert_allclose(box[1], [top, 1 + math.pi])
+    median = core_of(saved["turn"]).inputs.to_inputs(np.zeros((1, 1))).item()
+    angle = stats.vonmises(2.0, loc=1.0)
+    assert angle.cdf(median) - angle.cdf(0) == pytest.approx(0.5, abs=1e-6)
+
+
+def test_candidates_whose_p_x_torch_did_not_pickle_whole_still_serve():
+    saved = through_a_pickle(pickle.loads((FOLDER / "broken.pickle").read_bytes()))
+    model = fit_surrogate(saved.X[:6], saved.X[:6].sin())
+    x, _ = optimize_acqf_mcdo(LikelihoodWeighted(model, saved))
+    assert x in saved.X[6:]
