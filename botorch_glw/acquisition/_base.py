@@ -33,6 +33,8 @@ from botorch_glw.sampling._quadrature import Quadrature
 # N numbers that rank the candidates, and the acquisition's value at an index.
 Ranking = tuple[Array, Callable[[int], Tensor]]
 
+_LARGEST_BATCH = 64  # More rows than this are taken for points that lack their q axis.
+
 
 class Scorer(NamedTuple):
     """What MCDO needs of an acquisition.
@@ -147,6 +149,18 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         log_value = as_tensor(np.log(scores.ranking()[i]) + scores.log_unit)
         return log_value if self._log else log_value.exp()
 
+    def _value_of_batch(self, X: Tensor) -> Tensor:
+        """The sum over `q x d` points, each with those before it pending."""
+        earlier = X.detach().to("cpu", torch.double)
+        pending = earlier[:0] if self.X_pending is None else self.X_pending.to(earlier)
+        values = torch.cat(
+            [
+                self._value(self._scores(torch.cat([pending, earlier[:i]])), x)
+                for i, x in enumerate(X.split(1))
+            ]
+        )
+        return values.logsumexp(0) if self._log else values.sum()
+
     def _scorer(self) -> "Scorer":
         def rank(pending: Array, batch: bool) -> Ranking:
             if batch:
@@ -162,15 +176,19 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         """Evaluate the acquisition.
 
         Args:
-            X: `batch_shape x 1 x d` points, which need not be candidates.
+            X: `batch_shape x 1 x d` points, which need not be candidates. Or one
+                batch of up to 64 points, `q x d`, as some of BoTorch's optimizers pass
+                when they have chosen it.
 
         Returns:
-            `batch_shape` values, in float64 on the device of `X`.
+            `batch_shape` values, in float64 on the device of `X`. For `q x d`, the one
+            sum of the points' values, each with those before it pending.
         """
         dim = self._rule.dim
         if not isinstance(X, Tensor):
             X = as_tensor(as_array(X, "X"))
-        if X.shape[-2:] != (1, dim):
+        batch = X.ndim == 2 and X.shape[1] == dim and 1 < len(X) <= _LARGEST_BATCH
+        if X.shape[-2:] != (1, dim) and not batch:
             raise InputError(
                 f"`X` must have shape batch_shape x 1 x {dim}, but has shape "
                 f"{tuple(X.shape)}. For a batch use `optimize_acqf_mcdo(acqf, q)`, or "
@@ -178,6 +196,8 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
             )
         if not X.isfinite().all():
             raise InputError("`X` must be finite, but has NaN or infinity.")
+        if batch:
+            return self._value_of_batch(X).to(X.device)
         values = self._value(self._scores(self.X_pending), X.reshape(-1, dim))
         return values.to(X.device).reshape(X.shape[:-2] or (1,))
 

@@ -8,6 +8,10 @@ from botorch_glw.acquisition._scores import Scores, safe_log
 from botorch_glw.acquisition._weights import LikelihoodWeight
 from botorch_glw.posteriors._base import ScalarPosterior
 
+# log p_x is held at most this far below its peak, since optimizers fail on -inf. The
+# acquisition itself still rounds to 0 there.
+_DEEPEST = 2000.0
+
 
 class WeightedVariance(CandidateAcquisition):
     """var(x) p_x(x) times a `LikelihoodWeight`: the form that LW and GLW share."""
@@ -23,7 +27,8 @@ class WeightedVariance(CandidateAcquisition):
 
         def log_value(X: Tensor) -> Tensor:
             m, v = posterior.moments(X)
-            return safe_log(v) + rule.log_p_x_at(X) + weight.log(m, v)
+            log_p_x = rule.log_p_x_at(X).clamp_min(rule.log_peak - _DEEPEST)
+            return safe_log(v) + log_p_x + weight.log(m, v)
 
         scores, log_unit = weight.times(rule.p_x, by_variance=True)
         return Scores(lambda: scores, log_value, log_unit=rule.log_peak + log_unit)
