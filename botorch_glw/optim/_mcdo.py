@@ -3,13 +3,13 @@
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_glw._checks import Array, TensorLike, as_count, as_points, as_tensor
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import Ranking, scorer_of
 from botorch_glw.acquisition._scores import without_nan
+from botorch_glw.optim._wrappers import Wrapped
 from botorch_glw.posteriors._reading import dtype_and_device, spent_inputs
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
 
@@ -34,27 +34,12 @@ def _best_allowed(scores: Array, X: Array, barred: Array, width: Array) -> int |
         ranked = top[np.argsort(-scores[top], kind="stable")]
 
 
-def _rank_by_forward(
-    acqf: AcquisitionFunction, X: Array, pending: Array, picks: Array
-) -> Ranking:
+def _rank_by_forward(acqf: AcquisitionFunction, X: Array) -> Ranking:
     dtype, device = dtype_and_device(acqf)
-    original = getattr(acqf, "X_pending", None)
-    if len(picks):
-        try:
-            acqf.set_X_pending(as_tensor(np.vstack([pending, picks]), device).to(dtype))
-        except UnsupportedError as error:
-            raise InputError(
-                f"`q` above 1 needs pending points, which {type(acqf).__name__} "
-                "does not support. Use `q=1` or its Monte Carlo version."
-            ) from error
     values = np.empty(len(X))
-    try:
-        for start in range(0, len(X), _CHUNK):
-            chunk = as_tensor(X[start : start + _CHUNK, None], device).to(dtype)
-            values[start : start + _CHUNK] = acqf(chunk).cpu().numpy()
-    finally:
-        if len(picks):
-            acqf.set_X_pending(original)
+    for start in range(0, len(X), _CHUNK):
+        chunk = as_tensor(X[start : start + _CHUNK, None], device).to(dtype)
+        values[start : start + _CHUNK] = acqf(chunk).cpu().numpy()
     values = without_nan(values)
     return values, lambda i: as_tensor(values[i])
 
@@ -76,9 +61,11 @@ def optimize_acqf_mcdo(
 
     Args:
         acq_function: One of this package's acquisitions or, with `candidates`, any
-            BoTorch acquisition.
+            BoTorch acquisition. BoTorch's fixed-feature, proximal, penalized and
+            prior-guided wrappers may enclose it.
         q: The number of points.
-        candidates: The choices. The default is the acquisition's own.
+        candidates: The choices. The default is the acquisition's own. They, `X_avoid`
+            and the result lack the columns that a wrapper fixes.
         X_avoid: `m x d` points not to propose.
 
     Returns:
@@ -95,34 +82,47 @@ def optimize_acqf_mcdo(
             "`acq_function` must be a BoTorch acquisition function, not a "
             f"{type(acq_function).__name__}."
         )
-    own = scorer_of(acq_function)
+    wrapped = Wrapped(acq_function)
+    own = scorer_of(wrapped.inner)
     if candidates is None:
-        if own is None:
+        if own is None or wrapped.fixes_columns:
             raise InputError(
                 f"`candidates` is needed, as {type(acq_function).__name__} has none."
             )
         candidates = own.candidates
     rule = quadrature_of(candidates)
-    X, bounds, dim = rule.X, rule.bounds, rule.dim
+    # Points are compared in the model's columns.
+    X, bounds = (
+        wrapped.widen(rule.X, "candidates"),
+        wrapped.widen(rule.bounds, "bounds"),
+    )
     if q > len(X):
         raise InputError(f"`q` is {q}, but there are only {len(X)} candidates.")
 
-    def rows(points: TensorLike | None, name: str) -> Array:
-        return as_points([] if points is None else points, name, dim, allow_empty=True)
+    avoid = as_points([] if X_avoid is None else X_avoid, "X_avoid", rule.dim, True)
+    pending = wrapped.pending(rule.dim)
+    exact, doubtful = spent_inputs(getattr(wrapped.inner, "model", None), X.shape[1])
+    barred = np.vstack([pending, wrapped.widen(avoid, "X_avoid"), exact])
+    bare = wrapped.inner is acq_function
+    cached = own.rank if own and bare and candidates is own.candidates else None
 
-    pending = rows(getattr(acq_function, "X_pending", None), "X_pending")
-    exact, doubtful = spent_inputs(getattr(acq_function, "model", None), dim)
-    barred = np.vstack([pending, rows(X_avoid, "X_avoid"), exact])
-    cached = own.rank if own is not None and candidates is own.candidates else None
+    def rank(picks: list[int]) -> Ranking:
+        points = np.vstack([pending, X[picks]])
+        if cached:
+            return cached(points, q > 1)
+        with wrapped.with_pending(points):
+            return _rank_by_forward(acq_function, rule.X)
 
     picks: list[int] = []
-    values, width = [], bounds[1] - bounds[0]
+    values, width, scores = [], bounds[1] - bounds[0], np.empty(0)
     for _ in range(q):
-        scores, value_at = (
-            cached(np.vstack([pending, X[picks]]), q > 1)
-            if cached
-            else _rank_by_forward(acq_function, X, pending, X[picks])
-        )
+        before, (scores, value_at) = scores, rank(picks)
+        if len(picks) == 1 and wrapped.hides_own and np.array_equal(scores, before):
+            raise InputError(
+                f"`q` above 1 needs pending points, which "
+                f"{type(wrapped.inner).__name__} ignores. Let its `set_X_pending` pass "
+                "them on to what it wraps."
+            )
         best = _best_allowed(scores, X, np.vstack([barred, doubtful]), width)
         if best is None:
             best = _best_allowed(scores, X, barred, width)
@@ -136,4 +136,4 @@ def optimize_acqf_mcdo(
         barred = np.vstack([barred, X[best]])
     device = dtype_and_device(acq_function)[1]
     value = values[0] if q == 1 else torch.stack(values)
-    return as_tensor(X[picks], device), value.to(device)
+    return as_tensor(rule.X[picks], device), value.to(device)
