@@ -26,15 +26,15 @@ def pytest_collection_finish():
 @pytest.fixture
 def rows_computed(monkeypatch):
     """How many rows each sweep of a cache computes, which is what it costs."""
-    from botorch_glw.posteriors import _row_store
+    from botorch_glw.posteriors import _exact
 
-    counts, sweep = [], _row_store.sweep
+    counts, sweep = [], _exact.sweep
 
     def counting(factor, z, offset, scale, columns, stored, kept):
         counts.append(len(z) - kept)
         return sweep(factor, z, offset, scale, columns, stored, kept)
 
-    monkeypatch.setattr(_row_store, "sweep", counting)
+    monkeypatch.setattr(_exact, "sweep", counting)
     return counts
 
 

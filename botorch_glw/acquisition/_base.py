@@ -9,6 +9,7 @@ import torch
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
+from gpytorch.settings import prior_mode
 from torch import Tensor
 
 from botorch_glw._checks import (
@@ -52,6 +53,8 @@ class Scorer(NamedTuple):
 class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
     """An acquisition that is defined through integrals over a candidate set."""
 
+    _takes_several_outputs = False
+
     def __init__(
         self,
         model: Model,
@@ -65,8 +68,9 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         # Without the user's cache, rows are stored only once a second use is certain.
         own, cache = cache is None, cache_for(candidates, cache)
         bandwidth = as_bandwidth(bandwidth)
-        check_model(model, posterior_transform, candidates.X.shape[1])
-        super().__init__(model=model, posterior_transform=posterior_transform)
+        several = self._takes_several_outputs
+        check_model(model, posterior_transform, candidates.X.shape[1], several)
+        super().__init__(model, posterior_transform, allow_multi_output=several)
         self._candidates, self._cache, self._bandwidth = candidates, cache, bandwidth
         self._owns_cache = own
         self._reading: tuple[object, ScalarPosterior] | None = None
@@ -106,12 +110,16 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
     def _posterior(self) -> ScalarPosterior:
         """The model's posterior, read again if the model has been changed in place."""
         if self._reading is None or self._reading[0] != self._model_key():
-            posterior = self._store.read(self.model, self.posterior_transform)
+            posterior = self._read()
             self._reading = self._model_key(), posterior
         return self._reading[1]
 
+    def _read(self) -> ScalarPosterior:
+        return self._store.read(self.model, self.posterior_transform)
+
     def _model_key(self) -> object:
-        return fingerprint(self.model), fingerprint(self.posterior_transform)
+        parts = self.model, self.posterior_transform
+        return *map(fingerprint, parts), prior_mode.on()
 
     def _expect_updates(self) -> None:
         """Let a private cache store its rows, so pending points need no rebuild."""

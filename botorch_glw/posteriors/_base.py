@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -27,6 +28,48 @@ def stable_root(covariance: Tensor) -> Tensor:
     raise UnsupportedModelError(
         "`model` has a posterior covariance that is not finite."
     )
+
+
+@dataclass(frozen=True)
+class LeaveOneOut:
+    """Each result, as the others predict it, in the posterior's units.
+
+    Attributes:
+        values: The results.
+        mean: Their predictions.
+        std: The standard deviations of those, noise included.
+        taken: Which results the model takes at their value. The others only bound
+            it, or are wild.
+        wild: Which were set aside.
+    """
+
+    values: Array
+    mean: Array
+    std: Array
+    taken: Array
+    wild: Array
+
+    @property
+    def constant(self) -> bool:
+        """Whether the results differ by no more than rounding."""
+        return bool(np.ptp(self.values) <= 1e-12 * abs(self.values).max())
+
+    def bracket(self) -> tuple[float, float]:
+        """The nearest values of the runs on either side of a link's jump, at 0.
+
+        The jump may really be anywhere between them.
+        """
+        positions, above = np.where(self.taken, self.values, self.mean), self.values > 0
+        low, high = (
+            positions[~above].max(initial=-np.inf),
+            positions[above].min(initial=np.inf),
+        )
+        return min(float(low), 0.0), max(float(high), 0.0)
+
+    @property
+    def errors(self) -> Array:
+        """In standard deviations, and 0 for a result that is not taken."""
+        return (self.values - self.mean) * self.taken / self.std
 
 
 class ScalarPosterior(ABC):
@@ -60,6 +103,10 @@ class ScalarPosterior(ABC):
     @abstractmethod
     def with_pending(self, X: Array) -> "ScalarPosterior":
         """The posterior once `X` has been observed at the posterior mean."""
+
+    def leave_one_out(self) -> LeaveOneOut | None:
+        """The cross-validation of the observed points, if the model allows one."""
+        return None
 
     def snapshot(self) -> "ScalarPosterior":
         """The same posterior, safe from later changes to the model."""

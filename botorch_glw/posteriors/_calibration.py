@@ -5,13 +5,13 @@ where it bends. The leave-one-out errors of the nearby samples tell which is the
 """
 
 import numpy as np
-import torch
+from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.jit import jit
 from botorch_glw._compute.lanes import WIDTH, fill, fma, store
 from botorch_glw._compute.threads import parallel_map
-from botorch_glw.posteriors._base import ScalarPosterior
+from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._kernels import squared_distance_lanes
 from botorch_glw.posteriors._row_store import RowStore
@@ -41,16 +41,39 @@ def _interpolate(
         store(out, column, weighted / total)
 
 
-def leave_one_out(posterior: ExactPosterior) -> Array:
-    """Each observed value's error in standard deviations, as the others predict it."""
-    n = posterior.observed
-    L = torch.from_numpy(posterior.factor.L[:n, :n])
-    inverse = torch.linalg.solve_triangular(L, torch.eye(n, dtype=L.dtype), upper=False)
-    return (torch.from_numpy(posterior.z[:n]) @ inverse / inverse.norm(dim=0)).numpy()
+def nearby_squares(
+    posterior: ExactPosterior, checked: LeaveOneOut, columns: Array
+) -> Array:
+    """At some points' `posterior.columns`, the mean squared error of nearby runs.
+
+    A clipped result counts as predicted without error.
+    """
+    squares = checked.errors[~checked.wild] ** 2
+    X = posterior.factor.X[: posterior.observed][~checked.wild]
+    local, rates = np.empty(columns.shape[1]), 1 / posterior.factor.lengths
+
+    def task(start: int) -> None:
+        stop = min(start + _TASK, len(local))
+        _interpolate(columns, X, rates, squares, local, start, stop)
+
+    parallel_map(task, range(0, len(local), _TASK))
+    return local
+
+
+def expected_squares(posterior: ExactPosterior, checked: LeaveOneOut) -> Array:
+    """`nearby_squares` at each run that was taken, from the other runs."""
+    U = posterior.factor.X[: posterior.observed] / posterior.factor.lengths
+    weights = ~checked.wild / (cdist(U, U, "sqeuclidean") ** 2 + 1e-24)
+    np.fill_diagonal(weights, 1e-300)
+    expected = np.einsum("ij,j->i", weights, checked.errors**2) / weights.sum(axis=1)
+    return expected[checked.taken]
 
 
 def variance_factors(
-    posterior: ScalarPosterior, store: RowStore, variance: Array
+    posterior: ScalarPosterior,
+    checked: LeaveOneOut | None,
+    store: RowStore,
+    variance: Array,
 ) -> Array:
     """By how much to multiply the posterior `variance` at the store's candidates.
 
@@ -65,16 +88,14 @@ def variance_factors(
 
     The factor is 1 for a model that is not on the fast path.
     """
-    if not isinstance(posterior, ExactPosterior):
+    if (
+        not isinstance(posterior, ExactPosterior)
+        or not checked
+        or not checked.taken.any()
+    ):
         return np.ones(len(variance))
-    squares, columns = leave_one_out(posterior) ** 2, store.transformed(posterior)
-    local, factor = np.empty(columns.shape[1]), posterior.factor
-
-    def task(start: int) -> None:
-        stop = min(start + _TASK, len(local))
-        _interpolate(columns, factor.X, 1 / factor.lengths, squares, local, start, stop)
-
-    parallel_map(task, range(0, len(local), _TASK))
+    squares = checked.errors[checked.taken] ** 2
+    local = nearby_squares(posterior, checked, store.transformed(posterior))
     typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
     trust = min(1.0, typical / _CONVINCING) ** 4
     prior = posterior.scale**2 or 1.0

@@ -18,15 +18,20 @@ from torch import Tensor
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import settings_lock
 from botorch_glw._exceptions import UnsupportedModelError
-from botorch_glw.posteriors._base import ScalarPosterior, safe_sqrt, stable_root
+from botorch_glw.posteriors._base import (
+    LeaveOneOut,
+    ScalarPosterior,
+    safe_sqrt,
+    stable_root,
+)
+from botorch_glw.posteriors._cross_validation import dense_leave_one_out
 from botorch_glw.posteriors._kernels import correlation
 from botorch_glw.posteriors._reading import (
-    Link,
     dtype_and_device,
     forget_predictions,
+    gaussian_beneath,
     is_ensemble,
     training_inputs,
-    unwrap,
 )
 
 _CHUNK = 256  # A joint posterior builds a square matrix; this size was fastest.
@@ -34,13 +39,12 @@ _REACH = 0.15  # Of an assumed correlation, as a share of the box's diagonal.
 
 
 @dataclass
-class _Latent:
-    """Moments beneath the outcome transform, where conditioning is linear."""
+class _Moments:
+    """The moments at one chunk."""
 
     mean: Tensor
     variance: Tensor
     covariance: Tensor | None
-    link: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class ChunkedPosterior(ScalarPosterior):
@@ -49,11 +53,20 @@ class ChunkedPosterior(ScalarPosterior):
     An ensemble of GPs counts as one Gaussian with the mixture's moments. A posterior
     with no covariance, such as that of neural networks, is given its own variances and
     a Matern correlation over the box, which is what spreads out its batches.
+
+    With `beneath`, it is the Gaussian beneath the outcome transform.
     """
 
+    _beneath = _prior = False
+
     def __init__(
-        self, model: Model, transform: PosteriorTransform | None, bounds: Array
+        self,
+        model: Model,
+        transform: PosteriorTransform | None,
+        bounds: Array,
+        beneath: bool,
     ) -> None:
+        self._beneath, self._prior = beneath, gpytorch.settings.prior_mode.on()
         self._model, self._transform = model, transform
         self._dtype, self._device = dtype_and_device(model)
         widths = np.where(bounds[1] > bounds[0], bounds[1] - bounds[0], 1.0)
@@ -65,7 +78,7 @@ class ChunkedPosterior(ScalarPosterior):
         probe = torch.from_numpy(np.linspace(bounds[0], bounds[1], 7)[1:-1])
         try:
             with torch.no_grad():
-                self._latent(probe, joint=False)
+                self._chunk(probe, joint=False)
         except UnsupportedModelError:
             raise
         except (
@@ -85,17 +98,21 @@ class ChunkedPosterior(ScalarPosterior):
         seen = training_inputs(self._model, len(self._lengths))
         return len(seen) + len(self._pending)
 
-    def _latent(self, X: Tensor, joint: bool, noisy: bool = False) -> _Latent:
+    def _chunk(self, X: Tensor, joint: bool, noisy: bool = False) -> _Moments:
         no_floor = gpytorch.settings.min_variance
-        with settings_lock(), no_floor(-math.inf, -math.inf, -math.inf):
+        with (
+            settings_lock(),
+            no_floor(-math.inf, -math.inf, -math.inf),
+            gpytorch.settings.prior_mode(self._prior),
+        ):
             extra = {"observation_noise": True} if noisy else {}
-            posterior, link = unwrap(
-                self._model.posterior(
-                    X.to(self._device, self._dtype),
-                    posterior_transform=self._transform,
-                    **extra,  # type: ignore[arg-type]
-                )
+            posterior = self._model.posterior(
+                X.to(self._device, self._dtype),
+                posterior_transform=self._transform,
+                **extra,  # type: ignore[arg-type]
             )
+            if self._beneath:
+                posterior = gaussian_beneath(posterior)
             mean, variance = posterior.mean, posterior.variance  # type: ignore[attr-defined]
             covariance = None
             if joint and isinstance(posterior, GPyTorchPosterior):
@@ -120,34 +137,26 @@ class ChunkedPosterior(ScalarPosterior):
             scaled, std = X / self._lengths, safe_sqrt(variance)
             r = torch.cdist(scaled, scaled, compute_mode="donot_use_mm_for_euclid_dist")
             covariance = std[:, None] * correlation(r * r, 2.5) * std
-        return _Latent(mean, variance, covariance, self._on_vectors(link))
+        return _Moments(mean, variance, covariance)
 
-    def _on_vectors(self, link: Link) -> Link:
-        def apply(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-            m, v = link(*(x[:, None].to(self._device) for x in (mean, variance)))
-            return m[:, 0].cpu(), v[:, 0].cpu()
-
-        return apply
-
-    def _conditioned(self, X: Tensor, joint: bool) -> _Latent:
-        """`_latent`, with the pending points observed."""
+    def _conditioned(self, X: Tensor, joint: bool) -> _Moments:
+        """`_chunk`, with the pending points observed."""
         k = len(self._pending)
         if not k:
-            return self._latent(X, joint)
-        both = self._latent(torch.cat([self._pending, X]), joint=True)
+            return self._chunk(X, joint)
+        both = self._chunk(torch.cat([self._pending, X]), joint=True)
         assert both.covariance is not None
         cross = both.covariance[:k, k:]
         V = torch.linalg.solve_triangular(self._root, cross, upper=False)
         variance = (both.variance[k:] - V.square().sum(dim=0)).clamp_min(0)
         covariance = both.covariance[k:, k:] - V.T @ V if joint else None
-        return _Latent(both.mean[k:], variance, covariance, both.link)
+        return _Moments(both.mean[k:], variance, covariance)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         pieces = [self._conditioned(chunk, joint=False) for chunk in X.split(_CHUNK)]
-        means, variances = zip(
-            *(p.link(p.mean, p.variance) for p in pieces), strict=True
+        return torch.cat([p.mean for p in pieces]), torch.cat(
+            [p.variance for p in pieces]
         )
-        return torch.cat(means), torch.cat(variances)
 
     @torch.no_grad()
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
@@ -159,18 +168,11 @@ class ChunkedPosterior(ScalarPosterior):
             mean[rows], variance[rows] = m.numpy(), v.numpy()
         return mean, variance
 
-    @staticmethod
-    def _gain(latent: _Latent) -> Tensor:
-        """The ratio of the response's standard deviation to the latent one."""
-        variance = latent.variance.clamp_min(1e-200)
-        return safe_sqrt(latent.link(latent.mean, variance)[1] / variance)
-
     def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
         def block(a: Tensor, b: Tensor) -> Tensor:
             both = self._conditioned(torch.cat([a, b]), joint=True)
             assert both.covariance is not None
-            gain, k = self._gain(both), len(a)
-            return gain[:k, None] * both.covariance[:k, k:] * gain[k:]
+            return both.covariance[: len(a), len(a) :]
 
         return lambda A: torch.cat(
             [
@@ -179,20 +181,23 @@ class ChunkedPosterior(ScalarPosterior):
             ]
         )
 
-    def _latent_noise(self, X: Tensor) -> Tensor:
+    def _chunk_noise(self, X: Tensor) -> Tensor:
         try:
-            noisy = self._latent(X, joint=False, noisy=True)
+            noisy = self._chunk(X, joint=False, noisy=True)
         except (NotImplementedError, TypeError, BotorchError):  # It models no noise.
             return X.new_zeros(len(X))
-        return (noisy.variance - self._latent(X, joint=False).variance).clamp_min(0)
+        return (noisy.variance - self._chunk(X, joint=False).variance).clamp_min(0)
 
     def noise(self, X: Tensor) -> Tensor:
-        return torch.cat(
-            [
-                self._latent_noise(x) * self._gain(self._conditioned(x, False)) ** 2
-                for x in X.split(_CHUNK)
-            ]
-        )
+        return torch.cat([self._chunk_noise(x) for x in X.split(_CHUNK)])
+
+    def leave_one_out(self) -> LeaveOneOut | None:
+        with settings_lock():
+            return (
+                None
+                if self._transform or self._prior
+                else dense_leave_one_out(self._model)
+            )
 
     def snapshot(self) -> "ChunkedPosterior":
         with settings_lock():
@@ -206,9 +211,9 @@ class ChunkedPosterior(ScalarPosterior):
     @torch.no_grad()
     def with_pending(self, X: Array) -> "ChunkedPosterior":
         points = torch.cat([self._pending, torch.tensor(X)])
-        covariance = self._latent(points, joint=True).covariance
+        covariance = self._chunk(points, joint=True).covariance
         assert covariance is not None
-        root = stable_root(covariance + self._latent_noise(points).diag())
+        root = stable_root(covariance + self._chunk_noise(points).diag())
         result = copy.copy(self)
         vars(result).update(_pending=points, _root=root)
         return result

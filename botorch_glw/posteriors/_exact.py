@@ -10,11 +10,13 @@ from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.memory import aligned_rows
-from botorch_glw.posteriors._base import ScalarPosterior
+from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._factor import Factor
 from botorch_glw.posteriors._kernels import correlation
 from botorch_glw.posteriors._sweep import padded_width, sweep
 
+# A prior deviation this small beside the results' means that a trend fits them exactly.
+EXACT_TREND = 1e-9
 # A pending point gets at least this noise, relative to its prior variance, so that
 # one given twice leaves the covariance invertible.
 _LEAST_PENDING_NOISE = 1e-12
@@ -22,18 +24,22 @@ _LEAST_PENDING_NOISE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class ExactPosterior(ScalarPosterior):
-    """A snapshot of an exact GP with a constant mean and a stationary kernel.
+    """A snapshot of an exact GP with a constant or linear mean and a stationary kernel.
 
     Attributes:
         factor: The factorized training covariance, over the prior variance.
-        z: L^-1 (y - offset) / scale: each value's error, in standard deviations, as
+        z: L^-1 (y - prior mean) / scale: each value's error, in standard deviations, as
             predicted from the values before it.
         observed: How many of the points are observed. The rest are pending.
-        offset: The prior mean.
+        offset: The prior mean's constant.
         scale: The prior standard deviation, negative if the response is negated.
         new_noise: The noise of a new observation, over the prior variance.
         transform: A private copy of the model's input transform.
         transform_key: Equal for equal transforms.
+        slopes: The prior mean's gradient in the transformed inputs, if it has one.
+        stand_ins: The results for which the data holds a noisy stand-in, and NaN for
+            the others. None if there is no stand-in.
+        censored: Whether those results are bounds on the GP, rather than wild.
     """
 
     factor: Factor
@@ -44,6 +50,9 @@ class ExactPosterior(ScalarPosterior):
     new_noise: float
     transform: Callable[[Tensor], Tensor]
     transform_key: object
+    slopes: Array | None = None
+    stand_ins: Array | None = None
+    censored: bool = False
 
     @property
     def size(self) -> int:
@@ -66,8 +75,10 @@ class ExactPosterior(ScalarPosterior):
         return X, torch.linalg.solve_triangular(L.T, R, upper=True, left=False)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        V = self._project(X)[1]
+        X, V = self._project(X)
         mean = self.offset + self.scale * (V @ torch.from_numpy(self.z))
+        if self.slopes is not None:
+            mean = mean + X @ torch.from_numpy(self.slopes)
         return mean, self.scale**2 * (1 - V.square().sum(dim=1)).clamp_min(0)
 
     def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
@@ -89,6 +100,33 @@ class ExactPosterior(ScalarPosterior):
         factor = Factor.build(old.nu, old.lengths, inputs, noise, reuse=old)
         return dataclasses.replace(self, factor=factor, z=np.pad(self.z, (0, len(X))))
 
+    def leave_one_out(self) -> LeaveOneOut:
+        n, X = self.observed, self.factor.X[: self.observed]
+        L, z = torch.from_numpy(self.factor.L[:n, :n]), torch.from_numpy(self.z[:n])
+        root = torch.linalg.solve_triangular(
+            L, torch.eye(n, dtype=L.dtype), upper=False
+        )
+        values, std = self.offset + self.scale * (L @ z).numpy(), 1 / root.norm(dim=0)
+        if self.slopes is not None:  # The trend is estimated again without each point.
+            values += X @ self.slopes
+            basis = torch.linalg.qr(root @ torch.from_numpy(np.c_[np.ones(n), X]))[0]
+            if n > basis.shape[1]:
+                root = root - basis @ (basis.T @ root)
+        errors = z @ root / root.square().sum(dim=0).clamp_min(1e-300)
+        mean, taken = values - self.scale * errors.numpy(), np.ones(n, bool)
+        if self.stand_ins is not None:
+            taken = np.isnan(self.stand_ins)
+            values = np.where(taken, values, self.stand_ins)
+            added = torch.from_numpy(~taken * (self.factor.noise[:n] - self.new_noise))
+            std = (std**2 - added).clamp_min(self.new_noise).sqrt()
+        return LeaveOneOut(
+            values,
+            mean,
+            abs(self.scale) * std.numpy(),
+            taken,
+            ~taken & (not self.censored),
+        )
+
     def columns(self, X: Array) -> Array:
         """The transformed points, laid out for `sweep`."""
         result = aligned_rows(X.shape[1], padded_width(len(X)))
@@ -100,7 +138,14 @@ class ExactPosterior(ScalarPosterior):
         result[:, len(X) :] = result[:, :1]
         return result
 
+    def swept(self, columns: Array, stored: Array, kept: int) -> tuple[Array, Array]:
+        """The moments at `columns`. The other arguments are those of `sweep`."""
+        args = self.factor, self.z, self.offset, self.scale, columns
+        mean, variance = sweep(*args, stored, kept)
+        if self.slopes is not None:
+            mean += np.einsum("i,ij->j", self.slopes, columns)  # Not BLAS's threads.
+        return mean, variance
+
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
-        args = self.factor, self.z, self.offset, self.scale, self.columns(X)
-        mean, variance = sweep(*args, stored=np.empty(0, np.intp), kept=0)
+        mean, variance = self.swept(self.columns(X), np.empty(0, np.intp), 0)
         return mean[: len(X)], variance[: len(X)]

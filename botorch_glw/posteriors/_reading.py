@@ -1,8 +1,6 @@
 """The one module that knows how BoTorch models keep their data and hyperparameters."""
 
-import copy
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,38 +10,25 @@ from botorch.acquisition.objective import (
     ScalarizedPosteriorTransform,
 )
 from botorch.models import SingleTaskGP
-from botorch.models.model import Model
+from botorch.models.model import Model, ModelList
 from botorch.models.transforms import input as inputs
-from botorch.models.transforms.outcome import Standardize
+from botorch.models.transforms import outcome as outcomes
 from botorch.posteriors import Posterior, TransformedPosterior
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from gpytorch.means import ConstantMean, ZeroMean
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 from torch.nn import Module
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, UnsupportedModelError
-from botorch_glw.posteriors._exact import ExactPosterior
-from botorch_glw.posteriors._factor import Factor
+from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.posteriors._parts import ResponsePosterior, ResponseScale
 
-Link = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-
-# Transforms that act point by point and keep all their state where `fingerprint` looks.
-_PLAIN_TRANSFORMS = (
-    inputs.AffineInputTransform,
-    inputs.ChainedInputTransform,
-    inputs.InputStandardize,
-    inputs.Log10,
-    inputs.Normalize,
-    inputs.Warp,
-)
 # Noise up to this share of the data's variance counts as none. BoTorch's default
 # likelihood cannot learn less than 1e-4.
 _NO_NOISE = 1e-3
 
 
-def _numpy(tensor: Tensor) -> Array:
+def as_numpy(tensor: Tensor) -> Array:
     return np.array(tensor.detach().cpu().numpy(), dtype=np.float64)
 
 
@@ -83,8 +68,11 @@ def dtype_and_device(model: Module) -> tuple[torch.dtype, torch.device]:
     return torch.double, torch.device("cpu")
 
 
-def check_model(model: Any, transform: Any, dim: int) -> None:
-    """Refuse a model that cannot give one response at `dim` inputs. Set eval mode."""
+def check_model(model: Any, transform: Any, dim: int, several: bool = False) -> None:
+    """Refuse a model that cannot give one response at `dim` inputs. Set eval mode.
+
+    With `several`, it may have more outputs.
+    """
     if not isinstance(model, Model):
         raise InputError(
             f"`model` must be a BoTorch model, not a {type(model).__name__}."
@@ -94,26 +82,39 @@ def check_model(model: Any, transform: Any, dim: int) -> None:
             "`posterior_transform` must be a BoTorch PosteriorTransform, not a "
             f"{type(transform).__name__}."
         )
-    if transform is None and model.num_outputs != 1:
+    if transform is None and model.num_outputs != 1 and not several:
         raise UnsupportedModelError(
             f"`model` has {model.num_outputs} outputs. Pass a `posterior_transform` "
-            "that makes one response of them, such as `ScalarizedPosteriorTransform`."
+            "that makes one response of them, such as `ScalarizedPosteriorTransform`, "
+            "or an `objective` where that is taken."
         )
-    if model.training:
-        model.eval()
+    if any(part.training for part in model.modules()) or _awaits_transform(model):
+        model.eval()  # As `posterior` would.
     if isinstance(model, SingleTaskGP):
         if model.batch_shape and not is_ensemble(model):
             raise UnsupportedModelError(
                 f"`model` is batched, with batch shape {tuple(model.batch_shape)}. "
                 "Pass one model at a time."
             )
-        if (found := _raw_inputs(model).shape[-1]) != dim:
+        # A transform that skips the training data may add columns to other points.
+        adds = any(
+            not part.transform_on_train
+            for part in model.modules()
+            if isinstance(part, inputs.InputTransform)
+        )
+        if (found := _raw_inputs(model).shape[-1]) != dim and not adds:
             raise UnsupportedModelError(
                 f"`model` has input dimension {found}, but `candidates` have dimension "
                 f"{dim}. For a fidelity column, use `candidates.with_fixed_features`."
             )
-        if not np.isfinite(_numpy(model.train_targets)).all():
+        if not np.isfinite(as_numpy(model.train_targets)).all():
             raise InputError("`model` has NaN or infinity in its training targets.")
+
+
+def _awaits_transform(model: Any) -> bool:
+    """Whether an input transform was attached after the model went into eval mode."""
+    has = all(hasattr(model, name) for name in ("input_transform", "train_inputs"))
+    return has and not model._has_transformed_inputs
 
 
 def is_ensemble(model: Model) -> bool:
@@ -154,9 +155,9 @@ def _seen(model: Any, dim: int) -> _Seen:
         return _Seen(np.array(shared), flags[..., 0].all(0), flags[..., 1].any(0))
     if getattr(model, "train_inputs", None) is None:
         return nothing
-    X, y = _numpy(_raw_inputs(model)), _numpy(model.train_targets)
+    X, y = as_numpy(_raw_inputs(model)), as_numpy(model.train_targets)
     X = X.reshape(-1, *X.shape[-2:])[0]
-    noise = _numpy(getattr(model.likelihood, "noise", torch.tensor(math.inf)))
+    noise = as_numpy(getattr(model.likelihood, "noise", torch.tensor(math.inf)))
     # Without spread in the data, only the standardized scale is left to compare with.
     exact = noise <= _NO_NOISE * (y.var(axis=-1).min() or 1.0)
     stated = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
@@ -185,6 +186,18 @@ def spent_inputs(model: Model | None, dim: int) -> tuple[Array, Array]:
     return X[exact], X[~exact & ~stated]
 
 
+def outputs_of(model: Model) -> list[tuple[Model, PosteriorTransform | None]]:
+    """For each output, a model and the posterior transform that picks it from that."""
+    if isinstance(model, ModelList):
+        members: Any = model.models
+        return [output for member in members for output in outputs_of(member)]
+    if model.num_outputs == 1:
+        return [(model, None)]
+    dtype, device = dtype_and_device(model)
+    rows = torch.eye(model.num_outputs, dtype=dtype, device=device)
+    return [(model, ScalarizedPosteriorTransform(row)) for row in rows]
+
+
 def forget_predictions(model: Module) -> None:
     """Drop GPyTorch's own caches, which outlive a change of hyperparameters."""
     for module in model.modules():
@@ -193,116 +206,48 @@ def forget_predictions(model: Module) -> None:
             clear()
 
 
-def unwrap(posterior: Posterior) -> tuple[Posterior, Link]:
-    """The posterior beneath any outcome transforms, and the map of its moments."""
-    if not isinstance(posterior, TransformedPosterior):
-        return posterior, lambda mean, variance: (mean, variance)
-    to_mean, to_variance = posterior._mean_transform, posterior._variance_transform
-    if to_mean is None or to_variance is None:
-        raise UnsupportedModelError(
-            "`model` has no posterior mean and variance, because its outcome transform "
-            "(such as `Bilog` or `Power`) defines none. Use `Standardize` or `Log`."
-        )
-    latent, inner = unwrap(posterior._posterior)
-
-    def link(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        moments = inner(mean, variance)
-        return to_mean(*moments), to_variance(*moments)
-
-    return latent, link
+def gaussian_beneath(posterior: Posterior) -> Posterior:
+    """The posterior beneath any nonlinear outcome transforms."""
+    while isinstance(posterior, TransformedPosterior):
+        posterior = posterior._posterior
+    return posterior.latent if isinstance(posterior, ResponsePosterior) else posterior
 
 
-def _is_plain_gp(model: Any) -> bool:
-    methods = ("forward", "posterior", "__call__", "transform_inputs")
-    if not isinstance(model, SingleTaskGP) or any(
-        name in vars(model)
-        or getattr(type(model), name) is not getattr(SingleTaskGP, name)
-        for name in methods
-    ):
-        return False
-    transform = getattr(model, "input_transform", None)
-    outcome = getattr(model, "outcome_transform", None)
-    return (
-        model.train_targets.ndim == 1
-        and model.train_inputs[0].ndim == 2
-        and len(model.train_targets) == len(model.train_inputs[0]) > 0
-        and type(model.mean_module) in (ConstantMean, ZeroMean)
-        and not model.mean_module.batch_shape
-        and type(model.likelihood) in (GaussianLikelihood, FixedNoiseGaussianLikelihood)
-        and model.likelihood.noise.shape in ((1,), model.train_targets.shape)
-        and (outcome is None or (type(outcome) is Standardize and not outcome._outputs))
-        and all(
-            type(part) in _PLAIN_TRANSFORMS and not getattr(part, "batch_shape", ())
-            for part in (transform.modules() if transform is not None else ())
-            if isinstance(part, inputs.InputTransform)
-        )
-    )
+def _stages(transform: Any) -> list[Any]:
+    """The outcome transforms, in the order in which they act on the data."""
+    if type(transform) is outcomes.ChainedOutcomeTransform:
+        return [stage for part in transform.values() for stage in _stages(part)]
+    return [] if transform is None else [transform]
 
 
-def _read_kernel(kernel: Any, dim: int) -> tuple[float, Array, float] | None:
-    """The smoothness, length scales and variance of a stationary kernel."""
-    if kernel.active_dims is not None or kernel.batch_shape:
-        return None
-    if type(kernel) is ScaleKernel:
-        base = _read_kernel(kernel.base_kernel, dim)
-        return base and (*base[:2], base[2] * kernel.outputscale.item())
-    if type(kernel) not in (RBFKernel, MaternKernel):
-        return None
-    lengths = np.broadcast_to(_numpy(kernel.lengthscale).reshape(-1), dim).copy()
-    return float(getattr(kernel, "nu", math.inf)), lengths, 1.0
-
-
-@torch.no_grad()
-def read_exact(
-    model: Any, transform: PosteriorTransform | None, reuse: ExactPosterior | None
-) -> ExactPosterior | None:
-    """A snapshot of a model in eval mode, or None if the fast path cannot serve it.
-
-    Whatever the earlier snapshot `reuse` has in common with it is not computed again.
-    """
-    affine = type(transform) is ScalarizedPosteriorTransform
-    if not _is_plain_gp(model) or not (transform is None or affine):
-        return None
-    X = _numpy(model.train_inputs[0])
-    kernel = _read_kernel(model.covar_module, X.shape[1])
-    if kernel is None:
-        return None
-    nu, lengths, variance = kernel
-    offset = float(getattr(model.mean_module, "constant", 0.0))
-    noise = _numpy(model.likelihood.noise)
-    if not (
-        np.isfinite([offset, variance, *lengths]).all() and min(variance, *lengths) > 0
-    ):
-        raise InputError("`model` has a hyperparameter that is NaN, infinite or zero.")
-    try:
-        relative = np.broadcast_to(noise, len(X)) / variance
-        factor = Factor.build(nu, lengths, X, relative, reuse.factor if reuse else None)
-    except np.linalg.LinAlgError:  # GPyTorch adds jitter, and says so.
-        return None
-    scale = math.sqrt(variance)
-    z = factor.solve((_numpy(model.train_targets) - offset) / scale)
-
-    outcome = getattr(model, "outcome_transform", None)
-    if outcome is not None:
-        std = outcome.stdvs.item()
-        offset, scale = outcome.means.item() + std * offset, std * scale
-    if isinstance(transform, ScalarizedPosteriorTransform):
-        if transform.weights.numel() != 1:  # type: ignore[operator]
+def read_outcome(model: Model) -> tuple[float, float, Link] | None:
+    """a, b and the link with y = link(a + b target), or None if that is unknown."""
+    offset, scale, link = 0.0, 1.0, IDENTITY
+    for stage in reversed(_stages(getattr(model, "outcome_transform", None))):
+        kind, bend = type(stage), IDENTITY
+        if getattr(stage, "_outputs", None) is not None:
             return None
-        weight = transform.weights.item()  # type: ignore[operator]
-        offset, scale = transform.offset + weight * offset, weight * scale
+        if kind in (outcomes.Standardize, ResponseScale) and stage.means.numel() == 1:
+            mean, std = stage.means.item(), stage.stdvs.item()
+            if link == IDENTITY:
+                offset, scale = mean + std * offset, std * scale
+            else:
+                link = link.then(mean, std)
+            bend = stage.link if kind is ResponseScale else IDENTITY
+        elif kind is outcomes.Power and stage.power > 0:
+            bend = Link("power", power=1 / stage.power)
+        elif kind in (outcomes.Log, outcomes.Bilog):
+            bend = Link("exp" if kind is outcomes.Log else "bilog")
+        else:
+            return None
+        if bend != IDENTITY:
+            if link != IDENTITY:
+                return None
+            link = bend
+    return offset, scale, link
 
-    if not (np.isfinite(z).all() and math.isfinite(offset + scale * scale)):
-        return None
 
-    source = getattr(model, "input_transform", None)
-    key = fingerprint(source)
-    if reuse is not None and reuse.transform_key == key:
-        own = reuse.transform
-    elif source is None:
-        own = torch.nn.Identity()
-    else:
-        own = copy.deepcopy(source).to("cpu", torch.double).requires_grad_(False)
-    return ExactPosterior(
-        factor, z, len(z), offset, scale, noise.mean() / variance, own, key
-    )
+def read_link(model: Model) -> Link | None:
+    """The link from the Gaussian beneath to the response, if it is known."""
+    found = None if is_ensemble(model) else read_outcome(model)
+    return found and found[2]

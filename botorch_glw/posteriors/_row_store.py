@@ -1,21 +1,37 @@
 """The core of a `PosteriorCache`: the rows of V, and which of them still hold."""
 
+import copy
 import threading
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import Model
+import torch
+from botorch.acquisition.objective import (
+    PosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
+from botorch.models.model import Model, ModelList
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.memory import aligned_rows
 from botorch_glw._compute.threads import fork_safe
-from botorch_glw._exceptions import UnsupportedModelError
+from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._chunked import ChunkedPosterior
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._factor import Factor
-from botorch_glw.posteriors._reading import check_model, read_exact
-from botorch_glw.posteriors._sweep import padded_width, sweep
+from botorch_glw.posteriors._fast_path import read_exact
+from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.posteriors._linked import LinkedPosterior, split
+from botorch_glw.posteriors._objective import ObjectivePosterior, check_objective
+from botorch_glw.posteriors._reading import (
+    check_model,
+    outputs_of,
+    read_link,
+    training_inputs,
+)
+from botorch_glw.posteriors._sweep import padded_width
 from botorch_glw.sampling._quadrature import Quadrature
 
 _PAGE_ROWS = 8  # The store grows by whole pages, so no row is ever copied.
@@ -32,6 +48,7 @@ class RowStore:
     def __init__(self, rule: Quadrature, max_bytes: int) -> None:
         self.rule, self.max_bytes = rule, max_bytes
         self._lock = threading.RLock()
+        self._outputs: dict[int, RowStore] = {}
         self._pages: list[Array] = []
         self._addresses: list[int] = []
         self._factor: Factor | None = None  # What the stored rows belong to.
@@ -40,20 +57,77 @@ class RowStore:
         self._last_read: ExactPosterior | None = None
         self._memo: tuple[ExactPosterior, tuple[Array, Array]] | None = None
 
+    def output(self, index: int, count: int) -> "RowStore":
+        """The store of one of `count` outputs, which share the budget."""
+        with self._lock:
+            store = self._outputs.setdefault(index, RowStore(self.rule, 0))
+            store.max_bytes = self.max_bytes // count
+            return store
+
     def read(
+        self,
+        model: Model,
+        transform: PosteriorTransform | None,
+        objective: Callable[..., Any] | None = None,
+    ) -> ScalarPosterior:
+        """The posterior of the model's response, on the fast path if it can be."""
+        check_model(model, transform, self.rule.dim, objective is not None)
+        check_objective(objective)
+        if objective is not None and transform is not None:
+            raise InputError("Give `objective` or `posterior_transform`, not both.")
+        if objective is not None:
+            return self._read_outputs(outputs_of(model), objective, split)
+        if (
+            isinstance(model, ModelList)
+            and type(transform) is ScalarizedPosteriorTransform
+        ):
+            weights: Any = transform.weights
+            if len(weights) == len(model.models) == model.num_outputs:
+                total = copy.deepcopy(transform).to("cpu", torch.double).evaluate
+                return self._read_outputs(
+                    outputs_of(model), total, lambda p: (p, IDENTITY)
+                )
+        return self._read_one(model, transform)
+
+    def _read_outputs(
+        self,
+        outputs: list[tuple[Model, PosteriorTransform | None]],
+        objective: Callable[..., Any],
+        as_part: Callable[[ScalarPosterior], tuple[ScalarPosterior, Link]],
+    ) -> ObjectivePosterior:
+        stores = (self.output(i, len(outputs)) for i in range(len(outputs)))
+        parts = (
+            store.read(*output) for store, output in zip(stores, outputs, strict=True)
+        )
+        samples = (training_inputs(model, self.rule.dim) for model, _ in outputs)
+        return ObjectivePosterior(tuple(map(as_part, parts)), objective, tuple(samples))
+
+    def _read_one(
         self, model: Model, transform: PosteriorTransform | None
     ) -> ScalarPosterior:
-        """The model's posterior, on the fast path if it can be."""
         bounds = self.rule.bounds
-        check_model(model, transform, bounds.shape[1])
-        exact = read_exact(model, transform, reuse=self._last_read)
-        if exact is None:
-            return fork_safe(lambda: ChunkedPosterior(model, transform, bounds))
-        self._last_read = exact
-        return exact
+        found = read_exact(model, transform, reuse=self._last_read)
+        if found is not None:
+            self._last_read, link = found
+            latent: ScalarPosterior = found[0]
+        else:
+            link = (read_link(model) if transform is None else None) or IDENTITY
+            latent = fork_safe(
+                lambda: ChunkedPosterior(model, transform, bounds, link != IDENTITY)
+            )
+        return latent if link == IDENTITY else LinkedPosterior(latent, link)
 
     def moments(self, posterior: ScalarPosterior) -> tuple[Array, Array]:
         """The moments as arrays that are shared, and so must not be written to."""
+        if isinstance(posterior, ObjectivePosterior):
+            count = len(posterior.parts)
+            own = [
+                self.output(i, count).moments(p)
+                for i, (p, _) in enumerate(posterior.parts)
+            ]
+            return fork_safe(lambda: posterior.combined(self.rule.X, own))
+        if isinstance(posterior, LinkedPosterior):
+            return posterior.link.moments(*self.moments(posterior.latent))
         if isinstance(posterior, ExactPosterior):
             with self._lock:
                 return self._exact_moments(posterior)
@@ -81,8 +155,7 @@ class RowStore:
         # Recorded first, so that an interrupted sweep leaves nothing wrong behind.
         self._valid = min(self._valid, posterior.factor.shared_rows(self._factor))
         self._factor = posterior.factor
-        args = posterior.factor, posterior.z, posterior.offset, posterior.scale, columns
-        mean, variance = sweep(*args, stored, self._valid)
+        mean, variance = posterior.swept(columns, stored, self._valid)
         self._valid = len(stored)
         self._memo = posterior, (mean[:size], variance[:size])
         return self._memo[1]
@@ -104,6 +177,7 @@ def _same_posterior(a: ExactPosterior, b: ExactPosterior) -> bool:
     return (
         (a.offset, a.scale) == (b.offset, b.scale)
         and np.array_equal(a.z, b.z)
+        and np.array_equal(a.slopes, b.slopes)  # type: ignore[arg-type]
         and a.factor.shared_rows(b.factor) == len(a.z)
     )
 

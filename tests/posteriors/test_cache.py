@@ -6,23 +6,30 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
-from botorch.models import SingleTaskGP
+from botorch.acquisition.objective import (
+    ExpectationPosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
-from botorch.models.transforms.input import InputStandardize, Warp
+from botorch.models.transforms.input import AppendFeatures, InputStandardize, Warp
 from botorch.models.transforms.outcome import Log
 from gpytorch import kernels, means
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.settings import prior_mode
 from scipy.stats import uniform
 
 from botorch_glw import (
     CandidateSet,
     InputError,
+    LikelihoodWeighted,
     PosteriorCache,
     UnsupportedModelError,
     fit_surrogate,
 )
 from botorch_glw._facade import core_of
-from botorch_glw.posteriors import _row_store
+from botorch_glw.posteriors import _exact
 from tests.helpers import (
     BOUNDS,
     design,
@@ -158,8 +165,8 @@ VARIANTS = {
         False,
         lambda: {"covar_module": kernels.RQKernel() + kernels.RBFKernel()},
     ),
-    "linear mean": (False, lambda: {"mean_module": means.LinearMean(2)}),
-    "log outcome": (False, lambda: {"outcome_transform": Log()}),
+    "linear mean": (True, lambda: {"mean_module": means.LinearMean(2)}),
+    "log outcome": (True, lambda: {"outcome_transform": Log()}),
 }
 
 
@@ -246,7 +253,7 @@ def test_growing_never_holds_two_copies_nor_passes_the_budget(rows):
 
 def test_an_interrupted_sweep_leaves_nothing_stale(monkeypatch):
     cache, (a, b) = PosteriorCache(CANDIDATES), (design(15, seed) for seed in (0, 1))
-    first, second, sweep = stock_gp(a, wavy(a)), stock_gp(b, wavy(b)), _row_store.sweep
+    first, second, sweep = stock_gp(a, wavy(a)), stock_gp(b, wavy(b)), _exact.sweep
 
     def interrupted(*args):
         sweep(*args)
@@ -254,7 +261,7 @@ def test_an_interrupted_sweep_leaves_nothing_stale(monkeypatch):
 
     cache.moments(first)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_row_store, "sweep", interrupted)
+        patch.setattr(_exact, "sweep", interrupted)
         cache.moments(second)
     assert_fresh(cache, stock_gp(a, 2 * wavy(a)))
 
@@ -280,3 +287,64 @@ def test_models_that_cannot_serve_are_refused():
         cache.moments(broken)
     with pytest.raises(InputError, match="`max_bytes`"):
         PosteriorCache(CANDIDATES, max_bytes=-1)
+
+
+def test_a_part_left_in_training_or_attached_later_is_read_as_posterior_reads_it():
+    X, cache, shared = design(15), PosteriorCache(CANDIDATES), Normalize(2)
+    first = stock_gp(X, wavy(X), input_transform=shared)
+    stock_gp(X, -wavy(X), input_transform=shared).train()
+    late = SingleTaskGP((X + 4) / 8, wavy(X)).eval()
+    late.input_transform = Normalize(2, bounds=BOUNDS)
+    for model in (first, late):
+        found = cache.moments(model)[0]
+        torch.testing.assert_close(found, model.posterior(CANDIDATES.X).mean[:, 0])
+
+
+@pytest.mark.filterwarnings("ignore:You have passed data through a FixedNoise")
+def test_a_fixed_noise_of_another_length_is_ignored_as_gpytorch_ignores_it():
+    X, noise = design(15), torch.tensor([0.1]).double()
+    model = stock_gp(X, wavy(X), likelihood=FixedNoiseGaussianLikelihood(noise))
+    model.covar_module.lengthscale = 0.1
+    assert_fresh(PosteriorCache(CANDIDATES), model)
+
+
+def test_prior_mode_is_followed_in_and_out():
+    X, cache = design(15), PosteriorCache(CANDIDATES)
+    model = stock_gp(X, wavy(X))
+    acqf, x = LikelihoodWeighted(model, CANDIDATES, cache=cache), X[:1] + 0.1
+    before = acqf(x)
+    with prior_mode():
+        assert_fresh(cache, model)
+        assert cache.moments(model)[0].std() < 1e-12 and acqf(x) != before
+    assert_fresh(cache, model)
+    assert acqf(x) == before
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_a_mean_over_appended_features():
+    X = design(15)
+    model = SingleTaskGP(
+        torch.cat([X, X[:, :1] / 5], 1),
+        wavy(X),
+        input_transform=AppendFeatures(X[:4, 1:] / 5),
+    )
+    transform = ExpectationPosteriorTransform(n_w=4)
+    torch.testing.assert_close(
+        PosteriorCache(CANDIDATES).moments(model, posterior_transform=transform),
+        posterior_moments(model, CANDIDATES.X, posterior_transform=transform),
+    )
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_a_weighted_sum_over_a_list_of_ensembles_and_a_log_model():
+    X, unit = design(15), Normalize(2, bounds=BOUNDS)
+    members = (
+        EnsembleMapSaasSingleTaskGP(X, wavy(X), input_transform=unit),
+        stock_gp(X, wavy(X) + 4, outcome_transform=Log()),
+    )
+    transform = ScalarizedPosteriorTransform(torch.tensor([1.0, -0.5]).double(), 2.0)
+    (a, u), (b, v) = (posterior_moments(m, CANDIDATES.X) for m in members)
+    found = PosteriorCache(CANDIDATES).moments(
+        ModelListGP(*members), posterior_transform=transform
+    )
+    torch.testing.assert_close(found, (2 + a - b / 2, u + v / 4))

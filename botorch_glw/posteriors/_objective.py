@@ -1,0 +1,196 @@
+"""One response made of several outputs, each with its own posterior."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition.objective import MCAcquisitionObjective
+from torch import Tensor
+
+from botorch_glw._checks import Array
+from botorch_glw._exceptions import InputError
+from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior, safe_sqrt
+from botorch_glw.posteriors._link import Link
+
+_REACH = 3.0  # Deviations to either side over which the objective's slope is taken.
+_PIECE = 2**13
+
+
+def _wants_inputs(function: Callable[..., Any]) -> bool:
+    """Whether it takes `(Y, X)`: it needs two arguments, or names the second `X`."""
+    try:
+        parameters = list(
+            inspect.signature(
+                getattr(function, "forward", function)
+            ).parameters.values()
+        )
+    except (TypeError, ValueError):
+        return False
+    positional = [
+        p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+    ]
+    return len(positional) > 1 and (
+        positional[1].default is inspect.Parameter.empty or positional[1].name == "X"
+    )
+
+
+def check_objective(objective: Any) -> None:
+    """Refuse anything but None or something to call."""
+    if objective is not None and not callable(objective):
+        raise InputError(
+            "`objective` must be a function that maps `... x m` outputs to `...`, or "
+            f"an MCAcquisitionObjective, not a {type(objective).__name__}."
+        )
+
+
+def evaluate(objective: Callable[..., Any], Y: Tensor, X: Tensor) -> Tensor:
+    """The `n` values of a user's objective at `n x m` outputs and `n x d` inputs."""
+    try:
+        if isinstance(objective, MCAcquisitionObjective):
+            values = objective(Y[None, :, None], X[:, None])[0, :, 0]
+        else:
+            values = objective(Y, X) if _wants_inputs(objective) else objective(Y)
+    except (IndexError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f"`objective` failed on a tensor of shape {tuple(Y.shape)}, with one "
+            f"column for each output: {error}"
+        ) from error
+    if not isinstance(values, Tensor) or values.shape not in ((len(Y),), (len(Y), 1)):
+        raise InputError(
+            f"`objective` must map `... x m` to `...`, but from shape {tuple(Y.shape)} "
+            f"it made a {type(values).__name__} of shape "
+            f"{tuple(getattr(values, 'shape', ()))}."
+        )
+    if not values.isfinite().all():
+        at = Y[values.reshape(-1).isfinite().logical_not()][0].tolist()
+        raise InputError(
+            f"`objective` is NaN or infinite at the outputs {at}, which the surrogates "
+            "consider possible. Make it finite there, with `clamp` for example."
+        )
+    return values.reshape(-1).double()
+
+
+@dataclass(frozen=True, eq=False)
+class ObjectivePosterior(ScalarPosterior):
+    """An objective of independent outputs, taken as linear across their doubt.
+
+    Its mean is the objective of the outputs' medians. Each slope is a secant, so in a
+    series system a mode counts wherever it may be the worst, and not only where it is.
+
+    Attributes:
+        parts: Each output's Gaussian, and the link from that to the output.
+        objective: As users give it.
+        samples: Each output's training inputs.
+    """
+
+    parts: tuple[tuple[ScalarPosterior, Link], ...]
+    objective: Callable[..., Any]
+    samples: tuple[Array, ...]
+
+    @property
+    def size(self) -> int:
+        return max(part.size for part, _ in self.parts)
+
+    def _linearized(
+        self, X: Tensor, means: Tensor, stds: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """From `m x n` moments: the `n` values, and their change for each deviation."""
+        m, n = means.shape
+        steps = _REACH * torch.cat([torch.zeros(1, m), torch.eye(m), -torch.eye(m)])
+        columns = [
+            link(means[j] + steps[:, j, None] * stds[j])
+            for j, (_, link) in enumerate(self.parts)
+        ]
+        Y = torch.stack(columns, dim=-1).reshape(-1, m)
+        values = evaluate(self.objective, Y, X.repeat(len(steps), 1)).view(-1, n)
+        return values[0], (values[1 : m + 1] - values[m + 1 :]) / (2 * _REACH)
+
+    def _at(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The values, their change for each output's deviation, and the deviations."""
+        means, variances = zip(
+            *(part.moments(X) for part, _ in self.parts), strict=True
+        )
+        stds = torch.stack(variances).clamp_min(1e-200).sqrt()
+        return *self._linearized(X, torch.stack(means), stds), stds
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        values, changes, _ = self._at(X)
+        return values, changes.square().sum(dim=0)
+
+    @torch.no_grad()
+    def combined(
+        self, X: Array, moments: list[tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """The moments at `X`, given each output's there."""
+        means, variances = torch.from_numpy(np.stack(moments, axis=1))
+        mean, variance = np.empty((2, len(X)))
+        for start in range(0, len(X), _PIECE):
+            rows = slice(start, start + _PIECE)
+            points, stds = torch.from_numpy(X[rows]), safe_sqrt(variances[:, rows])
+            values, changes = self._linearized(points, means[:, rows], stds)
+            mean[rows], variance[rows] = (
+                values.numpy(),
+                changes.square().sum(dim=0).numpy(),
+            )
+        return mean, variance
+
+    def bulk_moments(self, X: Array) -> tuple[Array, Array]:
+        return self.combined(X, [part.bulk_moments(X) for part, _ in self.parts])
+
+    def _slopes(self, X: Tensor) -> Tensor:
+        _, changes, stds = self._at(X)
+        return changes / stds
+
+    def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        right, own = (
+            self._slopes(B),
+            [part.covariance_with(B) for part, _ in self.parts],
+        )
+
+        def covariance(A: Tensor) -> Tensor:
+            terms = zip(self._slopes(A), own, right, strict=True)
+            return torch.stack([a[:, None] * cov(A) * b for a, cov, b in terms]).sum(
+                dim=0
+            )
+
+        return covariance
+
+    def noise(self, X: Tensor) -> Tensor:
+        noises = torch.stack([part.noise(X) for part, _ in self.parts])
+        return (self._slopes(X).square() * noises).sum(dim=0)
+
+    def with_pending(self, X: Array) -> "ObjectivePosterior":
+        parts = tuple((part.with_pending(X), link) for part, link in self.parts)
+        return dataclasses.replace(self, parts=parts)
+
+    def snapshot(self) -> "ObjectivePosterior":
+        parts = tuple((part.snapshot(), link) for part, link in self.parts)
+        return dataclasses.replace(self, parts=parts)
+
+    @torch.no_grad()
+    def leave_one_out(self) -> LeaveOneOut | None:
+        """Of the runs that gave every output, in the first output's order."""
+        checks = [found for part, _ in self.parts if (found := part.leave_one_out())]
+        tables = [{tuple(x): i for i, x in enumerate(X)} for X in self.samples]
+        shared = [x for x in tables[0] if all(x in table for table in tables)]
+        if len(checks) < len(self.parts) or not shared:
+            return None
+        rows = [[table[x] for x in shared] for table in tables]
+
+        def stacked(name: str) -> Tensor:
+            pairs = zip(checks, rows, strict=True)
+            return torch.from_numpy(np.stack([getattr(c, name)[r] for c, r in pairs]))
+
+        X, std = torch.tensor(shared, dtype=torch.double), stacked("std")
+        values = self._linearized(X, stacked("values"), 0 * std)[0].numpy()
+        mean, changes = self._linearized(X, stacked("mean"), std)
+        wild, deviation = (
+            stacked("wild").any(dim=0).numpy(),
+            changes.norm(dim=0).numpy(),
+        )
+        taken = (deviation > 0) & ~wild
+        return LeaveOneOut(values, mean.numpy(), deviation.clip(1e-300), taken, wild)

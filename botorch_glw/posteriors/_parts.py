@@ -1,0 +1,172 @@
+"""The BoTorch modules that carry learned scales, which the fast path knows."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from botorch.models.transforms.input import ReversibleInputTransform
+from botorch.models.transforms.outcome import Standardize
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from gpytorch.constraints import GreaterThan
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import GaussianLikelihood
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from botorch_glw._exceptions import InputError
+from botorch_glw.posteriors._link import IDENTITY, KINDS, Link
+from botorch_glw.posteriors._linked import gain
+
+
+class InputScales(ReversibleInputTransform):
+    """asinh((x - centre) / width) of the `bent` inputs, then an affine map of all.
+
+    With a tiny width that is a logarithm which stays finite at 0.
+    """
+
+    bent: Tensor
+    centres: Tensor
+    widths: Tensor
+    offset: Tensor
+    matrix: Tensor
+
+    def __init__(self, **tensors: Tensor) -> None:
+        super().__init__()
+        self.transform_on_train = self.transform_on_eval = True
+        self.transform_on_fantasize, self.reverse = True, False
+        for name, value in tensors.items():
+            self.register_buffer(name, value)
+
+    def _transform(self, X: Tensor) -> Tensor:
+        X = X.to(self.matrix)
+        if len(self.bent):
+            part = (X[..., self.bent] - self.centres) / self.widths
+            X = X.index_copy(-1, self.bent, part.asinh())
+        return (X - self.offset) @ self.matrix
+
+    def _untransform(self, X: Tensor) -> Tensor:
+        X = X @ self.matrix.inverse() + self.offset
+        part = self.centres + self.widths * X[..., self.bent].sinh()
+        return X.index_copy(-1, self.bent, part)
+
+
+class ResponsePosterior(GPyTorchPosterior):
+    """A link of a Gaussian. `distribution` has its moments, and samples are exact."""
+
+    def __init__(self, latent: GPyTorchPosterior, link: Link) -> None:
+        normal = latent.distribution
+        covariance = normal.lazy_covariance_matrix
+        moments = normal.mean, covariance.diagonal().clamp_min(0)
+        mean, self._variance = link.moments(*moments)
+        factors = DiagLinearOperator(gain(link, *moments))
+        super().__init__(MultivariateNormal(mean, factors @ covariance @ factors))
+        self.latent, self.link = latent, link
+
+    @property
+    def variance(self) -> Tensor:
+        return self._variance.unsqueeze(-1)
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        return self.link(self.latent.rsample(sample_shape))
+
+    def rsample_from_base_samples(
+        self, sample_shape: torch.Size, base_samples: Tensor
+    ) -> Tensor:
+        return self.link(
+            self.latent.rsample_from_base_samples(sample_shape, base_samples)
+        )
+
+    def quantile(self, value: Tensor) -> Tensor:
+        return self.link(self.latent.quantile(value))
+
+
+class ResponseScale(Standardize):
+    """The inverse of a link, then `Standardize`. Only the posterior is clipped."""
+
+    link_numbers: Tensor
+
+    def __init__(self, link: Link, min_stdv: float) -> None:
+        super().__init__(m=1, min_stdv=min_stdv)
+        kind, *numbers = dataclasses.astuple(link)
+        table = torch.tensor([KINDS.index(kind), *numbers], dtype=torch.double)
+        self.register_buffer("link_numbers", table)
+
+    @property
+    def link(self) -> Link:
+        """The map from the GP, once it is no longer standardized, to the response."""
+        kind, *numbers = self.link_numbers.tolist()
+        return Link(KINDS[int(kind)], *numbers)
+
+    @property
+    def _is_linear(self) -> bool:
+        return self.link == IDENTITY
+
+    def subset_output(self, idcs: list[int]) -> "ResponseScale":
+        return self
+
+    def forward(
+        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        link = self.link
+        latent = link.inverse(Y)
+        if (latent.isinf() & Y.isfinite()).any():
+            raise InputError(
+                f"`Y` has a value {'below' if link.scale > 0 else 'above'} "
+                f"{link.shift:g}, which the model's learned scale cannot hold. Give "
+                "all the data to `fit_surrogate`."
+            )
+        noise = None if Yvar is None else Yvar / link.slope(Y) ** 2
+        return super().forward(latent, noise, X)
+
+    def untransform(
+        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        latent, noise = super().untransform(Y, Yvar, X)
+        Y = self.link.unclipped(latent)
+        return Y, None if noise is None else noise * self.link.slope(Y) ** 2
+
+    def untransform_posterior(
+        self, posterior: Posterior, X: Tensor | None = None
+    ) -> ResponsePosterior:
+        latent = super().untransform_posterior(posterior, X)
+        assert isinstance(latent, GPyTorchPosterior)
+        return ResponsePosterior(latent, self.link)
+
+
+class SiteLikelihood(GaussianLikelihood):
+    """A Gaussian likelihood with more noise at some of the training points.
+
+    Those stand for results that are only a bound on the GP, or that were set aside.
+
+    Args:
+        inputs: The `n x d` training inputs, transformed.
+        extra: The `n` added variances.
+        results: The `n` results as they were given.
+    """
+
+    inputs: Tensor
+    extra: Tensor
+    results: Tensor
+
+    def __init__(self, inputs: Tensor, extra: Tensor, results: Tensor) -> None:
+        super().__init__(noise_constraint=GreaterThan(0.0))
+        self.register_buffer("inputs", inputs)
+        self.register_buffer("extra", extra)
+        self.register_buffer("results", results)
+
+    def extra_at(self, X: Tensor | None, size: int) -> Tensor:
+        """The added variances at `size` points, which may start with `inputs`."""
+        n, result = len(self.extra), self.extra.new_zeros(size)
+        if size >= n and (X is None or torch.allclose(X[..., :n, :], self.inputs)):
+            result[:n] = self.extra
+        return result
+
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, **kwargs: Any
+    ) -> Any:
+        X = params[0] if params else None
+        extra = self.extra_at(
+            X[0] if isinstance(X, list | tuple) else X, base_shape[-1]
+        )
+        noise = super()._shaped_noise_covar(base_shape, *params, **kwargs)
+        return noise + DiagLinearOperator(extra.expand(base_shape))
