@@ -15,13 +15,15 @@ from botorch.models.transforms.outcome import Standardize
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from gpytorch.means import ConstantMean
-from torch import Tensor
+from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch.nn import Parameter
 
 from botorch_glw._checks import Array
-from botorch_glw.models._likelihood import floored_noise
+from botorch_glw.models._learning import stand_ins
+from botorch_glw.models._likelihood import Optimum, floored_noise
 from botorch_glw.models._selection import Hyperparameters, in_logs
+from botorch_glw.posteriors._link import IDENTITY
+from botorch_glw.posteriors._parts import InputScales, ResponseScale, SiteLikelihood
 
 
 def _raw(value: Array | float) -> Parameter:
@@ -31,6 +33,9 @@ def _raw(value: Array | float) -> Parameter:
 
 
 def _input_transform(fit: Hyperparameters) -> InputTransform:
+    if fit.inputs is not None and (any(fit.inputs.choices) or fit.inputs.whitened):
+        names = "bent", "centres", "widths", "offset", "matrix"
+        return InputScales(**{n: torch.tensor(getattr(fit.inputs, n)) for n in names})
     bounds = torch.from_numpy(in_logs(fit.box, fit.logs))
     normalize = Normalize(d=len(fit.logs), bounds=bounds)
     if not fit.logs.any():
@@ -41,11 +46,27 @@ def _input_transform(fit: Hyperparameters) -> InputTransform:
 
 def _outcome_transform(fit: Hyperparameters) -> Standardize:
     # The default `min_stdv` would leave a response of 1e-11 unscaled.
-    transform = Standardize(m=1, min_stdv=1e-150)
+    plain = fit.link == IDENTITY and fit.best.slopes is None
+    transform = (
+        Standardize(m=1, min_stdv=1e-150) if plain else ResponseScale(fit.link, 1e-150)
+    )
     gap = fit.scale / math.sqrt(2)
-    transform(torch.tensor([[-gap], [gap]], dtype=torch.double))
+    Standardize.forward(transform, torch.tensor([[-gap], [gap]], dtype=torch.double))
     transform.means = torch.tensor([[fit.centre]], dtype=torch.double)
     return transform.eval()
+
+
+def _mean(best: Optimum) -> Mean:
+    if best.slopes is None:
+        mean = ConstantMean()
+        mean.raw_constant = Parameter(torch.tensor(best.mean, dtype=torch.double))
+        return mean
+    # Its constructor would draw from the global generator.
+    trend = LinearMean.__new__(LinearMean)
+    Mean.__init__(trend)
+    trend.weights = Parameter(torch.tensor(best.slopes[:, None]))
+    trend.bias = Parameter(torch.tensor([best.mean], dtype=torch.double))
+    return trend
 
 
 def assemble(
@@ -61,8 +82,7 @@ def assemble(
     base.raw_lengthscale = _raw(np.exp(best.theta[None, :dim]))
     kernel = ScaleKernel(base)
     kernel.raw_outputscale = _raw(best.variance)
-    mean = ConstantMean()
-    mean.raw_constant = Parameter(torch.tensor(best.mean, dtype=torch.double))
+    inputs, (latent, extra) = _input_transform(fit), stand_ins(X, y, fit)
 
     likelihood: GaussianLikelihood | FixedNoiseGaussianLikelihood
     if isinstance(noise, np.ndarray):
@@ -70,23 +90,29 @@ def assemble(
         likelihood = FixedNoiseGaussianLikelihood(
             torch.ones(len(y), dtype=torch.double)
         )
-        stated = floored_noise(noise / fit.scale**2, best.variance)
+        stated = floored_noise(
+            noise / (fit.scale * fit.link.slope(y)) ** 2, best.variance
+        )
         likelihood.noise_covar.noise = torch.from_numpy(stated)
     else:
         likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0))
+        if extra.any():
+            arrays = X, extra / fit.scale**2, y
+            points, *columns = (torch.tensor(array) for array in arrays)
+            likelihood = SiteLikelihood(inputs(points), *columns)
         raw = _raw(np.array([best.noise])).requires_grad_(noise is None)
         likelihood.noise_covar.raw_noise = raw
 
     outcome = _outcome_transform(fit)
-    targets: Tensor = outcome(torch.tensor(y[:, None]))[0]
+    targets = Standardize.forward(outcome, torch.tensor(latent[:, None]))[0]
     model = SingleTaskGP(
         torch.tensor(X),
         targets,
         likelihood=likelihood,
         covar_module=kernel,
-        mean_module=mean,
+        mean_module=_mean(best),
         outcome_transform=None,  # The constructor would learn new statistics.
-        input_transform=_input_transform(fit),
+        input_transform=inputs,
     )
     model.outcome_transform = outcome
     return model.eval()

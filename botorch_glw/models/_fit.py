@@ -2,9 +2,10 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from botorch.models import SingleTaskGP
+from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -15,10 +16,13 @@ from botorch_glw._checks import (
     as_bounds,
     as_column,
     as_points,
+    as_tensor,
     require_finite,
 )
 from botorch_glw._exceptions import FitWarning, InputError
 from botorch_glw.models._assembly import assemble
+from botorch_glw.models._learning import clip_of, learn
+from botorch_glw.models._links import holds
 from botorch_glw.models._selection import (
     Hyperparameters,
     default_hyperparameters,
@@ -26,7 +30,8 @@ from botorch_glw.models._selection import (
     select,
 )
 from botorch_glw.posteriors._exact import ExactPosterior
-from botorch_glw.posteriors._reading import read_exact
+from botorch_glw.posteriors._fast_path import read_exact
+from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
 
 _GROWTH = 1.12  # Refit when the data has grown by this factor,
 _SURPRISE = 4.0  # or a new value is this many standard deviations from its prediction.
@@ -82,6 +87,61 @@ def _record_of(previous: Model | None, dim: int, noise_kind: type) -> FitRecord 
     return record if record is not None and record.noise_kind is noise_kind else None
 
 
+def _suits(
+    fit: Hyperparameters, X: Array, y: Array, noise: Array | float | None
+) -> bool:
+    """Whether the data can be put on the scales of an earlier fit."""
+    if fit.inputs is None:
+        return bool((X[:, fit.logs] > 0).all())
+    link, clip = fit.link, clip_of(X, y, noise)
+    return (
+        max(fit.wild, default=0) < len(y)
+        and holds(link, np.delete(y, fit.wild))
+        and (link.low, link.high) == (clip.low, clip.high)
+        and (link.kind == "step") == (clip.kind == "step")
+    )
+
+
+def _fit_each(
+    X: TensorLike,
+    Y: Array,
+    bounds: TensorLike | None,
+    previous: Model | None,
+    noise: TensorLike | None,
+    candidates: CandidateSet | None,
+) -> ModelListGP:
+    """A surrogate for each column of `Y`, from the rows that have it."""
+    points, count = as_points(X, "X"), Y.shape[1]
+    require_finite(np.where(np.isnan(Y), 0.0, Y), "Y")
+    variances = None if noise is None else as_array(noise, "noise")
+    if variances is not None and variances.shape not in (
+        (),
+        (1,),
+        (count,),
+        (len(Y), 1),
+        (1, count),
+        Y.shape,
+    ):
+        raise InputError(
+            f"`noise` must be one variance, or have shape {count} or {len(Y)} x "
+            f"{count}, but has shape {variances.shape}."
+        )
+    earlier = [previous] * count
+    if isinstance(previous, ModelListGP) and len(previous.models) == count:
+        earlier = list(previous.models)  # type: ignore[arg-type]
+    models = []
+    for j, rows in enumerate(~np.isnan(Y.T)):
+        if not rows.any():
+            raise InputError(f"`Y` has no result at all in column {j}.")
+        own = (
+            None if variances is None else np.broadcast_to(variances, Y.shape)[rows, j]
+        )
+        inputs = as_tensor(points[rows], X.device if isinstance(X, Tensor) else None)
+        options = {"previous": earlier[j], "noise": own, "candidates": candidates}
+        models.append(fit_surrogate(inputs, Y[rows, j], bounds, **options))  # type: ignore[arg-type]
+    return ModelListGP(*models).eval()
+
+
 def fit_surrogate(
     X: TensorLike,
     Y: TensorLike,
@@ -89,47 +149,66 @@ def fit_surrogate(
     *,
     previous: Model | None = None,
     noise: TensorLike | None = 0.0,
-) -> SingleTaskGP:
+    candidates: CandidateSet | None = None,
+) -> Any:
     """Fit a GP that resolves the tails of a simulator's response.
 
     The marginal likelihood chooses among the RBF, Matern 5/2 and Matern 3/2 kernels,
     and whether to take the logarithm of a positive input that spans a wide range. If
     the fit fails, it warns with `FitWarning` and uses earlier or default values.
 
+    Given `candidates`, it also chooses the scale of each input and of the response, and
+    a linear trend. It recognizes a response that is clipped or has only two values, and
+    sets a wild result aside. The model still takes and gives your own units, but its
+    posterior may then be a function of a Gaussian.
+
     Args:
         X: The `n x d` inputs.
-        Y: The `n x 1` responses.
-        bounds: The `2 x d` box of the inputs. The default is the range of `X`.
+        Y: The `n x 1` responses. Or `n x m` outputs, with NaN where a run lacks one.
+        bounds: The `2 x d` box of the inputs. The default is that of `candidates`, or
+            else the range of `X`.
         previous: The model that this function last returned. Its hyperparameters are
             kept, which lets a `PosteriorCache` update in one pass, until the data has
             grown by 12%, has been edited, or contradicts them. Any other model leads
             to a new fit.
         noise: 0 for a deterministic simulator, a variance or `n x 1` variances in the
-            response's units, or None to learn one.
+            response's units, or None to learn one. For several outputs it may also be
+            `m` or `n x m` variances.
+        candidates: They tell where p_x puts the inputs.
 
     Returns:
-        A float64 `SingleTaskGP` in eval mode, on the device of `X`.
+        A float64 `SingleTaskGP` in eval mode, on the device of `X`. For several
+        outputs, a `ModelListGP` of such.
 
     Example:
-        >>> model = fit_surrogate(X[:-1], Y[:-1], bounds)
-        >>> model = fit_surrogate(X, Y, bounds, previous=model)
+        >>> model = fit_surrogate(X[:-1], Y[:-1], candidates=candidates)
+        >>> model = fit_surrogate(X, Y, candidates=candidates, previous=model)
     """
-    points = as_points(X, "X")
-    y = require_finite(as_column(Y, "Y", len(points)), "Y")
+    points, table = as_points(X, "X"), as_array(Y, "Y")
+    if table.ndim == 2 and len(table) == len(points) and table.shape[1] > 1:
+        return _fit_each(X, table, bounds, previous, noise, candidates)
+    y = require_finite(as_column(table, "Y", len(points)), "Y")
+    rule = None if candidates is None else quadrature_of(candidates)
+    if rule is not None:
+        as_points(points, "X", rule.dim)
+        bounds = rule.bounds if bounds is None else bounds
     variances, box = _as_noise(noise, len(y)), _as_box(bounds, points)
     old = _record_of(previous, points.shape[1], type(variances))
+    if old is not None and (old.fit.inputs is None) != (rule is None):
+        old = None
     data = np.column_stack([points, y])
 
     def build(fit: Hyperparameters, size: int) -> tuple[SingleTaskGP, FitRecord]:
         model = assemble(points, y, variances, fit)
-        posterior = read_exact(model, None, reuse=old.posterior if old else None)
+        found = read_exact(model, None, reuse=old.posterior if old else None)
+        posterior = found[0] if found else None
         record = FitRecord(fit, size, data, type(variances), posterior)
         setattr(model, _RECORD, record)
         if isinstance(X, Tensor) and not X.is_cpu:
             model.to(X.device)
         return model, record
 
-    usable = old is not None and (points[:, old.fit.logs] > 0).all()
+    usable = old is not None and _suits(old.fit, points, y, variances)
     if (
         old is not None
         and usable
@@ -144,7 +223,12 @@ def fit_surrogate(
     if is_constant(y):
         return build(default_hyperparameters(y, box), 0)[0]
     try:
-        fit = select(points, y, variances, box, old.fit if old else None)
+        start = old.fit if old else None
+        fit = (
+            select(points, y, variances, box, start)
+            if rule is None
+            else learn(points, y, variances, box, rule, start)
+        )
     except (ArithmeticError, ValueError, RuntimeError) as error:
         earlier = old.fit if old and usable and old.fitted_size else None
         warnings.warn(

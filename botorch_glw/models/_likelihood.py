@@ -1,5 +1,6 @@
 """Maximizing a GP's marginal likelihood, with analytic gradients, in NumPy."""
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -30,6 +31,7 @@ class Optimum:
         mean: The constant mean.
         variance: The kernel's variance.
         noise: The noise variance, unless it was stated.
+        slopes: The gradient of the mean, if it has a trend.
     """
 
     cost: float
@@ -38,6 +40,7 @@ class Optimum:
     mean: float
     variance: float
     noise: float
+    slopes: Array | None = None
 
 
 def floored_noise(stated: Array, variance: float) -> Array:
@@ -50,16 +53,33 @@ class MarginalLikelihood:
 
     `noise` is 0.0 for exact values, None to learn it, or the stated variances. The mean
     is always profiled out, and so is the kernel's variance unless the noise is stated.
+    The slopes of a trend are integrated out, under a wide normal prior.
     """
 
     def __init__(self, X: Array, y: Array, noise: Array | float | None) -> None:
-        self._noise, self._dim = noise, X.shape[1]
-        self._rhs = np.asfortranarray(np.stack([y, np.ones_like(y)], axis=1))
+        self._X, self._dim = X, X.shape[1]
         self._rows, self._columns = np.tril_indices(len(X), -1)
         self._flat = self._columns * len(X) + self._rows  # In Fortran order.
         self._gaps = np.ascontiguousarray((X[self._rows] - X[self._columns]).T ** 2)
         spread = np.ptp(X, axis=0)
         self._centre = np.log(np.where(spread > 0, spread, 1.0) * self._dim**0.5 / 4)
+        self.set_values(y, noise, None)
+
+    def of(
+        self, y: Array, noise: Array | float | None, slope_std: float | None
+    ) -> "MarginalLikelihood":
+        """The same for other values, with a trend if its prior `slope_std` is given."""
+        other = copy.copy(self)
+        other.set_values(y, noise, slope_std)
+        return other
+
+    def set_values(
+        self, y: Array, noise: Array | float | None, slope_std: float | None
+    ) -> None:
+        """`of`, in place."""
+        self._noise, self._slope_std = noise, slope_std
+        basis = [] if slope_std is None else [self._X]
+        self._rhs = np.asfortranarray(np.column_stack([y, np.ones_like(y), *basis]))
         self._bounds = [(c - 6.0, c + 9.0) for c in self._centre]
         self._extras: list[list[float]] = [[]]
         if noise is None:
@@ -90,16 +110,37 @@ class MarginalLikelihood:
         solved = lapack.dpotrs(L, self._rhs, lower=1)[0]
         mean = solved[:, 0].sum() / solved[:, 1].sum()
         a = solved[:, 0] - mean * solved[:, 1]
+        occam, absorbed, slopes = 0.0, 0.0, None
+        if self._slope_std is not None:
+            means = solved[:, 2:].sum(axis=0) / solved[:, 1].sum()
+            G = solved[:, 2:] - np.outer(solved[:, 1], means)
+            precisions, axes = np.linalg.eigh((self._X - means).T @ G)
+            used = precisions > 1e-13 * precisions[-1]  # Not a constant input's.
+            precisions, axes = precisions[used], axes[:, used] / precisions[used] ** 0.5
+            root = G @ axes
+            projections = root.T @ self._rhs[:, 0]
+            slopes, a = axes @ projections, a - root @ projections
+            mean -= means @ slopes
         misfit = max(a @ (self._rhs[:, 0] - mean), 1e-300)
         stated = isinstance(self._noise, np.ndarray)
         variance = free if stated else misfit / n
+        if self._slope_std is not None:
+            # The data settles a share of each slope, which costs that many points.
+            for _ in range(4):
+                gains = self._slope_std**2 * precisions / variance
+                shares = gains / (1 + gains)
+                absorbed = shares.sum()
+                variance = free if stated else misfit / max(n - absorbed, 1.0)
+            occam, root = np.log1p(gains).sum(), root * np.sqrt(shares)
         prior = (theta[:d] - self._centre) / _PRIOR_STD
         cost = misfit / variance + n * math.log(variance) + prior @ prior
-        cost = cost / 2 + np.log(L.diagonal()).sum()
+        cost = (cost + occam) / 2 + np.log(L.diagonal()).sum()
         noise = variance * float(np.mean(diagonal))
-        result = Optimum(cost, nu, theta.copy(), mean, variance, noise)
+        result = Optimum(cost, nu, theta.copy(), mean, variance, noise, slopes)
         if gradient:  # d cost = tr(W dK) / 2, with W = K^-1 - a a' / variance.
             inverse = lapack.dpotri(L, lower=1, overwrite_c=1)[0].T.reshape(-1)
+            if slopes is not None:
+                inverse = inverse - (root @ root.T).reshape(-1)
             W = inverse[self._flat] - a[self._rows] * (a / variance)[self._columns]
             slope[:d] = rates * (self._gaps @ (W * R * decay_rate(r2, nu)))
             slope[:d] += prior / _PRIOR_STD
@@ -108,19 +149,28 @@ class MarginalLikelihood:
                 slope[d] = on_noise.sum()
             elif isinstance(self._noise, np.ndarray):
                 unfloored = floored_noise(self._noise, free) == self._noise
-                slope[d] = (n - misfit / variance) / 2 - on_noise[unfloored].sum()
+                slope[d] = (n - absorbed - misfit / variance) / 2 - on_noise[
+                    unfloored
+                ].sum()
         return result, slope
 
-    def maximize(self, nu: float, warm: Array | None) -> Optimum | None:
-        """Run L-BFGS from the best of a few starts. None if none can be factorized."""
+    def start(
+        self, nu: float, warm: Array | None, shifts: tuple[float, ...]
+    ) -> Optimum:
+        """The best of `warm` and of equal lengths, `shifts` from the usual ones."""
         starts = [
             np.append(self._centre + shift, extra)
-            for shift in (-2.0, -0.7, 0.7)
+            for shift in shifts
             for extra in self._extras
         ]
         if warm is not None:
             starts.append(warm.clip(*np.transpose(self._bounds)))
-        tried = [self.evaluate(start, nu, gradient=False)[0] for start in starts]
+        tried = (self.evaluate(start, nu, gradient=False)[0] for start in starts)
+        return min(tried, key=lambda result: result.cost)
+
+    def maximize(self, nu: float, warm: Array | None) -> Optimum | None:
+        """Run L-BFGS from the best of a few starts. None if none can be factorized."""
+        tried = [self.start(nu, warm, (-2.0, -0.7, 0.7))]
         n = len(self._rhs)
 
         def objective(theta: Array) -> tuple[float, Array]:

@@ -4,16 +4,20 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import serial_blas
+from botorch_glw.models._input_maps import InputMap
 from botorch_glw.models._likelihood import NUGGET, MarginalLikelihood, Optimum
+from botorch_glw.posteriors._kernels import correlation
+from botorch_glw.posteriors._link import IDENTITY, Link
 
-_KERNELS = (math.inf, 2.5, 1.5)
+KERNELS = (math.inf, 2.5, 1.5)
 _LOG_RATIO = 20.0  # An input whose positive bounds span this may be taken in logs.
 # Data is rounded to this, far below the nugget's noise, before the search. The same
 # response in other units then gives the very same hyperparameters.
-_GRID = 2.0**-22
+GRID = 2.0**-22
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,9 @@ class Hyperparameters:
         scale: Its standard deviation.
         best: The chosen kernel and its hyperparameters.
         rivals: The optimum of each kernel tried, from which the next fit starts.
+        inputs: Learned scales of the inputs, which replace `box` and `logs`.
+        link: From the GP to the response. `centre` and `scale` are of the GP.
+        wild: The rows whose results are set aside.
     """
 
     box: Array
@@ -35,6 +42,9 @@ class Hyperparameters:
     scale: float
     best: Optimum
     rivals: dict[float, Array]
+    inputs: InputMap | None = None
+    link: Link = IDENTITY
+    wild: tuple[int, ...] = ()
 
 
 def in_logs(X: Array, logs: Array) -> Array:
@@ -42,6 +52,24 @@ def in_logs(X: Array, logs: Array) -> Array:
     X = X.copy()
     X[:, logs] = np.log10(X[:, logs])
     return X
+
+
+def model_inputs(X: Array, fit: Hyperparameters) -> Array:
+    """`X` as the kernel and the trend see it."""
+    if fit.inputs is not None:
+        return fit.inputs(X)
+    lower, upper = in_logs(fit.box, fit.logs)
+    return (in_logs(X, fit.logs) - lower) / (upper - lower)
+
+
+def prior(X: Array, fit: Hyperparameters) -> tuple[Array, Array]:
+    """The GP's mean and covariance at `X`, with its noise, before the link."""
+    best, U = fit.best, model_inputs(X, fit)
+    mean = best.mean + (np.zeros(len(X)) if best.slopes is None else U @ best.slopes)
+    U = U / np.exp(best.theta[: X.shape[1]])
+    K = best.variance * correlation(cdist(U, U, "sqeuclidean"), best.nu)
+    K[np.diag_indices(len(X))] += best.noise
+    return fit.centre + fit.scale * mean, fit.scale**2 * K
 
 
 def is_constant(y: Array) -> bool:
@@ -71,7 +99,7 @@ def select(
         LinAlgError: If no kernel gives a covariance that can be factorized.
     """
     centre, scale = y.mean(), y.std(ddof=1)
-    values = np.round((y - centre) / scale / _GRID) * _GRID
+    values = np.round((y - centre) / scale / GRID) * GRID
     if isinstance(noise, np.ndarray):
         noise = noise / scale**2
     lowest = np.minimum(box[0], X.min(axis=0))
@@ -86,7 +114,7 @@ def select(
 
     def each_kernel(logs: Array) -> list[tuple[Optimum, Array]]:
         current = likelihood(logs)
-        optima = (current.maximize(nu, warm.get(nu)) for nu in _KERNELS)
+        optima = (current.maximize(nu, warm.get(nu)) for nu in KERNELS)
         return [(optimum, logs) for optimum in optima if optimum is not None]
 
     with serial_blas():

@@ -150,7 +150,7 @@ def test_a_failed_fit_warns_and_keeps_the_earlier_hyperparameters(monkeypatch):
         ({"Y": Y.where(Y < 2, torch.nan)}, "`Y` must be finite"),
         ({"X": X.where(X < 3, torch.inf)}, "`X` must be finite"),
         ({"Y": Y[:5]}, "`Y` must have shape 60 x 1"),
-        ({"Y": Y.repeat(1, 2)}, "`Y` must have shape 60 x 1"),
+        ({"Y": Y[:5].repeat(1, 2)}, "`Y` must have shape 60 x 1"),
         ({"X": X[:, 0]}, "`X` must have shape n x d"),
         ({"bounds": BOUNDS.flip(0)}, "swapped"),
         ({"bounds": BOUNDS[:, :1]}, "`bounds` must have shape 2 x 2"),

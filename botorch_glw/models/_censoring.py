@@ -1,0 +1,153 @@
+"""Results that only bound the GP: a response clipped at an end, or only 0 or 1.
+
+Expectation propagation replaces each by a noisy stand-in, its site, which leaves an
+exact GP with nearly the right posterior.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+from scipy import linalg, special
+from scipy.linalg import blas
+
+from botorch_glw._checks import Array
+from botorch_glw.models._likelihood import NUGGET
+from botorch_glw.models._links import JUMP_COST, pattern_search
+from botorch_glw.models._selection import Hyperparameters, prior
+from botorch_glw.posteriors._exact import EXACT_TREND
+from botorch_glw.posteriors._link import IDENTITY, Link
+
+_LEAST_TIES = 3
+_SWEEPS = 4
+UNINFORMATIVE = 1e8  # The noise of a site that says nothing, over the GP's variance.
+_SOFTNESS = 1e-8  # The variance of a bound itself, over the GP's.
+
+
+def find_clip(X: Array, y: Array) -> Link:
+    """A link that clips where different inputs give the very same extreme result."""
+    distinct = np.unique(np.c_[X, y], axis=0)[:, -1]
+    values, counts = np.unique(distinct, return_counts=True)
+    if len(values) < 2 or counts.max() < _LEAST_TIES:
+        return IDENTITY
+    if len(values) == 2 and counts.min() > 1:
+        return Link("step", low=values[0], high=values[1])
+    # Ties inside the range too mean a rounded response, or a symmetry.
+    low, high = counts[[0, -1]] >= max(_LEAST_TIES, 3 * counts[1:-1].max(initial=0))
+    return Link(
+        low=values[0] if low else -math.inf, high=values[-1] if high else math.inf
+    )
+
+
+def sides(link: Link, y: Array) -> Array:
+    """1 where the GP is only known to be above a bound, -1 below, and otherwise 0."""
+    return (y >= link.high) * 1.0 - (y <= link.low)
+
+
+def _propagate(
+    mean: Array, cov: Array, sweeps: int
+) -> tuple[Array, Array, Array, float]:
+    """The sites and mean of N(mean, cov) given that it is positive, and log P(that).
+
+    A site is a precision, and that times its value. The chance is the first sweep's.
+    """
+    mean, cov = mean.copy(), np.asfortranarray(cov)
+    precision, pull, log_chance = np.zeros(len(mean)), np.zeros(len(mean)), 0.0
+    order = np.argsort(mean / np.sqrt(cov.diagonal().clip(NUGGET)), kind="stable")
+    for sweep in range(sweeps):
+        for i in order.tolist():
+            own = max(cov[i, i], NUGGET)
+            if 1 / own - precision[i] <= 1e-3 / own:
+                continue
+            variance = 1 / (1 / own - precision[i])
+            centre = variance * (mean[i] / own - pull[i])
+            total = variance + _SOFTNESS
+            z = centre / math.sqrt(total)
+            if not sweep:
+                log_chance += special.log_ndtr(z)
+            if z > 7 and not precision[i]:
+                continue
+            z = min(max(z, -1e3), 30.0)
+            ratio = math.sqrt(2 / math.pi) / special.erfcx(-z / math.sqrt(2))
+            shrink = min(max(ratio * (z + ratio), 1e-300), 1 - 1e-6)
+            new = shrink / (total - variance * shrink)
+            value = centre + math.sqrt(total) * ratio / shrink
+            more, harder = new - precision[i], new * value - pull[i]
+            precision[i], pull[i], column = new, new * value, cov[:, i].copy()
+            mean += column * ((harder - more * mean[i]) / (1 + more * own))
+            cov = blas.dger(
+                -more / (1 + more * own), column, column, a=cov, overwrite_a=1
+            )
+    return precision, pull, mean, log_chance
+
+
+def sites(
+    X: Array, y: Array, fit: Hyperparameters, sweeps: int = _SWEEPS
+) -> tuple[Array, Array, float]:
+    """The values and added noises that stand for `y`, and minus the log evidence."""
+    link, (mean, K) = fit.link, prior(X, fit)
+    side, std = sides(link, y), fit.scale * math.sqrt(fit.best.variance)
+    seen, bound = side == 0, side != 0
+    ends = np.full(len(y), (link.low + link.high) / 2) if link.kind == "step" else y
+    u, K = link.inverse(ends), K / std**2
+    gaps = (u - mean) / std
+    L = linalg.cholesky(K[np.ix_(seen, seen)], lower=True)
+    solved = linalg.solve_triangular(
+        L, np.c_[gaps[seen], K[np.ix_(seen, bound)]], lower=True
+    )
+    z, V, side = solved[:, 0], solved[:, 1:], side[bound]
+    margin, cov = side * (z @ V - gaps[bound]), K[np.ix_(bound, bound)] - V.T @ V
+    precision, pull, margin, log_chance = _propagate(
+        margin, cov * np.outer(side, side), sweeps
+    )
+    cost = (
+        z @ z / 2 + np.log(std * L.diagonal() * link.slope(y[seen])).sum() - log_chance
+    )
+    if link.kind == "step":
+        # Signs leave the amplitude so loose that Gaussian draws would flip it. Any
+        # amplitude gives the same signs, so one value may be fixed.
+        deepest = margin.argmax()
+        precision[deepest], pull[deepest] = 1e4, 1e4 * margin[deepest]
+    weak, noise = precision < 1 / UNINFORMATIVE, np.zeros(len(y))
+    noise[bound] = 1 / np.where(weak, 1 / UNINFORMATIVE, precision)
+    u[bound] += side * std * np.where(weak, margin, pull * noise[bound])
+    return u, noise * std**2, cost
+
+
+def with_bounds(X: Array, y: Array, starts: list[Hyperparameters]) -> Hyperparameters:
+    """The start that explains all results best, once rescaled to suit the bounds."""
+
+    def rescaled(fit: Hyperparameters, steps: Array) -> Hyperparameters:
+        best, factor = fit.best, math.exp(2 * steps[1] * (fit.link.kind != "step"))
+        best = dataclasses.replace(
+            best,
+            theta=best.theta + steps[0],
+            variance=best.variance * factor,
+            noise=best.noise * factor,
+            mean=best.mean + steps[2] * math.sqrt(best.variance * factor),
+        )
+        return dataclasses.replace(fit, best=best)
+
+    def cost(fit: Hyperparameters, steps: Array) -> float:
+        try:
+            return sites(X, y, rescaled(fit, steps), 1)[2] + (steps**2) @ [
+                0.5,
+                0.05,
+                0.3,
+            ]
+        except np.linalg.LinAlgError:
+            return math.inf
+
+    found = []
+    for fit in starts:
+        steps = np.zeros(3)
+        if fit.best.variance > EXACT_TREND**2:
+            steps = pattern_search(functools.partial(cost, fit), steps, 1.0, 0.4)
+        found.append(
+            (
+                cost(fit, steps) + JUMP_COST * (fit.link.kind == "jump"),
+                rescaled(fit, steps),
+            )
+        )
+    return min(found, key=lambda pair: pair[0])[1]

@@ -1,0 +1,123 @@
+"""The scales on which the inputs may be taken, given where p_x puts them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.thinning import thin
+from botorch_glw.sampling._quadrature import Quadrature
+
+RAW, LOG, TAMED = 0, 1, 2
+_LEAST_RATIO = 1.5  # Over a narrower range, a logarithm is all but linear.
+_HEAVY = 30.0  # An input whose range is this many interquartile ranges may be tamed.
+_RIDGE = 0.05  # Inputs whose correlation has a smaller eigenvalue may be whitened.
+
+
+@dataclass(frozen=True, eq=False)
+class InputMap:
+    """The NumPy twin of `InputScales`.
+
+    Attributes:
+        choices: `RAW`, `LOG` or `TAMED` for each input.
+        whitened: Whether `matrix` removes the inputs' correlation.
+    """
+
+    choices: tuple[int, ...]
+    whitened: bool
+    centres: Array
+    widths: Array
+    offset: Array
+    matrix: Array
+
+    @property
+    def bent(self) -> Array:
+        """The inputs that are not raw."""
+        return np.flatnonzero(self.choices)
+
+    @property
+    def key(self) -> tuple[tuple[int, ...], bool]:
+        """Equal for maps from the same options that are the same."""
+        return self.choices, self.whitened
+
+    def __call__(self, X: Array) -> Array:
+        return (
+            _bend(X, self.bent, self.centres, self.widths) - self.offset
+        ) @ self.matrix
+
+
+def _bend(X: Array, bent: Array, centres: Array, widths: Array) -> Array:
+    X = X.copy()
+    X[:, bent] = np.arcsinh((X[:, bent] - centres) / widths)
+    return X
+
+
+class InputOptions:
+    """Each input's possible scales, all of the form asinh((x - centre) / width).
+
+    An input of one sign may be taken in logs. One with a long tail may be tamed: left
+    as it is in its bulk, and taken in logs beyond.
+
+    Attributes:
+        allowed: For each input, its choices.
+    """
+
+    def __init__(self, rule: Quadrature, X: Array, box: Array) -> None:
+        picked, factors = thin(rule.weights, 2048)
+        self._points, self._weights = rule.X[picked], rule.weights[picked] * factors
+        self._box = box
+        low = np.minimum(rule.X.min(axis=0), X.min(axis=0))
+        high = np.maximum(rule.X.max(axis=0), X.max(axis=0))
+        self._ends = np.stack([low, high])
+        first, median, third = np.quantile(
+            self._points,
+            [0.25, 0.5, 0.75],
+            0,
+            weights=self._weights,
+            method="inverted_cdf",
+        )
+        near, far = np.sort(abs(self._ends), axis=0)
+        signed = (np.sign(low) * np.sign(high) > 0) & (far > _LEAST_RATIO * near)
+        one_sided = (np.sign(low) * np.sign(high) >= 0) & (median != 0)
+        heavy = (third > first) & (high - low > _HEAVY * (third - first))
+        heavy |= one_sided & (far > 4 * abs(median)) & (near < abs(median) / 30)
+        self.allowed = [
+            [RAW, *[LOG] * log, *[TAMED] * tamed]
+            for log, tamed in zip(signed.tolist(), heavy.tolist(), strict=True)
+        ]
+        zero = np.zeros(len(low))
+        self._centres = np.stack([zero, zero, np.where(one_sided, 0.0, median)])
+        bulk = np.where(one_sided, abs(median), third - first)
+        self._widths = np.stack([zero, np.maximum(1e-7 * near, 1e-100 * far), bulk])
+
+    def starts(self) -> list[InputMap]:
+        """All inputs raw, all in logs and all tamed, and whitened too on a ridge."""
+        rows = dict.fromkeys(
+            tuple(next(c for c in order if c in allowed) for allowed in self.allowed)
+            for order in ((RAW,), (LOG, TAMED, RAW), (TAMED, LOG, RAW))
+        )
+        whitened = (self.build(choices, True) for choices in rows)
+        return [self.build(c, False) for c in rows] + [
+            m for m in whitened if m.whitened
+        ]
+
+    def build(self, choices: tuple[int, ...], whitened: bool) -> InputMap:
+        """The map with these choices. It is whitened only if that can matter."""
+        bent = np.flatnonzero(choices)
+        index = np.take(choices, bent), bent
+        bends = bent, self._centres[index], self._widths[index]
+        lower, upper = self._box.copy()
+        lower[bent], upper[bent] = _bend(self._ends, *bends)[:, bent]
+        matrix = np.diag(1 / (upper - lower))
+        if whitened:
+            points = _bend(self._points, *bends) @ matrix
+            free = np.flatnonzero(np.ptp(points, axis=0) > 0)
+            cov = np.atleast_2d(np.cov(points[:, free].T, aweights=self._weights))
+            std = np.sqrt(cov.diagonal())
+            values, axes = np.linalg.eigh(cov / np.outer(std, std))
+            whitened = bool(1e-13 < values[0] < _RIDGE)
+            if whitened:  # Onto principal axes, with 6 deviations to either side.
+                lower = np.average(_bend(self._points, *bends), 0, self._weights)
+                block = np.ix_(free, free)
+                matrix[block] = matrix[block] @ (axes / np.outer(12 * std, values**0.5))
+        return InputMap(choices, whitened, *bends[1:], lower, matrix)
