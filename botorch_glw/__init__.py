@@ -8,6 +8,7 @@ from botorch_glw._exceptions import (
     ResolutionWarning,
     StorageError,
     StudyError,
+    SurrogateWarning,
     UnsupportedModelError,
 )
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
@@ -44,6 +45,7 @@ __all__ = [
     "StorageError",
     "Study",
     "StudyError",
+    "SurrogateWarning",
     "UnsupportedModelError",
     "fit_surrogate",
     "log_pdf_error",

@@ -1,5 +1,8 @@
 """The package's errors and warnings, all derived from BoTorch's own."""
 
+import inspect
+import warnings
+
 from botorch.exceptions import (
     BotorchError,
     BotorchWarning,
@@ -74,9 +77,25 @@ class ResolutionWarning(BotorchWarning):
     """
 
 
+class SurrogateWarning(BotorchWarning):
+    """An answer cannot be trusted. The message says why, and what to try.
+
+    Example:
+        >>> warnings.simplefilter("error", SurrogateWarning)  # refuse to answer
+    """
+
+
 class FailureWarning(BotorchWarning):
     """Part of the input probability lies where the simulator fails.
 
     Example:
         >>> warnings.simplefilter("error", FailureWarning)  # refuse to answer
     """
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's line that is nearest to, but outside, the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("botorch_glw."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -13,10 +13,11 @@ from torch import Tensor
 from botorch_glw._checks import Array, as_tensor
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import InputError
+from botorch_glw._facade import wrap
 from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.acquisition._scores import Scores, without_nan
 from botorch_glw.posteriors._base import ScalarPosterior
-from botorch_glw.response._distribution import ResponseDistribution, response_of
+from botorch_glw.response._distribution import ResponseDistribution, estimate_of
 
 _PIECE = 2**15 - 1  # Within the L2 cache, and too small to wake torch's threads.
 _Source = Callable[[], ResponseDistribution]
@@ -75,9 +76,14 @@ class PointwiseAcquisitionFunction(CandidateAcquisition):
         self, posterior: ScalarPosterior, mean: Array, variance: Array
     ) -> Scores:
         rule, model, bandwidth = self._rule, self.model, self._bandwidth
-        response = functools.cache(
-            lambda: response_of(model, posterior, rule, (mean, variance), bandwidth)
-        )
+        store = self._store
+
+        @functools.cache
+        def response() -> ResponseDistribution:
+            estimate = estimate_of(model, posterior, rule, store, bandwidth)
+            estimate.keep_kernel_density()
+            return wrap(ResponseDistribution, estimate)
+
         this = weakref.ref(self)  # A cycle would keep a private cache's rows alive.
 
         def score(*arguments: Tensor) -> Tensor:

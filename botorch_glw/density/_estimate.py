@@ -44,6 +44,10 @@ class Density:
         """Nodes for each unit of the response."""
         return _loops.NODES / self.bandwidth
 
+    def levels(self, count: int) -> Array:
+        """Even responses from `low` to `high`."""
+        return np.linspace(self.low, self.high, count)
+
     def log_pdf(self, y: Array) -> Array:
         """The log density at a vector of responses."""
         result = np.array(y, dtype=np.float64)

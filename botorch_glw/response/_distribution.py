@@ -1,5 +1,6 @@
 """The distribution of the response: the answer that the samples were taken for."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,15 +19,19 @@ from botorch_glw._checks import (
     as_tensor,
     require_finite,
 )
-from botorch_glw._exceptions import InputError
+from botorch_glw._exceptions import InputError, SurrogateWarning, warn
 from botorch_glw._facade import Facade, core_of, wrap
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import PosteriorCache, cache_for
+from botorch_glw.posteriors._link import IDENTITY
+from botorch_glw.posteriors._linked import split
 from botorch_glw.posteriors._reading import dtype_and_device, training_inputs
+from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.response import _plots
 from botorch_glw.response._error import log_gap
 from botorch_glw.response._estimate import Estimate
 from botorch_glw.response._surrogate import SurrogateResponse
+from botorch_glw.response._trust import of_all_answers
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -49,6 +54,17 @@ def _as_probabilities(p: TensorLike) -> Array:
             f"`p` must be a probability in [0, 1], not {values[wrong][0]}."
         )
     return values
+
+
+def _exceedance_of_period(period: TensorLike, rate: float) -> Array:
+    rate = as_number(rate, "rate", positive=True)
+    events = require_finite(as_array(period, "period"), "period") * rate
+    if (events < 1).any():
+        raise InputError(
+            "`period` times `rate` counts the events in a period, and must be "
+            f"at least 1, not {events.min():g}."
+        )
+    return np.asarray(1 / events)
 
 
 def _as_confidence(level: float) -> float:
@@ -100,6 +116,7 @@ class ResponseDistribution(Facade[Estimate]):
         bandwidth: float | None = None,
         cache: PosteriorCache | None = None,
         posterior_transform: PosteriorTransform | None = None,
+        objective: Callable[..., Tensor] | None = None,
     ) -> "ResponseDistribution":
         """The distribution of a model's posterior mean under the candidates' p_x.
 
@@ -112,18 +129,23 @@ class ResponseDistribution(Facade[Estimate]):
             candidates: The candidates, which carry `p_x`.
             bandwidth: Of the density, in the response's units.
             cache: A cache of the same candidates.
-            posterior_transform: Makes one response of several outputs.
+            posterior_transform: Makes one response of several outputs, linearly.
+            objective: Makes one in any way. It maps `... x m` outputs to `...`, and may
+                take the inputs too, as `(Y, X)` or as an `MCAcquisitionObjective`.
         """
         store = core_of(cache_for(candidates, cache))
         rule, bandwidth = core_of(candidates), as_bandwidth(bandwidth)
-        posterior = store.read(model, posterior_transform)
-        moments = store.moments(posterior)
-        return response_of(model, posterior, rule, moments, bandwidth, cls)
+        posterior = store.read(model, posterior_transform, objective)
+        estimate = estimate_of(model, posterior, rule, store, bandwidth)
+        assert estimate.surrogate is not None
+        if (message := of_all_answers(estimate.surrogate)) is not None:
+            warn(message, SurrogateWarning)
+        return wrap(cls, estimate)
 
     @property
     def bandwidth(self) -> float:
         """The density's bandwidth, whether it was given or chosen."""
-        return self._core.density.bandwidth
+        return self._core.kernel_density.bandwidth
 
     def log_pdf(self, y: TensorLike) -> Tensor:
         """The natural log of the density, which has a floor of 1e-60 / std.
@@ -143,52 +165,42 @@ class ResponseDistribution(Facade[Estimate]):
 
     def cdf(self, y: TensorLike) -> Tensor:
         """P(f <= y)."""
-        return self._result(self._core.probability(-1, _as_levels(y)))
+        return self._result(self._probability(-1, _as_levels(y)))
 
     def exceedance(self, y: TensorLike) -> Tensor:
         """P(f > y)."""
-        return self._result(self._core.probability(1, _as_levels(y)))
+        return self._result(self._probability(1, _as_levels(y)))
 
     def quantile(self, p: TensorLike) -> Tensor:
         """The least y with `cdf(y) >= p`."""
         p = _as_probabilities(p)
-        return self._result(self._core.level(p, 1 - p))
+        return self._result(self._level(p, 1 - p))
 
     def return_level(self, period: TensorLike, rate: float = 1.0) -> Tensor:
         """The level exceeded once a `period` on average, at `rate` events a unit time.
 
         Its exceedance probability is `1 / (period * rate)`.
         """
-        rate = as_number(rate, "rate", positive=True)
-        events = require_finite(as_array(period, "period"), "period") * rate
-        if (events < 1).any():
-            raise InputError(
-                "`period` times `rate` counts the events in a period, and must be "
-                f"at least 1, not {events.min():g}."
-            )
-        return self._result(self._core.level(1 - 1 / events, 1 / events))
+        p = _exceedance_of_period(period, rate)
+        return self._result(self._level(1 - p, p))
 
     def exceedance_interval(
         self, y: TensorLike, level: float = 0.9
     ) -> tuple[Tensor, Tensor]:
         """A central interval `(low, high)` on P(f > y).
 
-        It holds the surrogate's uncertainty, from joint posterior draws, and the
-        quadrature's error. It cannot hold an extreme that the model does not suspect.
+        It holds the surrogate's doubt, scaled to its leave-one-out errors near `y`, the
+        sampling error, and what a default end of the box cuts off. It cannot hold an
+        extreme that the model does not suspect.
         """
-        levels, level = _as_levels(y), _as_confidence(level)
-        self._core.probability(1, levels)
-        low, high = self._core.exceedance_band(levels, level)
-        return self._result(low), self._result(high)
+        return self._probability_interval(1, y, level)
 
     def quantile_interval(
         self, p: TensorLike, level: float = 0.9
     ) -> tuple[Tensor, Tensor]:
         """An interval `(low, high)` on `quantile(p)`: see `exceedance_interval`."""
-        p, level = _as_probabilities(p), _as_confidence(level)
-        self._core.level(p, 1 - p)
-        low, high = self._core.level_band(p, level)
-        return self._result(low), self._result(high)
+        p = _as_probabilities(p)
+        return self._level_interval(p, 1 - p, level)
 
     def uncertainty(self) -> Tensor:
         """The paper's epsilon_L: `log_pdf_error` between mean + 2 std and mean - 2 std.
@@ -231,15 +243,20 @@ class ResponseDistribution(Facade[Estimate]):
 
         The other inputs are at their medians. `X` defaults to the training inputs.
         """
-        surrogate = self._core.surrogate
-        if surrogate is None:
-            raise InputError(
-                "`plot_samples` needs a distribution made by `from_model`."
-            )
+        surrogate = self._surrogate("plot_samples")
         samples = surrogate.samples
         if X is not None:
             samples = as_points(X, "X", samples.shape[1], allow_empty=True)
         return _plots.samples_over_surrogate(ax, surrogate, samples, inputs)
+
+    def plot_validation(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each result against what the other runs predict, with a 90% interval."""
+        return _plots.validation(ax, self._surrogate("plot_validation"))
+
+    def _surrogate(self, method: str) -> SurrogateResponse:
+        if self._core.surrogate is None:
+            raise InputError(f"`{method}` needs a distribution made by `from_model`.")
+        return self._core.surrogate
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_core" not in state:  # Format 1.
@@ -253,22 +270,58 @@ class ResponseDistribution(Facade[Estimate]):
             state = {"_core": Estimate(*given, source, state["_device"])}
         vars(self).update(state)
 
+    def _probability(self, sign: int, y: Array) -> Array:
+        p = self._core.probability(sign, y)
+        self._core.check(sign, y, p)
+        return p
+
+    def _probability_interval(
+        self, sign: int, y: TensorLike, level: float
+    ) -> tuple[Tensor, Tensor]:
+        levels, level = _as_levels(y), _as_confidence(level)
+        self._probability(sign, levels)
+        low, high = self._core.probability_band(sign, levels, level)
+        return self._result(low), self._result(high)
+
+    def _level(self, below: Array, above: Array) -> Array:
+        """The levels with these probabilities on either side, from the smaller one."""
+        result, upper = np.empty(np.shape(below)), np.asarray(above < below)
+        for sign, rows, p in ((-1, ~upper, below), (1, upper, above)):
+            if rows.any():
+                asked = np.asarray(p)[rows]
+                result[rows] = levels = self._core.level(sign, asked)
+                # An atom at the level itself counts as resolving it.
+                self._core.check(sign, np.nextafter(levels, -sign * np.inf), asked)
+        return result
+
+    def _level_interval(
+        self, below: Array, above: Array, level: float
+    ) -> tuple[Tensor, Tensor]:
+        level, band = _as_confidence(level), self._core.level_band
+        self._level(below, above)
+        low, high = np.where(
+            above < below, band(1, above, level), band(-1, below, level)
+        )
+        return self._result(low), self._result(high)
+
     def _result(self, values: Array | float) -> Tensor:
         return as_tensor(values, self._core.device)
 
 
-def response_of(
+def estimate_of(
     model: Model,
     posterior: ScalarPosterior,
     rule: Quadrature,
-    moments: tuple[Array, Array],
+    store: RowStore,
     bandwidth: float | None,
-    kind: type[ResponseDistribution] = ResponseDistribution,
-) -> ResponseDistribution:
-    """`from_model`, given the model's posterior and its moments at the candidates."""
-    samples, device = training_inputs(model, rule.dim), dtype_and_device(model)[1]
-    source = SurrogateResponse(posterior.snapshot(), rule, *moments, samples)
-    return wrap(kind, Estimate(moments[0], rule.weights, bandwidth, source, device))
+) -> Estimate:
+    """The core of `from_model`, given the model's posterior. It checks nothing."""
+    (latent, link), device = split(posterior), dtype_and_device(model)[1]
+    mean, variance = store.moments(latent)
+    samples = training_inputs(model, rule.dim)
+    source = SurrogateResponse(latent.snapshot(), rule, mean, variance, samples, link)
+    values = mean if link == IDENTITY else link(mean)
+    return Estimate(values, rule.weights, bandwidth, source, device)
 
 
 def log_pdf_error(estimate: ResponseDistribution, truth: ResponseDistribution) -> float:
@@ -289,4 +342,4 @@ def log_pdf_error(estimate: ResponseDistribution, truth: ResponseDistribution) -
                 f"`{name}` must be a ResponseDistribution, not a "
                 f"{type(value).__name__}."
             )
-    return log_gap(core_of(estimate).density, core_of(truth).density)
+    return log_gap(core_of(estimate).kernel_density, core_of(truth).kernel_density)

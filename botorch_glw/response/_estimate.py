@@ -1,32 +1,34 @@
 """The core of a `ResponseDistribution`: its numbers, on checked arrays."""
 
-import warnings
+import functools
+import math
 
 import numpy as np
 import torch
 
 from botorch_glw._checks import Array
-from botorch_glw._exceptions import ResolutionWarning
+from botorch_glw._compute.threads import fork_safe
+from botorch_glw._exceptions import ResolutionWarning, SurrogateWarning, warn
 from botorch_glw.density._estimate import Density, density_of, shifted_densities
-from botorch_glw.response._intervals import (
-    TailSample,
-    level_interval,
-    probability_interval,
-)
+from botorch_glw.posteriors._link import IDENTITY
+from botorch_glw.response import _trust
+from botorch_glw.response._bands import Bands, Curve
+from botorch_glw.response._calibration import Calibration
+from botorch_glw.response._density import FLOOR, CurveDensity
 from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.response._tails import Tail
 
-_FLOOR = 1e-60  # Of the density, over the standard deviation.
 LEAST_COUNT = 10  # Effective points in a tail; fewer leave an error above 30%.
 
 
 class Estimate:
     """The distribution of `values` under `weights` that sum to 1.
 
-    A `sign` of 1 means the upper tail, and -1 the lower.
+    A `sign` of 1 means the upper tail, and -1 the lower. With a surrogate, all is
+    computed for the Gaussian beneath its link, whose quantiles map to the response's.
 
     Attributes:
-        density: The kernel estimate.
+        kernel_density: The paper's estimate: that of the values.
         surrogate: What the values came from, if they are a model's.
         device: Where results belong.
     """
@@ -39,86 +41,181 @@ class Estimate:
         surrogate: SurrogateResponse | None,
         device: torch.device | None,
     ) -> None:
-        self.values, self.weights = values, weights
+        self.values, self.weights, self._bandwidth = values, weights, bandwidth
         self.surrogate, self.device = surrogate, device
-        self.density = density_of(values, weights, bandwidth, _FLOOR)
-        self._tails: dict[int, Tail] = {}
+        self.link = IDENTITY if surrogate is None else surrogate.link
+        self.kernel_density = density_of(values, weights, bandwidth, FLOOR)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        given = self.values, self.weights, self.density.bandwidth
+        given = self.values, self.weights, self._bandwidth
         return Estimate, (*given, self.surrogate, self.device)
 
-    def level_band(self, p: Array, level: float) -> Array:
-        """The ends of an interval on each quantile."""
-        ends = [
-            level_interval(
-                self.tail(1 if q > 0.5 else -1), self.sample(), min(q, 1 - q), level
-            )
-            for q in p.flat
-        ]
-        return np.reshape(np.transpose(ends), (2, *p.shape))
+    def keep_kernel_density(self) -> None:
+        """Let `density` be the paper's, which needs no sample of the tails."""
+        self._bandwidth = self.kernel_density.bandwidth
 
-    def sample(self) -> TailSample | None:
-        return None if self.surrogate is None else self.surrogate.tail_sample
+    @functools.cached_property
+    def density(self) -> Density | CurveDensity:
+        """The slope of the probabilities, unless a bandwidth asks for the paper's."""
+        if self.surrogate is None or self._bandwidth is not None:
+            return self.kernel_density
+        return CurveDensity(self._medians, self.link)
 
-    def tail(self, sign: int) -> Tail:
-        if sign not in self._tails:
-            sample = self.sample()
-            self._tails[sign] = (
-                Tail(sample.mean, sample.weights, sign)
-                if sample
-                else Tail(self.values, self.weights, sign)
+    def bounding_densities(self) -> list[Density]:
+        """The paper's densities of mean + 2 std and mean - 2 std, for a surrogate."""
+        if self.surrogate is None:
+            return []
+        mean, variance = self.surrogate.mean, self.surrogate.variance
+        if self.link != IDENTITY:  # The same quantiles, of the response.
+            sides = [self.link(mean + a * np.sqrt(variance)) for a in (2, -2)]
+            width = max(self.kernel_density.bandwidth, 1e-4 * float(np.ptp(sides)))
+            return [density_of(side, self.weights, width, FLOOR) for side in sides]
+        # Wider only if the mean is all but constant, and the doubt is not.
+        width = max(self.kernel_density.bandwidth, 2e-4 * variance.max() ** 0.5)
+        return shifted_densities(mean, variance, self.weights, (2, -2), width, FLOOR)
+
+    @functools.cached_property
+    def _tails(self) -> dict[int, Tail]:
+        if self.surrogate is None:
+            return Tail.both(self.values, self.weights)
+        sample = self.surrogate.tail_sample
+        return Tail.both(sample.mean, sample.weights)
+
+    @functools.cached_property
+    def _calibration(self) -> Calibration:
+        source = self.surrogate
+        if source is None:
+            return Calibration(None, None, self._tails)
+        return Calibration(source.posterior, source.checked, self._tails)
+
+    @functools.cached_property
+    def _bands(self) -> Bands:
+        source, tails, calibration = self.surrogate, self._tails, self._calibration
+
+        def draw() -> Bands:
+            sample = calibration.by_place(source.tail_sample.pool()) if source else None
+            return Bands(
+                tails, sample, calibration.by_level, np.array(self.link.span())
             )
-        return self._tails[sign]
+
+        return fork_safe(draw)
+
+    @functools.cached_property
+    def _medians(self) -> dict[int, Curve | Tail]:
+        """The estimate: in each tail, the posterior median of the probability."""
+        source = self.surrogate
+        if source is None or not (source.variance.any() and np.ptp(source.mean)):
+            return dict(self._tails)
+        return {sign: self._bands.curve(sign, 0.5) for sign in (1, -1)}
 
     def probability(self, sign: int, y: Array) -> Array:
-        p = self.tail(sign).probability(y)
-        self._warn_if_unresolved(sign, y[np.isfinite(y)], p[np.isfinite(y)])
-        return p
+        """The probability beyond each level."""
+        return self._medians[sign].probability(self.link.threshold(y))
 
-    def level(self, below: Array, above: Array) -> Array:
-        """The levels with these probabilities on either side, from the smaller one."""
-        result, upper = np.empty(np.shape(below)), np.asarray(above < below)
-        for sign, rows, p in ((-1, ~upper, below), (1, upper, above)):
-            if rows.any():
-                asked = np.asarray(p)[rows]
-                result[rows] = levels = self.tail(sign).level(asked)
-                # An atom at the level itself counts as resolving it.
-                self._warn_if_unresolved(
-                    sign, np.nextafter(levels, levels - sign), asked
-                )
-        return result
+    def level(self, sign: int, p: Array) -> Array:
+        """The level with each probability beyond it."""
+        return self.link(self._medians[sign].level(p))
+
+    def _unsampled(self, sign: int, share: float) -> float:
+        """What may lie beyond any level unseen: past the sample, or the default box."""
+        cut = 0.0 if self.surrogate is None else self.surrogate.default_cut
+        return cut - math.log(share) * self._tails[sign].least_weight
+
+    def _across_jump(self, u: Array, direction: int) -> Array:
+        """`u`, moved to the far end of the bracket of a jump if it lies within that."""
+        checked = self.surrogate.checked if self.surrogate else None
+        if self.link.kind != "jump" or checked is None:
+            return u
+        low, high = checked.bracket()
+        return np.where((low <= u) & (u <= high), high if direction > 0 else low, u)
+
+    def _drawn_band(self, sign: int, u: Array, share: float) -> tuple[Array, Array]:
+        """The probabilities beyond `u` with this share of draws below, and above."""
+        low = self._bands.curve(sign, share).probability(self._across_jump(u, sign))
+        return low, self._bands.curve(sign, 1 - share).probability(
+            self._across_jump(u, -sign)
+        )
+
+    def probability_band(self, sign: int, y: Array, level: float) -> Array:
+        """The ends of a central interval on `probability`."""
+        share, u, p = (1 - level) / 2, self.link.threshold(y), self.probability(sign, y)
+        low, high = self._drawn_band(sign, u, share)
+        low = low - self._unsampled(-sign, share) * low
+        high = high + self._unsampled(sign, share) * (1 - high)
+        # Only the estimate for a constant response, which is no median, can lie
+        # outside.
+        band = np.minimum(low, p).clip(0), np.maximum(high, p).clip(None, 1)
+        return np.where(np.isinf(y), p, band)
+
+    def level_band(self, sign: int, p: Array, level: float) -> Array:
+        """The ends of the levels whose `probability_band` holds `p`."""
+        share = (1 - level) / 2
+        more, less = (self._unsampled(s, share) for s in (sign, -sign))
+        rest = (p - more) / max(1 - more, 1e-300)
+        inner = self._bands.curve(sign, share).level(p / max(1 - less, 1e-300))
+        outer = np.where(
+            rest > 0, self._bands.curve(sign, 1 - share).level(rest), sign * np.inf
+        )
+        inner, outer = self._across_jump(inner, -sign), self._across_jump(outer, sign)
+        ends = np.sort([inner, self._medians[sign].level(p), outer], axis=0)[::2]
+        support = np.clip(ends, self.link.low, self.link.high)
+        return np.where(np.isinf(ends), support, self.link(np.nan_to_num(ends)))
 
     def least_probability(self) -> float:
+        """The least that the box can resolve."""
         return 3 * self.surrogate.truncation if self.surrogate else 0.0
 
-    def _warn_if_unresolved(self, sign: int, y: Array, p: Array) -> None:
-        count, least = self.tail(sign).effective_count(y), self.least_probability()
+    def effective_count(self, sign: int, y: Array) -> Array:
+        """How many equally weighted points those beyond each level are worth."""
+        return self._tails[sign].effective_count(self.link.threshold(y))
+
+    def check(self, sign: int, y: Array, p: Array) -> None:
+        """Warn if the probability `p` beyond a level `y` cannot be trusted."""
+        y, p = y[np.isfinite(y)], p[np.isfinite(y)]
+        if (message := self._unresolved(sign, y, p)) is not None:
+            warn(message, ResolutionWarning)
+        if self.surrogate is not None and (message := self._untrusted(y)) is not None:
+            warn(message, SurrogateWarning)
+
+    def _unresolved(self, sign: int, y: Array, p: Array) -> str | None:
+        count, least = self.effective_count(sign, y), self.least_probability()
         if (sparse := (count < LEAST_COUNT) & (p < 0.5)).any():
-            message = (
+            return (
                 f"The sample cannot resolve the tail beyond {y[sparse][0]:.6g}: its "
                 f"points there are worth {count[sparse][0]:.1f}, so the answer may be "
                 "far off, and a 0 does not mean impossible. Unless the response is "
                 "bounded there, use wider `bounds` or more candidates."
             )
-        elif (p < least).any():
-            message = (
+        if (p < least).any():
+            return (
                 f"The box cannot resolve a probability of {p.min():.2g}: it leaves out "
                 f"up to {least / 3:.2g} of the input probability. Use wider `bounds`."
             )
-        else:
-            return
-        warnings.warn(message, ResolutionWarning, stacklevel=4)
+        return None
 
-    def exceedance_band(self, y: Array, level: float) -> Array:
-        tail, sample = self.tail(1), self.sample()
-        ends = [probability_interval(tail, sample, float(at), level) for at in y.flat]
-        return np.reshape(np.transpose(ends), (2, *y.shape))
-
-    def bounding_densities(self) -> list[Density]:
-        if self.surrogate is None:
-            return []
-        moments = self.values, self.surrogate.variance
-        # Wider only if the mean is all but constant, and the doubt is not.
-        bandwidth = max(self.density.bandwidth, 2e-4 * moments[1].max() ** 0.5)
-        return shifted_densities(*moments, self.weights, (2, -2), bandwidth, _FLOOR)
+    def _untrusted(self, y: Array) -> str | None:
+        source = self.surrogate
+        assert source is not None
+        message, u = _trust.of_all_answers(source), self.link.threshold(y)
+        if message is not None or not source.variance.any():
+            return message
+        tables = [
+            [
+                *self._drawn_band(sign, u, 0.05),
+                self._medians[sign].probability(u),
+                tail.probability(u),
+            ]
+            for sign, tail in self._tails.items()
+        ]
+        upper = self.probability(1, y) < 0.5
+        rows, scores = np.where(upper, *np.array(tables)).T, self._calibration.score(u)
+        past = np.zeros(len(y))
+        if source.checked is not None and not self.link.clipped:
+            seen = self._calibration.score(source.checked.values)
+            past = np.where(upper, scores - seen.max(), seen.min() - scores)
+        # What the box or the sample cannot resolve has its own warning.
+        for i in np.flatnonzero(rows[:, 1] > max(self.least_probability(), 1e-12)):
+            factor = self._calibration.typical_error(u[i])
+            if message := _trust.of_one_answer(source, y[i], rows[i], factor, past[i]):
+                return message
+        return None

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from botorch_glw._checks import Array, as_count
-from botorch_glw._exceptions import InputError
+from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.response._estimate import LEAST_COUNT, Estimate
 from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.response._tails import Tail
@@ -49,32 +49,33 @@ def _curve(
 
 def density(ax: "Axes | None", estimate: Estimate, label: str) -> "Axes":
     """The density on a log axis, with those of the mean +- 2 std as a band."""
-    y = np.linspace(estimate.density.low, estimate.density.high, 512)
-    densities = estimate.density, *estimate.bounding_densities()
-    pdf = np.exp([density.log_pdf(y) for density in densities])
+    y = estimate.density.levels(512)
+    pdf = np.exp(
+        [
+            density.log_pdf(y)
+            for density in (estimate.density, *estimate.bounding_densities())
+        ]
+    )
     band = (pdf.min(0), pdf.max(0), "mean ± 2 std") if len(pdf) > 1 else None
     top = pdf[0].max()
-    limits = max(pdf[0].min(), 1e-12 * top) / 3, 3 * top
+    limits = max(pdf[0].min(), 1e-16 * top) / 3, 3 * top
     names = {"xlabel": "response", "ylabel": "probability density"}
     return _curve(ax, y, pdf[0], band, label, yscale="log", ylim=limits, **names)
 
 
 def _upper_curve(estimate: Estimate, level: float) -> tuple[Array, Array, Array, Array]:
     """Levels in the upper tail, their exceedance or NaN, and its interval."""
-    tail = estimate.tail(1)
-    y = np.unique(
-        tail.level(np.geomspace(0.5, max(estimate.least_probability(), 1e-9), 36))
-    )
-    y = y[tail.effective_count(y) >= LEAST_COUNT]
+    least = max(estimate.least_probability(), 1e-9)
+    y = np.unique(estimate.level(1, np.geomspace(0.5, least, 60)))
+    y = y[estimate.effective_count(1, y) >= LEAST_COUNT]
     if not len(y):
         raise InputError("The response has too few distinct values to draw its tail.")
-    p, sample = tail.probability(y), estimate.sample()
-    if sample is not None:  # The doubt may reach further than the estimate does.
-        reach = Tail(sample.mean + 2 * sample.std, sample.weights, 1).level(p[-1] / 100)
-        if reach > y[-1] and tail.probability(reach) == 0:
-            y = np.append(y, np.linspace(y[-1], reach, 13)[1:])
-            p = np.append(p, np.full(12, np.nan))
-    low, high = estimate.exceedance_band(y, level)
+    p = estimate.probability(1, y)
+    reach = estimate.level_band(1, p[-1:], level)[1, 0]
+    if y[-1] < reach < np.inf:  # The doubt reaches further than the estimate does.
+        y = np.append(y, np.linspace(y[-1], reach, 13)[1:])
+        p = np.append(p, np.full(12, np.nan))
+    low, high = estimate.probability_band(1, y, level)
     return y, p, low, high
 
 
@@ -93,13 +94,53 @@ def return_level(
     ax: "Axes | None", estimate: Estimate, rate: float, level: float, label: str
 ) -> "Axes":
     """The return level against the period on a log axis, with its interval."""
-    y, p, *ends = _upper_curve(estimate, level)
-    # Each edge of the exceedance band, read the other way. Unknown past its end.
-    edges = [np.maximum.accumulate(-np.log(end.clip(1e-300))) for end in ends]
-    low, high = (np.interp(-np.log(p), edge, y, right=np.nan) for edge in edges)
+    y, p = _upper_curve(estimate, level)[:2]
+    y, p = y[p > 0], p[p > 0]
+    low, high = estimate.level_band(1, p, level)
     band = low, high, f"{level:.0%} interval"
     names = {"xlabel": "return period", "ylabel": "return level"}
     return _curve(ax, 1 / (p * rate), y, band, label, xscale="log", **names)
+
+
+def validation(ax: "Axes | None", surrogate: SurrogateResponse) -> "Axes":
+    """Each result against its leave-one-out prediction, with the worst named."""
+    checked, link = surrogate.checked, surrogate.link
+    if checked is None:
+        raise UnsupportedModelError(
+            "`plot_validation` needs leave-one-out predictions, which only an exact GP "
+            "of one output gives."
+        )
+    results = link(checked.values)
+    low, middle, high = (
+        link(checked.mean + k * checked.std) for k in (-1.645, 0, 1.645)
+    )
+    ax, ends = (
+        _axes(ax),
+        [min(results.min(), middle.min()), max(results.max(), middle.max())],
+    )
+    ax.plot(ends, ends, color="gray", linestyle="--", label="perfect prediction")
+    bars = np.abs([middle - low, high - middle])
+    ax.errorbar(
+        results, middle, bars, fmt="o", ms=4, lw=0.8, label="runs, with 90% intervals"
+    )
+    missed = np.maximum(low - results, results - high) > 1e-6 * np.ptp(results)
+    errors = np.where(checked.wild, np.inf, abs(checked.errors) * missed)
+    for i in np.argsort(-errors)[:3]:
+        if errors[i] > 3:
+            at = results[i], middle[i]
+            ax.annotate(
+                f"run {i}", at, xytext=(-5, 5), textcoords="offset points", ha="right"
+            )
+    scale = "log" if link.kind == "exp" and ends[0] > 0 else "linear"
+    ax.set(
+        xlabel="result",
+        ylabel="prediction from the other runs",
+        xscale=scale,
+        yscale=scale,
+    )
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
 
 
 def samples_over_surrogate(
@@ -116,12 +157,12 @@ def samples_over_surrogate(
     medians = [Tail(column, weights, -1).level(np.array(0.5)) for column in points.T]
     grid = np.tile(medians, (mesh[0].size, 1))
     grid[:, pair] = np.stack([axis.ravel() for axis in mesh], axis=1)
-    mean = surrogate.moments(grid)[0].reshape(mesh[0].shape)
+    mean = surrogate.link(surrogate.moments(grid)[0]).reshape(mesh[0].shape)
 
     ax = _axes(ax)
     if dim == 1:
         _curve(ax, ticks[0], mean, None, "surrogate", ylabel="response")
-        heights = surrogate.moments(X)[0] if len(X) else np.empty(0)
+        heights = surrogate.link(surrogate.moments(X)[0]) if len(X) else np.empty(0)
     else:
         filled = ax.contourf(*mesh, mean, levels=14, cmap="cividis")
         ax.figure.colorbar(filled, ax=ax, label="surrogate's response")

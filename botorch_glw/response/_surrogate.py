@@ -7,9 +7,10 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import fork_safe
-from botorch_glw.posteriors._base import ScalarPosterior
+from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
+from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._row_store import require_finite_moments
-from botorch_glw.response._intervals import TailSample
+from botorch_glw.response._draws import TailSample
 from botorch_glw.sampling._adapted import adapted_sample
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -19,11 +20,12 @@ class SurrogateResponse:
     """What a `ResponseDistribution` keeps of a model.
 
     Attributes:
-        posterior: Its posterior.
+        posterior: Its posterior, beneath `link`.
         rule: The quadrature rule of the density.
         mean: The posterior mean at the candidates.
         variance: The posterior variance there.
         samples: Its training inputs, if it keeps them.
+        link: From `posterior` to the response.
     """
 
     posterior: ScalarPosterior
@@ -31,10 +33,11 @@ class SurrogateResponse:
     mean: Array
     variance: Array
     samples: Array
+    link: Link = IDENTITY
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         fields = self.posterior, self.rule, self.mean, self.variance, self.samples
-        return SurrogateResponse, fields  # Without the tail sample, of 100 MB.
+        return SurrogateResponse, (*fields, self.link)  # Not the 100 MB tail sample.
 
     def moments(self, X: Array) -> tuple[Array, Array]:
         """The posterior moments at any points."""
@@ -52,6 +55,16 @@ class SurrogateResponse:
             )
             X = rule.insert_fixed(X)
         return TailSample(self.posterior, X, weights, mean, np.sqrt(variance))
+
+    @functools.cached_property
+    def checked(self) -> LeaveOneOut | None:
+        """The cross-validation of the model, if it allows one."""
+        return fork_safe(self.posterior.leave_one_out)
+
+    @property
+    def default_cut(self) -> float:
+        """The input probability that the box's default ends cut off."""
+        return 0.0 if self.rule.inputs is None else self.rule.inputs.default_cut
 
     @property
     def truncation(self) -> float:

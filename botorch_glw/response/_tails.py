@@ -12,14 +12,28 @@ class Tail:
     inwards makes 1e-12 as precise as 1e-2, which 1 minus the other tail is not.
     """
 
-    def __init__(self, values: Array, weights: Array, sign: int) -> None:
+    def __init__(
+        self, values: Array, weights: Array, sign: int, ascending: Array | None = None
+    ) -> None:
         self.sign = sign
-        order = np.argsort(-sign * values)
+        order = (np.argsort(values) if ascending is None else ascending)[::-sign]
         order = order[weights[order] > 0]
         self._keys = -sign * values[order]  # Ascending, the most extreme first.
         self._mass = np.append(0.0, weights[order].cumsum()).clip(None, 1.0)
         self._mass[-1] = 1.0
         self._squares = np.append(0.0, (weights[order] ** 2).cumsum())
+
+    @classmethod
+    def both(cls, values: Array, weights: Array) -> dict[int, "Tail"]:
+        """The upper and the lower tail, by their sign, from one sort."""
+        ascending = np.argsort(values)
+        return {sign: cls(values, weights, sign, ascending) for sign in (1, -1)}
+
+    @property
+    def least_weight(self) -> float:
+        """What one of the most extreme points weighs."""
+        count = min(10, len(self._keys))
+        return float(self._mass[count]) / count
 
     def _count(self, y: Array) -> Array:
         side = "left" if self.sign > 0 else "right"

@@ -9,12 +9,12 @@ from botorch.models import SingleTaskGP
 
 from botorch_glw._checks import Array, as_number, as_tensor
 from botorch_glw._exceptions import InputError
-from botorch_glw._facade import core_of
+from botorch_glw._facade import core_of, wrap
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
 from botorch_glw.models._fit import fit_surrogate
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
-from botorch_glw.response._distribution import ResponseDistribution
+from botorch_glw.response._distribution import ResponseDistribution, estimate_of
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._design import initial_design, initial_size
 from botorch_glw.study._failures import safe_candidates
@@ -48,8 +48,9 @@ class Planner:
         with self._lock:
             data, (seen, model) = np.hstack([X, Y]), self._fitted or (np.empty(0), None)
             if model is None or not np.array_equal(seen, data):
-                bounds = self.candidates.bounds
-                model = fit_surrogate(X, Y, bounds, previous=model, noise=self._noise)
+                model = fit_surrogate(
+                    X, Y, previous=model, noise=self._noise, candidates=self.candidates
+                )
                 self._fitted = data, model
             return model
 
@@ -62,7 +63,9 @@ class Planner:
 
     def uncertainty(self, X: Array, Y: Array) -> float:
         """The `uncertainty` of that distribution, for a progress report."""
-        return float(self.response(X, Y).uncertainty())
+        model, store = self.fit(X, Y), core_of(self._cache)
+        quiet = estimate_of(model, store.read(model, None), store.rule, store, None)
+        return float(wrap(ResponseDistribution, quiet).uncertainty())
 
     def propose(
         self, q: int, X: Array, Y: Array, failed: Array, pending: Array, skip: int = 0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.models.deterministic import GenericDeterministicModel
-from gpytorch.means import LinearMean
+from gpytorch.kernels import RQKernel
 from matplotlib import pyplot
 from scipy import stats
 
@@ -18,6 +18,7 @@ from botorch_glw import (
     fit_surrogate,
     log_pdf_error,
 )
+from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.test_functions import Borehole
 from tests.helpers import (
     BOUNDS,
@@ -135,7 +136,11 @@ def test_the_borehole_from_150_evaluations():
     assert 300 < low < 304.40 < high < 309
 
 
-def test_intervals_match_brute_force_posterior_draws():
+@pytest.mark.filterwarnings("ignore::botorch_glw.SurrogateWarning")
+def test_intervals_match_brute_force_posterior_draws(monkeypatch):
+    monkeypatch.setattr(
+        ExactPosterior, "leave_one_out", lambda _: None
+    )  # Uncalibrated.
     X = design(16)
     model, candidates = (
         stock_gp(X, wavy(X)),
@@ -155,6 +160,8 @@ def test_intervals_match_brute_force_posterior_draws():
     np.testing.assert_allclose(
         response.exceedance_interval(1.0, 0.8), expected, atol=0.025
     )
+    median = ((values > 1).double() @ candidates.weights).median().item()
+    assert response.exceedance(1.0).item() == pytest.approx(median, abs=0.01)
     for p in (0.2, 0.9):
         expected = np.quantile([d.quantile(p) for d in draws], [0.1, 0.9])
         np.testing.assert_allclose(
@@ -211,9 +218,10 @@ def test_what_cannot_be_resolved_gets_a_warning():
 
 
 @pytest.mark.parametrize("fast", [True, False])
+@pytest.mark.filterwarnings("ignore::botorch_glw.SurrogateWarning")
 def test_later_changes_to_the_model_have_no_effect(fast):
     X = design(16)
-    model = stock_gp(X, wavy(X), **({} if fast else {"mean_module": LinearMean(2)}))
+    model = stock_gp(X, wavy(X), **({} if fast else {"covar_module": RQKernel()}))
     candidates = unrefined(small_candidates())
     early, late = (ResponseDistribution.from_model(model, candidates) for _ in range(2))
     expected = early.exceedance_interval(0.5)
@@ -222,6 +230,7 @@ def test_later_changes_to_the_model_have_no_effect(fast):
     assert late.exceedance_interval(0.5) == expected
 
 
+@pytest.mark.filterwarnings("ignore::botorch_glw.SurrogateWarning")
 def test_a_constant_response():
     X = design(8)
     model = fit_surrogate(X, torch.full((8, 1), 2.5), BOUNDS)
@@ -232,6 +241,7 @@ def test_a_constant_response():
     assert low <= 2.5 <= high and response.uncertainty().isfinite()
 
 
+@pytest.mark.filterwarnings("ignore::botorch_glw.SurrogateWarning")
 def test_the_plots_show_what_the_methods_return(rough):
     response = rough[2]
     ax = response.plot()

@@ -1,0 +1,67 @@
+"""Tail probabilities under joint draws from a surrogate's posterior."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import special
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.thinning import thin
+from botorch_glw.posteriors._base import ScalarPosterior, stable_root
+
+DRAWS = 1024
+_NODES = 384
+_POOL = 2**17
+
+
+@functools.cache
+def normals() -> Array:
+    """Fixed standard normals: a row for each pair of opposite draws."""
+    return np.random.default_rng(0).standard_normal((DRAWS // 2, _NODES + 2))
+
+
+@dataclass(frozen=True)
+class TailSample:
+    """A Gaussian posterior at the points of a quadrature rule."""
+
+    posterior: ScalarPosterior
+    X: Array
+    weights: Array
+    mean: Array
+    std: Array
+
+    def pool(self) -> "TailSample":
+        """A random part of a large sample, which is enough to tell how draws differ."""
+        if len(self.mean) <= _POOL:
+            return self
+        i, factors = thin(np.ones(len(self.mean)), _POOL)
+        parts = self.X[i], self.weights[i] * factors, self.mean[i], self.std[i]
+        return TailSample(self.posterior, *parts)
+
+    def crossings(self, level: float, scales: Array) -> tuple[Array, Array]:
+        """For each draw, the probability that it moves above `level`, and below it.
+
+        Only points that may change sides count, so the draws are exact and joint at a
+        weighted subset of those. Each pair of draws is stretched by one of `scales`.
+        """
+        gap, reach = abs(self.mean - level), float(np.quantile(scales, 0.8)) * self.std
+        near = np.flatnonzero(gap < 7 * reach)
+        chance = special.ndtr(-gap[near] / reach[near])
+        importance = self.weights[near] * np.sqrt(chance)
+        for side in (self.mean[near] > level, self.mean[near] <= level):
+            importance[side] /= importance[side].sum() or 1.0  # Neither may crowd out.
+        picked, factors = thin(importance, _NODES)
+        if not len(picked):
+            return np.zeros(DRAWS), np.zeros(DRAWS)
+        i = near[picked]
+        points = torch.from_numpy(self.X[i])
+        root = stable_root(self.posterior.covariance_with(points)(points))
+        root /= root.norm(dim=1, keepdim=True)
+        z = torch.from_numpy(normals()[:, : len(i)] * scales[:, None]) @ root.T
+        needed = torch.from_numpy((level - self.mean[i]) / self.std[i])
+        above, mass = needed < 0, torch.from_numpy(self.weights[i] * factors)
+        crossed = (torch.cat([z, -z]) > needed) != above
+        up, down = (crossed.double() @ torch.stack([mass * ~above, mass * above], 1)).T
+        return up.numpy(), down.numpy()

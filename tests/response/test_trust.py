@@ -1,0 +1,149 @@
+"""Intervals, warnings, and that all of a response's methods tell one story."""
+
+import numpy as np
+import pytest
+import torch
+from botorch.models.deterministic import GenericDeterministicModel
+from gpytorch.kernels import RQKernel
+from matplotlib import pyplot
+from scipy.stats import lognorm, norm
+
+import botorch_glw as glw
+from tests.helpers import design, small_candidates, stock_gp, unrefined, wavy
+
+CANDIDATES = unrefined(small_candidates(8192))
+QUIET = pytest.mark.filterwarnings("ignore::botorch_glw.SurrogateWarning")
+
+
+def response_of(X, Y):
+    model = glw.fit_surrogate(X, Y, candidates=CANDIDATES)
+    return glw.ResponseDistribution.from_model(model, CANDIDATES)
+
+
+@QUIET
+@pytest.mark.parametrize(
+    "bend", [lambda Y: Y, lambda Y: (3 * Y).exp()], ids=["plain", "exp"]
+)
+def test_a_doubtful_surrogate_tells_one_story(bend):
+    X = design(14)
+    response = response_of(X, bend(wavy(X)))
+    p = torch.tensor(np.geomspace(0.9, 1e-3, 200))
+    y = response.quantile(1 - p)
+    found, (low, high) = response.exceedance(y), response.exceedance_interval(y)
+    assert all((curve.diff() <= 0).all() for curve in (found, low, high))
+    assert (low < found).all() and (found < high).all()
+    torch.testing.assert_close(found, p, rtol=0.03, atol=0)
+    torch.testing.assert_close(found + response.cdf(y), torch.ones_like(p))
+    first, last = response.quantile_interval(0.9)
+    assert response.exceedance_interval(first)[0].item() == pytest.approx(0.1, rel=0.02)
+    assert response.exceedance_interval(last)[1].item() == pytest.approx(0.1, rel=0.02)
+    for part in (slice(0, 60), slice(100, 200)):
+        area = torch.trapezoid(response.pdf(y[part]), y[part]).item()
+        assert area == pytest.approx(np.ptp(p[part].numpy()), rel=0.05)
+
+
+def test_the_density_of_a_response_over_many_decades():
+    candidates = glw.CandidateSet.from_distribution([lognorm(0.5)], n=512)
+    X = candidates.X[::40]
+    model = glw.fit_surrogate(X, X**4, candidates=candidates)
+    response, y = (
+        glw.ResponseDistribution.from_model(model, candidates),
+        np.geomspace(1e-3, 1e3, 9),
+    )
+    np.testing.assert_allclose(response.pdf(y), lognorm(2).pdf(y), rtol=0.04)
+    assert response.pdf(-1.0) < 1e-50
+    levels = torch.tensor(y, requires_grad=True)
+    (slope,) = torch.autograd.grad(response.log_pdf(levels).sum(), levels)
+    np.testing.assert_allclose(slope.numpy() * y, -1 - np.log(y) / 4, atol=0.1)
+
+
+def test_only_a_default_end_of_the_box_widens_the_interval():
+    def upper_end(bounds):
+        candidates = glw.CandidateSet.from_distribution([norm()], bounds, n=64)
+        model = GenericDeterministicModel(lambda X: X)
+        response = glw.ResponseDistribution.from_model(model, candidates)
+        return response.exceedance_interval(5.6)[1].item()
+
+    assert norm.sf(5.6) < upper_end(None) < 1.2 * norm.sf(5.6)
+    conditioned = norm.sf(5.6) - norm.sf(6.2)
+    assert upper_end([[-7], [6.2]]) == pytest.approx(conditioned, rel=0.02)
+
+
+def test_no_point_beyond_a_level_leaves_the_rule_of_three():
+    response = glw.ResponseDistribution(np.arange(1000), np.ones(1000))
+    with pytest.warns(glw.ResolutionWarning):
+        assert response.exceedance_interval(2000)[1].item() == pytest.approx(
+            3e-3, rel=0.01
+        )
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_an_overconfident_model_is_widened_and_named(fast, monkeypatch):
+    X = design(60)
+    Y = wavy(X) + 0.3 * torch.sin(7 * X[:, :1] * X[:, 1:])  # Finer than its kernel.
+    kernel = {} if fast else {"covar_module": RQKernel()}
+    model = stock_gp(X, Y, train_Yvar=torch.full_like(Y, 1e-3), **kernel)
+    model.covar_module.lengthscale = 0.4
+
+    def width():
+        response = glw.ResponseDistribution.from_model(model, CANDIDATES)
+        return np.ptp(response.exceedance_interval(1.5))
+
+    with pytest.warns(
+        glw.SurrogateWarning, match=r"leave-one-out errors.*Run \d+ \(at"
+    ):
+        calibrated = width()
+    for kind in ("_exact.ExactPosterior", "_chunked.ChunkedPosterior"):
+        monkeypatch.setattr(
+            f"botorch_glw.posteriors.{kind}.leave_one_out", lambda _: None
+        )
+    assert calibrated > 3 * width()
+
+
+def test_a_wild_result_is_left_out_named_and_drawn():
+    X = design(40)
+    Y = wavy(X)
+    Y[11] = 1e4
+    with pytest.warns(
+        glw.SurrogateWarning, match=r"Run 11 \(at .* gave 1e\+04"
+    ) as caught:
+        response = response_of(X, Y)
+        found = response.exceedance(1.5).item()
+    assert [w.filename for w in caught] == [__file__] * 2
+    expected = CANDIDATES.weights[wavy(CANDIDATES.X)[:, 0] > 1.5].sum().item()
+    assert found == pytest.approx(expected, rel=0.05)
+    ax = response.plot_validation()
+    results, predictions = ax.lines[1].get_data()
+    np.testing.assert_allclose(results.astype(float), Y[:, 0], atol=1e-6)
+    assert np.median(abs(predictions - wavy(X)[:, 0].numpy())) < 0.01
+    assert ax.texts[0].get_text() == "run 11"
+    pyplot.close("all")
+
+
+def test_a_wild_result_is_followed_up_and_believed_if_it_is_real():
+    def f(X):  # A narrow plateau, which the first design hits once.
+        return wavy(X) + 500 * ((X - design(30)[4]).norm(dim=1, keepdim=True) < 0.4)
+
+    X, wild = design(30), []
+    for _ in range(2):
+        model = glw.fit_surrogate(X, f(X), candidates=CANDIDATES)
+        wild.append(model._glw_record.fit.wild)
+        acqf = glw.AdaptiveLikelihoodWeighted(model, CANDIDATES)
+        X = torch.cat([X, glw.optimize_acqf_mcdo(acqf)[0]])
+    assert wild == [(4,), ()] and f(X)[30] > 400
+
+
+def test_equal_results_a_wide_interval_and_extrapolation_each_warn():
+    X = design(12)
+    with pytest.warns(glw.SurrogateWarning, match="All 12 runs gave the same"):
+        response_of(X, 0 * X[:, :1])
+    with pytest.warns(glw.SurrogateWarning, match="too wide"):
+        response_of(X, wavy(X)).quantile(0.999)
+    with pytest.warns(glw.SurrogateWarning, match="no run has come near"):
+        response_of(X / 10, X.sum(dim=1) / 10).exceedance(4.5)
+
+
+def test_validation_is_refused_for_a_model_without_runs():
+    model = GenericDeterministicModel(lambda X: X[..., :1])
+    with pytest.raises(glw.UnsupportedModelError, match="leave-one-out"):
+        glw.ResponseDistribution.from_model(model, CANDIDATES).plot_validation()
