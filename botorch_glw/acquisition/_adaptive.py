@@ -1,46 +1,28 @@
-"""The expected fall in the log-density error, from posterior draws.
+"""The acquisition with nothing to tune: which rule serves which output."""
 
-This rule is the project's own. With L(s) the error of the log density at the response
-s, a sample at x is worth the integral over s of
+from collections.abc import Callable
 
-    std(L) - sqrt(var(L) - cov(L, f(x))^2 / (var(f(x)) + noise)).
-"""
-
-import functools
-
-import numpy as np
-import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
 from torch import Tensor
+from torch.nn import Module
 
-from botorch_glw._checks import Array
-from botorch_glw._compute.thinning import thin
-from botorch_glw._compute.threads import serial_blas
+from botorch_glw._checks import Array, TensorLike
 from botorch_glw.acquisition._base import CandidateAcquisition
-from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
-from botorch_glw.acquisition._weights import LikelihoodWeight
-from botorch_glw.density._draws import log_density_errors
-from botorch_glw.posteriors._base import ScalarPosterior, safe_sqrt, stable_root
-from botorch_glw.posteriors._calibration import variance_factors
-
-_NODES = 128  # Where the draws are exact and joint.
-_POINTS = 1536  # Where they are binned.
-_PAIRS = 256  # Of opposite draws.
-_SHORTLIST = 256
-
-
-@functools.cache
-def _normals() -> Tensor:
-    """Fixed standard normals at the nodes, one row for each pair of draws.
-
-    Their covariance is exactly 1, so whatever is linear in f has no sampling error.
-    """
-    normals = np.random.default_rng(0).standard_normal((_PAIRS, _NODES))
-    with serial_blas():
-        return torch.from_numpy(np.linalg.qr(normals)[0] * _PAIRS**0.5)
+from botorch_glw.acquisition._density_error import density_error
+from botorch_glw.acquisition._exploration import exploration
+from botorch_glw.acquisition._scores import Scores
+from botorch_glw.acquisition._surrogate import Surrogate
+from botorch_glw.posteriors._base import ScalarPosterior
+from botorch_glw.posteriors._cache import PosteriorCache
+from botorch_glw.posteriors._linked import split
+from botorch_glw.posteriors._objective import ObjectivePosterior
+from botorch_glw.posteriors._reading import fingerprint
+from botorch_glw.sampling._candidates import CandidateSet
 
 
-def _shares(values: Array) -> Array:
-    return values / values.sum()
+def _first_output(Y: Tensor) -> Tensor:
+    return Y[..., 0]
 
 
 class AdaptiveLikelihoodWeighted(CandidateAcquisition):
@@ -50,63 +32,84 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
     x the response would explain most of their disagreement. It depends on the model and
     the candidates alone, so it is reproducible. Its rule may improve between releases.
 
-    The arguments are those of `LikelihoodWeighted`. It maps `batch_shape x 1 x d`
-    points to `batch_shape` values, and is differentiable. `optimize_acqf_mcdo` chooses
-    from a shortlist of 256 candidates.
+    It maps `batch_shape x 1 x d` points to `batch_shape` values, and is differentiable.
+    `optimize_acqf_mcdo` chooses from a shortlist of the candidates.
+
+    Args:
+        model: A fitted BoTorch model.
+        candidates: The candidates, which carry `p_x`.
+        cache: A cache of the same candidates, kept from step to step.
+        bandwidth: Of the response density, as in `LikelihoodWeighted`.
+        posterior_transform: Makes one response of several outputs, linearly.
+        X_pending: `m x d` points whose evaluation has begun.
+        objective: Makes one response of several outputs, as in
+            `ResponseDistribution.from_model`. With neither, they are served in turn.
 
     Example:
         >>> acqf = AdaptiveLikelihoodWeighted(model, candidates)
         >>> x, value = optimize_acqf_mcdo(acqf)
     """
 
+    _takes_several_outputs = True
+
+    def __init__(
+        self,
+        model: Model,
+        candidates: CandidateSet,
+        *,
+        cache: PosteriorCache | None = None,
+        bandwidth: float | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: TensorLike | None = None,
+        objective: Callable[..., Tensor] | None = None,
+    ) -> None:
+        # In a list: a module cannot be assigned before `Module.__init__`.
+        self._objectives = [] if objective is None else [objective]
+        super().__init__(
+            model,
+            candidates,
+            cache=cache,
+            bandwidth=bandwidth,
+            posterior_transform=posterior_transform,
+            X_pending=X_pending,
+        )
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__({"_objectives": []} | state)  # Format 1 has none.
+
+    @property
+    def _in_turn(self) -> bool:
+        combined = self._objectives or self.posterior_transform is not None
+        return self.model.num_outputs > 1 and not combined
+
+    def _read(self) -> ScalarPosterior:
+        objective = (
+            _first_output if self._in_turn else next(iter(self._objectives), None)
+        )
+        return self._store.read(self.model, self.posterior_transform, objective)
+
+    def _model_key(self) -> object:
+        modules = [fingerprint(o) for o in self._objectives if isinstance(o, Module)]
+        return super()._model_key(), modules
+
     def _build(
         self, posterior: ScalarPosterior, mean: Array, variance: Array
     ) -> Scores:
-        X, weights = self._rule.X, self._rule.weights
-        factors = variance_factors(posterior, self._store, variance)
-        calibrated = np.maximum(factors * variance, 1e-200)
-
-        # The weights of LW and GLW only decide where to look: at the tails that the
-        # mean shows, and at those that it may have missed.
-        likelihood_weights = [
-            LikelihoodWeight(mean, calibrated, weights, shifts, 1.0, self._bandwidth)
-            for shifts in ((0.0,), (0.0, 3.0, -3.0))
+        turn, outputs = posterior.size, [(*split(posterior), self._store)]
+        whole = outputs[0]
+        if isinstance(posterior, ObjectivePosterior):
+            count = len(posterior.parts)
+            outputs = [
+                (*part, self._store.output(i, count))
+                for i, part in enumerate(posterior.parts)
+            ]
+            if self._in_turn:
+                whole, turn = outputs[turn % count], turn // count
+                outputs = [whole]
+        surrogate = Surrogate(*whole)
+        each = [
+            surrogate if output is whole else Surrogate(*output) for output in outputs
         ]
-        known, possible = (
-            _shares(weight.times(weights)[0]) for weight in likelihood_weights
+        return exploration(each, turn) or density_error(
+            surrogate, self._bandwidth, surrogate.link.span()
         )
-        promise = _shares(known * np.sqrt(calibrated)) + _shares(possible * calibrated)
-        shortlist = thin(promise, _SHORTLIST, seed=2 * posterior.size)[0]
-        nodes = torch.from_numpy(X[thin(promise, _NODES, seed=2 * posterior.size)[0]])
-        points, multiples = thin(known + possible, _POINTS, seed=2 * posterior.size + 1)
-
-        covariance = posterior.covariance_with(nodes)
-        root = stable_root(covariance(nodes))
-
-        def loadings(X: Tensor) -> Tensor:
-            """cov(f(X), the normals at the nodes)."""
-            return torch.linalg.solve_triangular(
-                root.T, covariance(X), upper=True, left=False
-            )
-
-        normals, A = _normals()[:, : len(nodes)], loadings(torch.from_numpy(X[points]))
-        deviations = normals @ (A.T * torch.from_numpy(np.sqrt(factors[points])))
-        errors, spacing = log_density_errors(
-            mean[points],
-            deviations.numpy(),
-            weights[points] * multiples,
-            likelihood_weights[0].densities[0].bandwidth,
-        )
-        spread = (errors - errors.mean(dim=(0, 1))).square().mean(dim=(0, 1))
-        response = normals.T @ (errors[0] - errors[1]) / (2 * _PAIRS)  # cov(normals, L)
-
-        def log_value(X: Tensor) -> Tensor:
-            A = loadings(X)
-            total = torch.maximum(posterior.moments(X)[1], A.square().sum(dim=1))
-            total = (total + posterior.noise(X)).clamp_min(1e-200)
-            explained = (A @ response).square() / total[:, None]
-            # sqrt(v) - sqrt(v - e), in a form that does not cancel.
-            fall = explained / (safe_sqrt(spread) + safe_sqrt(spread - explained))
-            return safe_log(spacing * fall.sum(dim=1))
-
-        return shortlisted(X, shortlist, log_value, promise)

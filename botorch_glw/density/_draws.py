@@ -36,7 +36,7 @@ def _histograms(
 
 def log_density_errors(
     estimate: Array, deviations: Array, weights: Array, bandwidth: float
-) -> tuple[Tensor, float]:
+) -> tuple[Tensor, Tensor]:
     """The integrand of the paper's error, with its sign, if each draw were the truth.
 
     Args:
@@ -47,7 +47,7 @@ def log_density_errors(
 
     Returns:
         `2 x S x B` differences of log densities on an even grid, 0 outside the ranges
-        of both the draw and the estimate, and the grid's spacing.
+        of both the draw and the estimate, and the grid.
     """
     reach = np.maximum(deviations.max(axis=0), -deviations.min(axis=0))
     low, high = (estimate - reach).min(), (estimate + reach).max()
@@ -64,4 +64,5 @@ def log_density_errors(
     logs, (first, last) = log_densities(deviations)
     logs -= log_densities(np.zeros_like(deviations[:1]))[0]
     first, last = first.clamp_max(centres.min()), last.clamp_min(centres.max())
-    return logs * ((nodes >= first - 0.5) & (nodes <= last + 0.5)), spacing
+    inside = (nodes >= first - 0.5) & (nodes <= last + 0.5)
+    return logs * inside, low + (nodes - 0.5) * spacing

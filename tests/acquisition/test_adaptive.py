@@ -34,7 +34,7 @@ def test_leave_one_out_errors_equal_refits_and_ignore_pending_points():
         expected.append(((Y[i] - posterior.mean) / posterior.variance.sqrt()).item())
     model = stock_gp(X, Y, outcome_transform=None)
     posterior = core_of(glw.PosteriorCache(small_candidates())).read(model, None)
-    found = _calibration.leave_one_out(posterior.with_pending(np.ones((1, 2))))
+    found = posterior.with_pending(np.ones((1, 2))).leave_one_out().errors
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
@@ -58,7 +58,7 @@ def test_only_a_flat_region_has_its_variance_cut():
         X, cache = design(n, 0, f.bounds), core_of(glw.PosteriorCache(candidates))
         posterior = cache.read(glw.fit_surrogate(X, f(X), f.bounds), None)
         found = _calibration.variance_factors(
-            posterior, cache, cache.moments(posterior)[1]
+            posterior, posterior.leave_one_out(), cache, cache.moments(posterior)[1]
         )
         return found, candidates.X[:, 0].numpy()
 
@@ -71,7 +71,8 @@ def test_the_errors_of_draws_are_those_of_dense_densities():
     rng = np.random.default_rng(0)
     estimate, deviations = rng.normal(size=400), rng.normal(0, 0.2, (3, 400))
     weights = np.full(400, 1 / 400)
-    errors, spacing = log_density_errors(estimate, deviations, weights, 0.3)
+    errors, levels = log_density_errors(estimate, deviations, weights, 0.3)
+    spacing = levels[1] - levels[0]
     for found, draw in zip(
         errors.flatten(0, 1),
         estimate + np.vstack([deviations, -deviations]),

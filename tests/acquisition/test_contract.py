@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import warnings
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from botorch.models.ensemble import EnsembleModel
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
 from botorch.models.transforms.input import Warp
-from botorch.models.transforms.outcome import Bilog, Log, Power
+from botorch.models.transforms.outcome import Log
 from botorch.optim import optimize_acqf
 from gpytorch.mlls import VariationalELBO
 
@@ -102,6 +103,9 @@ MODELS = {
     "learned noise": lambda: stock_gp(X, Y),
     "fixed noise": lambda: stock_gp(X, Y, train_Yvar=torch.full_like(Y, 0.01)),
     "log outcome": lambda: stock_gp(X, Y + 3, outcome_transform=Log()),
+    "learned scales": lambda: glw.fit_surrogate(
+        X, (X[:, :1] + 0.2 * Y).exp() / 20, candidates=CANDIDATES
+    ),
     "warped": lambda: stock_gp(X, Y, input_transform=Warp(2, [0, 1], bounds=BOUNDS)),
     "negated": lambda: stock_gp(X, Y),
     "variational": variational,
@@ -156,7 +160,9 @@ def dense_covariance(name):
     return clean.covariance_matrix, (noisy.variance - clean.variance).mean()
 
 
-GAUSSIAN = [name for name in MODELS if name not in ("log outcome", "networks")]
+GAUSSIAN = [
+    name for name in MODELS if name not in ("log outcome", "learned scales", "networks")
+]
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -245,8 +251,6 @@ def test_optimize_acqf_reaches_mcdo_and_makes_sequential_batches(name):
 @pytest.mark.parametrize(
     ("make", "lack"),
     [
-        (lambda: stock_gp(X, Y, outcome_transform=Bilog()), "no posterior mean"),
-        (lambda: stock_gp(X, Y + 3, outcome_transform=Power(0.5)), "no posterior mean"),
         (MODELS["multi-output"], "2 outputs.*`posterior_transform`"),
         (multi_task, "2 outputs"),
         (multi_fidelity, "dimension 3.*with_fixed_features"),
@@ -269,16 +273,23 @@ def test_a_model_that_cannot_work_is_told_what_it_lacks(make, lack):
         glw.GeneralizedLikelihoodWeighted(make(), CANDIDATES)
 
 
+@pytest.mark.filterwarnings("ignore::botorch_glw.SurrogateWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_the_response_is_in_the_users_units(name):
     model, candidates, transform = setting(name)
-    mean = posterior_moments(model, candidates.X, posterior_transform=transform)[0]
-    few = unrefined(candidates)
     response = glw.ResponseDistribution.from_model(
-        model, few, posterior_transform=transform
+        model, unrefined(candidates), posterior_transform=transform
     )
-    y = (candidates.weights @ mean).item()
-    expected = candidates.weights[mean > y].sum()
+    with (
+        torch.no_grad(),
+        torch.random.fork_rng(),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        torch.manual_seed(0)
+        posterior = model.posterior(candidates.X, posterior_transform=transform)
+        draws = posterior.rsample(torch.Size([400])).reshape(-1, len(candidates))
+    y = (candidates.weights @ draws.median(dim=0).values).item()
+    expected = ((draws > y).double() @ candidates.weights).median().item()
     low, high = response.exceedance_interval(y)
-    torch.testing.assert_close(response.exceedance(y), expected)
-    assert low < expected < high
+    assert low < response.exceedance(y) < high and low < expected < high
+    assert response.exceedance(y).item() == pytest.approx(expected, abs=0.05)
