@@ -11,6 +11,7 @@ import pytest
     [
         ("accuracy", "alpha_t_map.png", "| geometric mean |"),
         ("reliability", "reliability.csv", "| cantilever (3) |"),
+        ("trust", "trust.csv", "| crack (4) |"),
         ("speed", "speed.png", "| Step, in passes |"),
     ],
 )
