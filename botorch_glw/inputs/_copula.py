@@ -1,6 +1,6 @@
 """Dependent inputs, and reading every form of `p_x`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._facade import Facade, core_of
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._marginals import Marginal
+from botorch_glw.inputs._names import Names, as_names
 
 
 class GaussianCopula(Facade[JointDistribution]):
@@ -30,17 +31,16 @@ class GaussianCopula(Facade[JointDistribution]):
         >>> sea_states = CandidateSet.from_distribution(sea, n=4096)
     """
 
-    def __init__(self, marginals: Sequence[Any], correlation: TensorLike) -> None:
-        if not isinstance(marginals, Sequence) or not marginals:
+    def __init__(
+        self, marginals: Sequence[Any] | Mapping[str, Any], correlation: TensorLike
+    ) -> None:
+        if not isinstance(marginals, Sequence | Mapping) or not marginals:
             raise InputError(
-                "`marginals` must be a list with one distribution or more."
+                "`marginals` must be a list or a dict with one distribution or more."
             )
-        read = [
-            m if isinstance(m, Marginal) else Marginal(m, f"marginals[{i}]")
-            for i, m in enumerate(marginals)
-        ]
+        read, names = _read_entries(marginals, "marginals")
         root = _correlation_root(as_array(correlation, "correlation"), len(read))
-        self._core = JointDistribution(read, root)
+        self._core = JointDistribution(read, root, names)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_core" not in state:  # Format 1.
@@ -79,24 +79,26 @@ def _from_moments(mean: Array, covariance: Array) -> GaussianCopula:
         ) from error
 
 
+def _read_entries(entries: Any, argument: str) -> tuple[list[Marginal], Names]:
+    names = as_names(entries, argument) if isinstance(entries, Mapping) else None
+    keys = names or range(len(entries))
+    return [Marginal(entries[key], f"{argument}[{key!r}]") for key in keys], names
+
+
 def as_joint(p_x: Any) -> JointDistribution:
     """Read any form of `p_x`. A lone marginal is a problem in one dimension."""
-    return core_of(_as_copula(p_x))
-
-
-def _as_copula(p_x: Any) -> GaussianCopula:
     if isinstance(p_x, GaussianCopula):
-        return p_x
+        return core_of(p_x)
     if isinstance(
         p_x, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal
     ):
         covariance = as_array(p_x.covariance_matrix, "p_x")
-        return _from_moments(as_array(p_x.mean, "p_x"), covariance)
+        return core_of(_from_moments(as_array(p_x.mean, "p_x"), covariance))
     if type(p_x).__name__ == "multivariate_normal_frozen":
-        return _from_moments(p_x.mean, p_x.cov)
-    if not isinstance(p_x, list | tuple):
-        return GaussianCopula([Marginal(p_x, "p_x")], [[1.0]])
+        return core_of(_from_moments(p_x.mean, p_x.cov))
+    if not isinstance(p_x, list | tuple | Mapping):
+        return JointDistribution([Marginal(p_x, "p_x")], np.eye(1))
     if not p_x:
         raise InputError("`p_x` is empty: give one distribution for each input.")
-    marginals = [Marginal(m, f"p_x[{i}]") for i, m in enumerate(p_x)]
-    return GaussianCopula(marginals, np.eye(len(p_x)))
+    marginals, names = _read_entries(p_x, "p_x")
+    return JointDistribution(marginals, np.eye(len(p_x)), names)

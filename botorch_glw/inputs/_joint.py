@@ -4,6 +4,7 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw.inputs._marginals import Marginal
+from botorch_glw.inputs._names import Names
 
 # At an end of a bounded support the normal score is infinite. 6e-16 lies beyond this.
 _END_SCORE = 8.0
@@ -16,9 +17,15 @@ class JointDistribution:
         marginals: One for each of the `dim` inputs.
         root: The lower Cholesky factor of the scores' correlation matrix.
         independent: Whether that is the identity.
+        names: Those of the inputs, if they have any.
     """
 
-    def __init__(self, marginals: list[Marginal], root: Array) -> None:
+    names: Names = None  # Older pickles have none.
+
+    def __init__(
+        self, marginals: list[Marginal], root: Array, names: Names = None
+    ) -> None:
+        self.names = names
         self.marginals, self.root, self.dim = marginals, root, len(marginals)
         self.independent = not np.tril(root, -1).any()
 
@@ -26,7 +33,7 @@ class JointDistribution:
         """The same, with each circular input on the turn that holds its `bounds`."""
         ranges = zip(self.marginals, *bounds, strict=True)
         marginals = [m.covering(low, high, name) for m, low, high in ranges]
-        return JointDistribution(marginals, self.root)
+        return JointDistribution(marginals, self.root, self.names)
 
     def limits(self, bounds: Array) -> Array:
         """The scores of a box. An end of the support lies well past the other side."""

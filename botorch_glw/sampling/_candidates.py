@@ -15,13 +15,13 @@ from botorch_glw._checks import (
     as_array,
     as_bounds,
     as_count,
-    as_points,
     require_finite,
 )
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import Facade, core_of, wrap
 from botorch_glw.inputs._copula import as_joint
 from botorch_glw.inputs._density import EstimatedDensity, KnownDensity
+from botorch_glw.inputs._names import Names, named_points
 from botorch_glw.sampling._mixture import BoxedInputs, log_normal
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -37,10 +37,13 @@ def _check_size(n: int, name: str) -> None:
         )
 
 
-def _given_points(X: TensorLike, dim: int | None) -> tuple[Array, Array]:
-    _check_size(len(X) if getattr(X, "ndim", 0) else 0, "X")  # type: ignore[arg-type]
-    points = as_points(X, "X", dim)
-    return points, np.stack([points.min(axis=0), points.max(axis=0)])
+def _given_points(
+    X: Any, dim: int | None = None, names: Names = None
+) -> tuple[Array, Array, Names]:
+    _check_size(len(X) if getattr(X, "ndim", 0) else 0, "X")  # Before it is copied.
+    points, names = named_points(X, "X", dim, names)
+    _check_size(len(points), "X")
+    return points, np.stack([points.min(axis=0), points.max(axis=0)]), names
 
 
 class CandidateSet(Facade[Quadrature]):
@@ -84,6 +87,11 @@ class CandidateSet(Facade[Quadrature]):
         """The `2 x d` box that holds the points."""
         return torch.from_numpy(self._core.bounds)
 
+    @property
+    def names(self) -> list[str] | None:
+        """The names of the `d` columns, or None if the inputs have none."""
+        return None if self._core.names is None else list(self._core.names)
+
     @classmethod
     def from_distribution(
         cls,
@@ -119,18 +127,21 @@ class CandidateSet(Facade[Quadrature]):
             E = inputs.draw(n, seed)
             X, log_weights = inputs.to_inputs(E), log_normal(E) - inputs.log_proposal(E)
         density = KnownDensity(inputs.joint, inputs.bounds, inputs.log_mass)
-        return wrap(
-            cls, Quadrature.build(X, inputs.bounds, density, log_weights, inputs)
+        rule = Quadrature.build(
+            X, inputs.bounds, density, log_weights, inputs, joint.names
         )
+        return wrap(cls, rule)
 
     @classmethod
-    def from_points(cls, X: TensorLike, p_x: Any) -> "CandidateSet":
+    def from_points(
+        cls, X: TensorLike | Mapping[str, TensorLike], p_x: Any
+    ) -> "CandidateSet":
         """Use `N x d` points spread evenly over their region, such as a grid.
 
         The weights are in proportion to `p_x`.
         """
         joint = as_joint(p_x)
-        points, bounds = _given_points(X, joint.dim)
+        points, bounds, names = _given_points(X, joint.dim, joint.names)
         joint = joint.covering(bounds, "X")
         joint.to_normal(bounds)  # Refuses points at which `p_x` is no distribution.
         if joint.pole_excess(points).max() > 30:
@@ -138,22 +149,21 @@ class CandidateSet(Facade[Quadrature]):
                 "`X` has a point where the density of `p_x` is infinite, which would "
                 "take all the weight. Leave it out, or use `from_distribution`."
             )
-        return wrap(cls, Quadrature.build(points, bounds, KnownDensity(joint), None))
+        rule = Quadrature.build(points, bounds, KnownDensity(joint), None, names=names)
+        return wrap(cls, rule)
 
     @classmethod
-    def from_samples(cls, X: TensorLike) -> "CandidateSet":
+    def from_samples(cls, X: TensorLike | Mapping[str, TensorLike]) -> "CandidateSet":
         """Use `N x d` draws from p_x, such as measured sea states, with equal weights.
 
         `log_density` is then a kernel estimate, and no probability below about 10 / N
         can be resolved.
         """
-        points, bounds = _given_points(X, None)
+        points, bounds, names = _given_points(X)
         if (bounds[0] == bounds[1]).all():
             raise InputError("`X` must hold at least two different draws.")
-        density = EstimatedDensity(points)
-        return wrap(
-            cls, Quadrature.build(points, bounds, density, np.zeros(len(points)))
-        )
+        density, equal = EstimatedDensity(points), np.zeros(len(points))
+        return wrap(cls, Quadrature.build(points, bounds, density, equal, names=names))
 
     def with_fixed_features(self, features: Mapping[int, float]) -> "CandidateSet":
         """The same set with constant columns added, such as a fidelity or a task.

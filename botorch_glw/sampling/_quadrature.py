@@ -10,6 +10,7 @@ from torch import Tensor
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs._density import InputDensity, differentiable_log_pdf
+from botorch_glw.inputs._names import Names
 from botorch_glw.sampling._mixture import BoxedInputs, normalized
 
 
@@ -27,6 +28,7 @@ class Quadrature:
         log_peak: The largest log of `density` at the points.
         inputs: Set if more points can be drawn. It lacks the fixed columns.
         fixed: The value of each constant column that was added, by its index.
+        names: Those of all the columns, if the inputs have any.
     """
 
     X: Array
@@ -38,6 +40,7 @@ class Quadrature:
     log_peak: float
     inputs: BoxedInputs | None = None
     fixed: dict[int, float] = field(default_factory=dict)
+    names: Names = None
 
     @classmethod
     def build(
@@ -47,6 +50,7 @@ class Quadrature:
         density: InputDensity,
         log_weights: Array | None,
         inputs: BoxedInputs | None = None,
+        names: Names = None,
     ) -> "Quadrature":
         """`log_weights=None` means weights in proportion to the density."""
         level = density.log_pdf(X)
@@ -58,7 +62,9 @@ class Quadrature:
         exact, peak = level + density.pole_excess(X), float(level.max())
         weights = normalized(exact if log_weights is None else log_weights)
         p_x = np.exp(level - peak)
-        return cls(X, weights, exact, bounds.copy(), density, p_x, peak, inputs)
+        return cls(
+            X, weights, exact, bounds.copy(), density, p_x, peak, inputs, {}, names
+        )
 
     @property
     def dim(self) -> int:
@@ -90,7 +96,14 @@ class Quadrature:
         """The same rule with constant columns, by their index in the result."""
         result = dataclasses.replace(self, fixed=dict(sorted(fixed.items())))
         X, bounds = result.insert_fixed(self.X), result.insert_fixed(self.bounds)
-        return dataclasses.replace(result, X=X, bounds=bounds)
+        names = list(self.names or ())
+        for column in result.fixed:
+            name = f"x{column}"
+            while name in names:
+                name += "_"
+            names.insert(column, name)
+        named = None if self.names is None else tuple(names)
+        return dataclasses.replace(result, X=X, bounds=bounds, names=named)
 
     def subset(self, keep: Array) -> "Quadrature":
         """The points where `keep` holds, with p_x conditioned on them."""
