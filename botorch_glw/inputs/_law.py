@@ -101,6 +101,21 @@ def functions_of(source: Any) -> list[Any]:
     return [getattr(source, name) for name in ("logpdf", "cdf", *names)]
 
 
+def restore_normals(source: Any) -> None:
+    """Repair each `scipy.stats.Normal` within `source`, after a pickle.
+
+    A pickle calls its `__new__` with no arguments, which makes a standard normal. That
+    keeps `mu` and `sigma` in its state, and ignores them.
+    """
+    state = getattr(source, "__dict__", {})
+    if type(source) is type(scipy.stats.Normal()) and state.get("_parameters"):
+        source.__class__ = scipy.stats.Normal
+        source.reset_cache()  # It holds methods of the wrong class.
+    for part in (state.get("_dist"), *state.get("_components", ())):
+        if part is not None:
+            restore_normals(part)
+
+
 def _number(value: Any) -> float:
     return float(np.ravel(value).item())
 

@@ -17,7 +17,7 @@ from botorch_glw.inputs import _earlier, _torch
 from botorch_glw.inputs._choice import NUMERICAL_FAILURES, SHORT_REACH, score_map
 from botorch_glw.inputs._circular import circle_of
 from botorch_glw.inputs._inverse import OwnInverse
-from botorch_glw.inputs._law import Law, ScoreMap, read_law
+from botorch_glw.inputs._law import Law, ScoreMap, read_law, restore_normals
 from botorch_glw.inputs._table import Table
 from botorch_glw.inputs._torch import FromTorch
 
@@ -117,10 +117,12 @@ class Marginal:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "source" in state:
             _torch.relink(state.pop("inverses"))
+            restore_normals(state["source"])
             vars(self).update(vars(Marginal(**state)))
             return
         held = state["_cdf"].__self__  # Format 1 held the source's methods.
         source = held.source if isinstance(held, FromTorch) else held
+        restore_normals(source)
         try:
             vars(self).update(vars(Marginal(source, "p_x")))
         except InputError:  # The checkpoint must still load, and work as it did.

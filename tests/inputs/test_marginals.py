@@ -233,3 +233,17 @@ def test_pickles_hold_only_kept_names_and_give_the_same_points():
         through_a_pickle(first)._core.inputs.to_inputs(E),
         first._core.inputs.to_inputs(E),
     )
+
+
+NORMAL = stats.Normal(mu=5, sigma=2)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [NORMAL, stats.truncate(NORMAL, 0, 9), stats.Mixture([NORMAL, stats.Normal()])],
+)
+def test_a_pickle_keeps_the_parameters_of_scipy_s_newer_normal(given):
+    x = np.array([1.0, 4.0, 8.0])
+    copy = through_a_pickle(Marginal(given, "p_x"))
+    np.testing.assert_allclose(special.ndtr(copy.to_normal(x)), given.cdf(x), rtol=1e-5)
+    np.testing.assert_allclose(copy.log_pdf(x), given.logpdf(x))
