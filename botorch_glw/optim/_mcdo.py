@@ -21,10 +21,14 @@ def _best_allowed(scores: Array, X: Array, barred: Array, width: Array) -> int |
     ranked, checked = np.array([scores.argmax()]), 0
     widest = np.where(width > 0, 1e-4 * width, np.inf)  # For a narrow box far from 0.
     while True:
-        for i in ranked[checked:]:
+        waiting = ranked[checked:]
+        while waiting.size:
+            i = waiting[0]
             slack = (1e-7 * abs(X[i])).clip(1e-12 * width, widest)
             if not (abs(barred - X[i]) <= slack).all(axis=1).any():
                 return int(i)
+            # Discrete inputs repeat a point, perhaps many thousands of times.
+            waiting = waiting[(X[waiting] != X[i]).any(axis=1)]
         checked = len(ranked)
         if checked == len(X):
             return None
