@@ -7,7 +7,10 @@ class that changes its attributes reads the old ones in its `__setstate__`.
 
 import sys
 
+from botorch_glw.inputs._blocks import StudentCopula, TabulatedCopula
+from botorch_glw.inputs._conditional import Conditional
 from botorch_glw.inputs._density import EstimatedDensity, KnownDensity
+from botorch_glw.inputs._discrete import Discrete
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._marginals import Marginal
 from botorch_glw.inputs._torch import FromTorch
@@ -38,6 +41,10 @@ KEPT = (
     Optimum,
     Quadrature,
     SurrogateResponse,
+    Conditional,
+    Discrete,
+    StudentCopula,
+    TabulatedCopula,
 )
 
 for _kind in KEPT:

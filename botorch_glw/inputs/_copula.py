@@ -10,16 +10,19 @@ from torch import distributions
 from botorch_glw._checks import Array, TensorLike, as_array
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import Facade, core_of
+from botorch_glw.inputs import _openturns
+from botorch_glw.inputs._blocks import Block
+from botorch_glw.inputs._entries import Entry, read_entries, read_entry
 from botorch_glw.inputs._joint import JointDistribution
-from botorch_glw.inputs._marginals import Marginal
-from botorch_glw.inputs._names import Names, as_names
+from botorch_glw.inputs._names import Names, input_label
 
 
 class GaussianCopula(Facade[JointDistribution]):
     """Dependent inputs: any marginals, joined through correlated normal scores.
 
     Args:
-        marginals: `d` continuous distributions, from SciPy or torch.
+        marginals: `d` entries as in `p_x`, in a list or in a dict by name. A
+            conditional must have no correlation with any other input.
         correlation: The `d x d` correlation matrix of the normal scores. For normal
             marginals it is the correlation of the inputs themselves.
 
@@ -38,9 +41,9 @@ class GaussianCopula(Facade[JointDistribution]):
             raise InputError(
                 "`marginals` must be a list or a dict with one distribution or more."
             )
-        read, names = _read_entries(marginals, "marginals")
+        read, names = read_entries(marginals, "marginals")
         root = _correlation_root(as_array(correlation, "correlation"), len(read))
-        self._core = JointDistribution(read, root, names)
+        self._core = _join(read, root, names)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_core" not in state:  # Format 1.
@@ -79,10 +82,51 @@ def _from_moments(mean: Array, covariance: Array) -> GaussianCopula:
         ) from error
 
 
-def _read_entries(entries: Any, argument: str) -> tuple[list[Marginal], Names]:
-    names = as_names(entries, argument) if isinstance(entries, Mapping) else None
-    keys = names or range(len(entries))
-    return [Marginal(entries[key], f"{argument}[{key!r}]") for key in keys], names
+def _join(
+    entries: list[Entry],
+    root: Array,
+    names: Names,
+    blocks: dict[int, Block] | None = None,
+) -> JointDistribution:
+    """The joint distribution, unless its copula cannot serve one of the entries."""
+    joint = JointDistribution(entries, root, names, blocks)
+    constant, correlation = joint.constant, root @ root.T
+    if constant.all():
+        raise InputError("Every input is a constant: give one a distribution.")
+    if constant.any():  # The others keep their joint law without it.
+        correlation = np.where(
+            constant | constant[:, None], np.eye(len(root)), correlation
+        )
+        joint = JointDistribution(
+            entries, np.linalg.cholesky(correlation), names, blocks
+        )
+    for i in joint.conditionals:
+        if np.count_nonzero(correlation[i]) > 1:
+            raise InputError(
+                f"The conditional {input_label(names, i)} must have a `correlation` of "
+                "0 with every other input: its function says how it depends on them."
+            )
+    for start, block in joint.blocks.items():
+        for i in range(start, start + block.dim):
+            if entries[i].discrete:
+                raise InputError(
+                    f"The discrete {input_label(names, i)} can be joined to others "
+                    "only by a normal copula, or as a conditional in a dict."
+                )
+    return joint
+
+
+def _from_openturns(source: Any) -> JointDistribution:
+    source = _openturns.copy_of(source)
+    names, dim = _openturns.names_of(source), source.getDimension()
+    marginals = [source.getMarginal(i) for i in range(dim)] if dim > 1 else [source]
+    given = marginals if names is None else dict(zip(names, marginals, strict=True))
+    entries, _ = read_entries(given, "p_x")
+    try:
+        correlation, blocks = _openturns.dependence_of(source)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"The copula of `p_x` is not supported ({error}).") from error
+    return _join(entries, _correlation_root(correlation, dim), names, blocks)
 
 
 def as_joint(p_x: Any) -> JointDistribution:
@@ -96,9 +140,11 @@ def as_joint(p_x: Any) -> JointDistribution:
         return core_of(_from_moments(as_array(p_x.mean, "p_x"), covariance))
     if type(p_x).__name__ == "multivariate_normal_frozen":
         return core_of(_from_moments(p_x.mean, p_x.cov))
+    if _openturns.is_distribution(p_x):
+        return _from_openturns(p_x)
     if not isinstance(p_x, list | tuple | Mapping):
-        return JointDistribution([Marginal(p_x, "p_x")], np.eye(1))
+        return _join([read_entry(p_x, "p_x")], np.eye(1), None)
     if not p_x:
         raise InputError("`p_x` is empty: give one distribution for each input.")
-    marginals, names = _read_entries(p_x, "p_x")
-    return JointDistribution(marginals, np.eye(len(p_x)), names)
+    marginals, names = read_entries(p_x, "p_x")
+    return _join(marginals, np.eye(len(p_x)), names)

@@ -42,16 +42,23 @@ class KnownDensity:
     ) -> None:
         self._joint, self._log_mass = joint, log_mass
         self._ends = lower, upper = joint.support()
-        self._spread = np.array([marginal.spread for marginal in joint.marginals])
+        self._spread = joint.spread()
         self._slack = np.zeros(joint.dim)
         if bounds is not None:
             self._ends = np.stack([bounds[0].clip(lower), bounds[1].clip(None, upper)])
             self._slack = 2e-7 * abs(self._ends).max(axis=0)  # Rounding to float32.
+        elif joint.held is not None:
+            self._slack = 2e-7 * abs(joint.held).max(axis=0) * joint.discrete
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_copula" in state:  # Format 1.
             state["_joint"] = core_of(state.pop("_copula"))
         vars(self).update(state)
+
+    @property
+    def joint(self) -> JointDistribution:
+        """p_x, before it is conditioned."""
+        return self._joint
 
     def pole_excess(self, X: Array) -> Array:
         return self._joint.pole_excess(X)
@@ -66,6 +73,7 @@ class KnownDensity:
         lower, upper = self._joint.support()
         room = np.minimum(X - lower, upper - X)
         step = 1e-5 * room.clip(1e-4 * self._spread, self._spread)
+        step[:, self._joint.discrete] = 0.0
         return (X - step).clip(*self._ends), (X + step).clip(*self._ends)
 
 

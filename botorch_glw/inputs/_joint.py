@@ -1,80 +1,232 @@
-"""The joint distribution of the inputs, which every form of `p_x` becomes."""
+"""The joint distribution of the inputs, which every form of `p_x` becomes.
+
+Independent standard normal coordinates E are coloured into normal scores Z by a copula.
+Each score then gives its input's value, by way of the earlier ones for a conditional.
+"""
+
+import copy
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 
 import numpy as np
 
 from botorch_glw._checks import Array
+from botorch_glw.inputs._blocks import Block
+from botorch_glw.inputs._conditional import Conditional
+from botorch_glw.inputs._discrete import Discrete
+from botorch_glw.inputs._entries import Entry
 from botorch_glw.inputs._marginals import Marginal
 from botorch_glw.inputs._names import Names
-
-# At an end of a bounded support the normal score is infinite. 6e-16 lies beyond this.
-_END_SCORE = 8.0
+from botorch_glw.inputs._normals import (
+    finite_limits,
+    finite_scores,
+    log_rectangle,
+    middle_score,
+    probe,
+)
 
 
 class JointDistribution:
-    """Marginals whose normal scores are jointly normal.
+    """Inputs whose normal scores are jointly normal, but for those in `blocks`.
 
     Attributes:
         marginals: One for each of the `dim` inputs.
         root: The lower Cholesky factor of the scores' correlation matrix.
         independent: Whether that is the identity.
         names: Those of the inputs, if they have any.
+        blocks: Other copulas by their first column. `root` is the identity on them.
+        held: A box outside which no conditional is asked, as it need not be valid.
     """
 
-    names: Names = None  # Older pickles have none.
+    # Older pickles have none of these.
+    names: Names = None
+    blocks: Mapping[int, Block] = MappingProxyType({})
+    held: Array | None = None
 
     def __init__(
-        self, marginals: list[Marginal], root: Array, names: Names = None
+        self,
+        marginals: list[Entry],
+        root: Array,
+        names: Names = None,
+        blocks: dict[int, Block] | None = None,
     ) -> None:
-        self.names = names
         self.marginals, self.root, self.dim = marginals, root, len(marginals)
+        self.names, self.blocks = names, blocks or {}
         self.independent = not np.tril(root, -1).any()
+
+    @property
+    def conditionals(self) -> dict[int, Conditional]:
+        """The conditional inputs, by column."""
+        entries = enumerate(self.marginals)
+        return {i: m for i, m in entries if isinstance(m, Conditional)}
+
+    @property
+    def discrete(self) -> Array:
+        """Which inputs take only some values, constants among them."""
+        if any(m.discrete is None for m in self.marginals):
+            self.from_normal(np.zeros((1, self.dim)))  # A conditional must be asked.
+        return np.array([m.discrete for m in self.marginals])
+
+    @property
+    def constant(self) -> Array:
+        """Which inputs take one value."""
+        return np.array(
+            [isinstance(m, Discrete) and len(m.values) == 1 for m in self.marginals]
+        )
+
+    def _spans(self) -> Iterator[tuple[slice, Block]]:
+        return ((slice(i, i + block.dim), block) for i, block in self.blocks.items())
+
+    def sources(self) -> Array:
+        """A `d x d` mask: the coordinates of E that each input depends on."""
+        mask = self.root != 0
+        for span, _ in self._spans():
+            mask[span, span] = True
+        for i, conditional in self.conditionals.items():
+            mask[i] |= mask[list(conditional.parents.values())].any(axis=0)
+        return np.tril(mask)
+
+    def holding(self, bounds: Array) -> "JointDistribution":
+        """The same, with another box as `held`. Its ends may be infinite."""
+        result = copy.copy(self)
+        result.held = bounds.copy()
+        return result
 
     def covering(self, bounds: Array, name: str) -> "JointDistribution":
         """The same, with each circular input on the turn that holds its `bounds`."""
-        ranges = zip(self.marginals, *bounds, strict=True)
-        marginals = [m.covering(low, high, name) for m, low, high in ranges]
-        return JointDistribution(marginals, self.root, self.names)
+        result = self.holding(bounds)
+        result.marginals = [
+            m.covering(low, high, name) if isinstance(m, Marginal) else m
+            for m, low, high in zip(self.marginals, *bounds, strict=True)
+        ]
+        return result
+
+    def given(self, X: Array, i: int) -> Array:
+        """The columns before `i` as a conditional gets them: just inside `held`."""
+        if self.held is None:
+            return X[:, :i]
+        low, high = self.held[:, :i]
+        inside = X[:, :i].clip(low, high)
+        smooth = [not m.discrete for m in self.marginals[:i]]
+        return inside + 1e-9 * (inside - X[:, :i]).clip(low - high, high - low) * smooth
 
     def limits(self, bounds: Array) -> Array:
-        """The scores of a box. An end of the support lies well past the other side."""
-        a, b = Z = self._scores(bounds).T
-        near = np.stack([b.clip(None, 0), a.clip(0, None)])
-        return np.where(np.isinf(Z), np.sign(Z) * np.hypot(near, _END_SCORE), Z)
+        """The scores of a box. An end of the support lies well past the other side.
 
-    def _scores(self, X: Array) -> Array:
-        return np.stack([m.to_normal(X[:, i]) for i, m in enumerate(self.marginals)])
+        A conditional has no such scores, and is taken as unbounded.
+        """
+        a, b = np.full(self.dim, -np.inf), np.full(self.dim, np.inf)
+        for i, m in enumerate(self.marginals):
+            if not isinstance(m, Conditional):
+                (a[i], _), (_, b[i]) = m.cell(bounds[:, i])
+        return finite_limits(a, b)
+
+    def cells(self, X: Array) -> Array:
+        """The `2 x n x d` ends of the scores that give `X`: equal unless discrete."""
+        ends = [
+            m.cell(X[:, i], self.given(X, i))
+            if isinstance(m, Conditional)
+            else m.cell(X[:, i])
+            for i, m in enumerate(self.marginals)
+        ]
+        return np.stack(ends, axis=-1)
 
     def to_normal(self, X: Array) -> Array:
         """The normal score of each entry of `X`."""
-        Z = self._scores(X).T
-        return np.where(np.isinf(Z), np.sign(Z) * _END_SCORE, Z)
+        return finite_scores(middle_score(*self.cells(X)))
 
     def from_normal(self, Z: Array) -> Array:
-        """The inverse of `to_normal`."""
-        columns = [m.from_normal(Z[:, i]) for i, m in enumerate(self.marginals)]
-        return np.stack(columns, axis=1)
+        """The inverse of `to_normal`, which takes just the first few columns too."""
+        X = np.empty(Z.shape)
+        for i, m in enumerate(self.marginals[: Z.shape[1]]):
+            if isinstance(m, Conditional):
+                X[:, i] = m.from_normal(Z[:, i], self.given(X, i))
+            else:
+                X[:, i] = m.from_normal(Z[:, i])
+        return X
 
-    def _whiten(self, Z: Array) -> Array:
-        """Normal scores as independent standard normals."""
-        return Z if self.independent else Z @ np.linalg.inv(self.root).T
+    def colour(self, E: Array) -> Array:
+        """Independent standard normals, or their first few columns, as scores."""
+        k = E.shape[1]
+        Z = E.copy() if self.independent else E @ self.root[:k, :k].T
+        for span, block in self._spans():
+            if span.start < k:
+                Z[:, span] = block.colour(E[:, span])
+        return Z
+
+    def whiten(self, Z: Array) -> Array:
+        """The inverse of `colour`, on all the columns."""
+        E = Z.copy() if self.independent else Z @ np.linalg.inv(self.root).T
+        for span, block in self._spans():
+            E[:, span] = block.whiten(Z[:, span])
+        return E
+
+    def _log_gaussian_copula(self, X: Array, cells: Array) -> Array:
+        """The density of the continuous scores, then the cells' chance given them."""
+        correlation = self.root @ self.root.T
+        joined = np.count_nonzero(correlation, axis=1) > 1
+        smooth = np.flatnonzero(joined & ~self.discrete)
+        tables = {
+            i: m
+            for i, m in enumerate(self.marginals)
+            if joined[i] and isinstance(m, Discrete)
+        }
+        # With the narrowest cells first, the later ones vary least within them.
+        steps = sorted(tables, key=lambda i: -len(tables[i].values))
+        k, order = len(smooth), [*smooth, *steps]
+        root = np.linalg.cholesky(correlation[np.ix_(order, order)])
+        Z = finite_scores(cells[0][:, smooth])
+        E = Z @ np.linalg.inv(root[:k, :k]).T
+        total = 0.5 * (Z**2 - E**2).sum(axis=1) - np.log(root.diagonal()[:k]).sum()
+        if steps:
+            A, B = cells[:, :, steps].clip(-40, 40) - E @ root[k:, :k].T
+            with np.errstate(divide="ignore"):
+                total += log_rectangle(A, B, root[k:, k:])
+            total -= sum(m.log_pdf(X[:, i]) for i, m in tables.items())
+        return total
 
     def log_pdf(self, X: Array) -> Array:
-        """The log density at the rows of `X`."""
-        total = sum(m.log_pdf(X[:, i]) for i, m in enumerate(self.marginals))
-        if self.independent:
-            return np.asarray(total)
-        Z = self.to_normal(X)
-        coupling = 0.5 * (Z**2 - self._whiten(Z) ** 2).sum(axis=1)
-        return total + coupling - np.log(self.root.diagonal()).sum()
+        """The log density at the rows of `X`, by counting for discrete inputs."""
+        total, cells = np.zeros(len(X)), np.zeros((2, *X.shape))
+        for i, m in enumerate(self.marginals):
+            if isinstance(m, Conditional):
+                total += m.log_pdf(X[:, i], self.given(X, i))
+                continue
+            total += m.log_pdf(X[:, i])
+            if self.blocks or not self.independent:
+                cells[:, :, i] = m.cell(X[:, i])
+        if not self.independent:
+            total += self._log_gaussian_copula(X, cells)
+        for span, block in self._spans():
+            total += block.log_density(finite_scores(cells[0][:, span]))
+        return total
 
     def pole_excess(self, X: Array) -> Array:
         """By how much the log density exceeds the marginals' ceilings."""
         excess = np.zeros(len(X))
-        for i, marginal in enumerate(self.marginals):
-            if marginal.ceiling < np.inf:
-                excess += (marginal.log_pdf(X[:, i]) - marginal.ceiling).clip(0, None)
+        for i, m in enumerate(self.marginals):
+            if isinstance(m, Conditional):
+                excess += m.pole_excess(X[:, i], self.given(X, i))
+            elif m.ceiling < np.inf:
+                excess += (m.log_pdf(X[:, i]) - m.ceiling).clip(0, None)
         return excess
 
     def support(self) -> Array:
-        """The `2 x d` ends of the marginals, which may be infinite."""
+        """The `2 x d` ends of the marginals. A conditional's are taken as infinite."""
         return np.array([(m.lower, m.upper) for m in self.marginals]).T
+
+    def spread(self) -> Array:
+        """A positive scale for each input: mostly its interquartile range."""
+        spread = np.array([getattr(m, "spread", 0.0) for m in self.marginals])
+        if columns := list(self.conditionals):
+            X = self.from_normal(self.colour(probe(256, self.dim)))[:, columns]
+            ranges = np.ptp(np.quantile(X, [0.25, 0.75], axis=0), axis=0)
+            spread[columns] = np.where(ranges > 0, ranges, 1.0)
+        return spread
+
+    def values(self, i: int, low: float, high: float) -> Array | None:
+        """The values that a discrete input may take in a range. None if continuous."""
+        m = self.marginals[i]
+        if isinstance(m, Discrete):
+            return m.between(low, high)
+        return np.arange(np.ceil(low), np.floor(high) + 1) if self.discrete[i] else None

@@ -98,7 +98,8 @@ def functions_of(source: Any) -> list[Any]:
     """The first five fields of a `Law`, in either of SciPy's namings."""
     newer = hasattr(source, "iccdf")
     names = ("ccdf", "icdf", "iccdf") if newer else ("sf", "ppf", "isf")
-    return [getattr(source, name) for name in ("logpdf", "cdf", *names)]
+    density = "logpmf" if hasattr(source, "pmf") and not newer else "logpdf"
+    return [getattr(source, name) for name in (density, "cdf", *names)]
 
 
 def restore_normals(source: Any) -> None:
@@ -138,7 +139,7 @@ def _family(source: Any) -> tuple[str | None, tuple[float, ...]]:
     return family, tuple(_number(given[name]) for name in names)
 
 
-def _inherits(source: Any, *methods: str) -> bool:
+def inherits(source: Any, *methods: str) -> bool:
     """Whether SciPy's generic numerics stand in for all of these methods."""
     kind, base = type(getattr(source, "dist", source)), scipy.stats.rv_continuous
     return issubclass(kind, base) and all(
@@ -157,8 +158,8 @@ def read_law(source: Any) -> Law:
         raise ValueError("its parameters are not valid")
     family, parameters = _family(source)
     # The newer random variables do not tell whether they search for their inverse.
-    searches = hasattr(source, "iccdf") or _inherits(source, "_ppf", "ppf")
-    differences = _inherits(source, "_pdf", "_logpdf", "logpdf")
+    searches = hasattr(source, "iccdf") or inherits(source, "_ppf", "ppf")
+    differences = inherits(source, "_pdf", "_logpdf", "logpdf")
     return Law(
         *(logpdf, cdf, sf, ppf, isf),
         lower=lower,

@@ -13,7 +13,7 @@ from torch import distributions
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import settings_lock
 from botorch_glw._exceptions import InputError
-from botorch_glw.inputs import _earlier, _torch
+from botorch_glw.inputs import _earlier, _openturns, _torch
 from botorch_glw.inputs._choice import NUMERICAL_FAILURES, SHORT_REACH, score_map
 from botorch_glw.inputs._circular import circle_of
 from botorch_glw.inputs._inverse import OwnInverse
@@ -30,14 +30,30 @@ def _probing() -> Iterator[None]:
         yield
 
 
-def _is_discrete(source: Any) -> bool:
-    if isinstance(source, distributions.Distribution):
-        return _torch.is_discrete(source)
-    kinds = type(getattr(source, "dist", source)).__mro__
-    return any(k.__name__ in ("rv_discrete", "DiscreteDistribution") for k in kinds)
+def _label(source: Any, name: str) -> str:
+    kind = type(source).__name__
+    if _openturns.is_distribution(source):
+        kind = _openturns.copy_of(source).getImplementation().getClassName()
+    return f"`{name}` ({getattr(getattr(source, 'dist', None), 'name', kind)})"
+
+
+@contextmanager
+def reading(source: Any, name: str) -> Iterator[None]:
+    """Turn whatever a distribution raises as it is read into a refusal by name."""
+    try:
+        with _probing():
+            yield
+    except (AssertionError, AttributeError, TypeError, *NUMERICAL_FAILURES) as error:
+        cause = str(error).rstrip(".") or "it has no inverse CDF"
+        raise InputError(
+            f"{_label(source, name)} is not supported: {cause}. Give a number, or a "
+            "distribution of one variable such as `scipy.stats.norm(0, 1)`."
+        ) from error
 
 
 def _law_of(source: Any) -> Law:
+    if _openturns.is_distribution(source):
+        return read_law(_openturns.FromOpenTurns(source))
     in_torch = isinstance(source, distributions.Distribution)
     return read_law(_torch.from_torch(source) if in_torch else source)
 
@@ -46,7 +62,7 @@ class Marginal:
     """The continuous distribution of one input, with both tails at full precision.
 
     Args:
-        source: A distribution of SciPy or torch.
+        source: A distribution of SciPy, torch or OpenTURNS.
         name: The argument that it was given as.
         start: Where the turn of a circular distribution starts, if not at its own.
 
@@ -58,33 +74,20 @@ class Marginal:
         ceiling: The log density 1% of the probability away from a pole, or infinity.
     """
 
+    discrete = False
     _unchecked: dict[str, Any] | None = None  # An old state that is refused today.
 
     def __init__(self, source: Any, name: str, start: float | None = None) -> None:
         self._source, self._name, self._start = source, name, start
-        if _is_discrete(source):
-            raise InputError(
-                f"{self._label} is discrete, but inputs must be continuous."
-            )
-        try:
-            with _probing():
-                self._source = _earlier.as_held(source)  # A twin holds no tensors.
-                law = _law_of(self._source)
-                self._circle = circle = circle_of(law)
-                if circle is not None:
-                    law = circle.on_turn(circle.start if start is None else start)
-                self._adopt(law, score_map(law))
-        except (
-            AssertionError,
-            AttributeError,
-            TypeError,
-            *NUMERICAL_FAILURES,
-        ) as error:
-            cause = str(error).rstrip(".") or "it has no inverse CDF"
-            raise InputError(
-                f"{self._label} is not supported: {cause}. Give a continuous "
-                "distribution of one variable, such as `scipy.stats.norm(0, 1)`."
-            ) from error
+        with reading(source, name):
+            self._source = _earlier.as_held(source)  # A twin holds no tensors.
+            if _openturns.is_distribution(source):
+                self._source = _openturns.copy_of(source)
+            law = _law_of(self._source)
+            self._circle = circle = circle_of(law)
+            if circle is not None:
+                law = circle.on_turn(circle.start if start is None else start)
+            self._adopt(law, score_map(law))
 
     def _adopt(self, law: Law, scores: ScoreMap) -> None:
         self._law, self._scores = law, scores
@@ -102,9 +105,7 @@ class Marginal:
 
     @property
     def _label(self) -> str:
-        kind = type(self._source).__name__
-        family = getattr(getattr(self._source, "dist", None), "name", kind)
-        return f"`{self._name}` ({family})"
+        return _label(self._source, self._name)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._unchecked or {
@@ -138,8 +139,15 @@ class Marginal:
 
     def covering(self, low: float, high: float, name: str) -> "Marginal":
         """Itself or, if it is circular, itself on the turn that holds this range."""
-        if self._circle is None:
+        if self._circle is None or (math.isinf(low) and math.isinf(high)):
             return self
+        # A default end is that of its own turn, if the other end lies on that.
+        if math.isinf(high):
+            on_turn = self.lower <= low < self.upper
+            high = self.upper if on_turn else low + self._circle.period
+        elif math.isinf(low):
+            on_turn = self.lower < high <= self.upper
+            low = self.lower if on_turn else high - self._circle.period
         try:
             start = self._circle.turn_for(low, high)
         except ValueError as error:
@@ -177,6 +185,10 @@ class Marginal:
                 f"{x[unknown][0]:g}. Correct it, or keep `bounds` away from there."
             )
         return z
+
+    def cell(self, x: Array) -> tuple[Array, Array]:
+        """The least and the greatest score that give each of `x`, which are equal."""
+        return (z := self.to_normal(x)), z
 
     def from_normal(self, z: Array) -> Array:
         """The inverse of `to_normal`."""

@@ -10,7 +10,8 @@ import torch
 from torch import distributions
 from torch.distributions.relaxed_bernoulli import LogitRelaxedBernoulli
 
-from botorch_glw._checks import Array
+from botorch_glw._checks import Array, as_array
+from botorch_glw.inputs._mixed import Mixed
 
 # torch has no inverse CDF for many of these, and no upper tail for any.
 _SCIPY_TWINS: dict[type, Callable[[Callable[[str], float]], Any]] = {
@@ -172,6 +173,7 @@ def inverse_transforms(source: Any) -> list[tuple[Any, Any]]:
     state = vars(source)
     parts = [*state.get("transforms", ()), *state.get("parts", ())]
     parts += [state.get("base_dist"), state.get("distribution")]
+    parts += [state.get("_component_distribution")]
     if type(source).__name__ == "_InverseTransform":
         return [(source, state["_inv"]), *inverse_transforms(state["_inv"])]
     return [pair for part in parts for pair in inverse_transforms(part)]
@@ -185,23 +187,50 @@ def relink(pairs: list[tuple[Any, Any]]) -> None:
 
 def is_discrete(source: distributions.Distribution) -> bool:
     """Whether it, or the distribution that it is a function of, is discrete."""
-    base = getattr(source, "base_dist", None)
+    base = getattr(source, "base_dist", getattr(source, "component_distribution", None))
     if isinstance(base, distributions.Distribution) and is_discrete(base):
         return True
     return bool(getattr(_declared_support(source), "is_discrete", False))
 
 
-def from_torch(source: Any) -> Any:
-    """SciPy's own version of a torch distribution, or else one with SciPy's names."""
+def require_one_variable(source: distributions.Distribution) -> None:
+    """Refuse a batch, or a distribution of vectors."""
     if (source.batch_shape + source.event_shape).numel() != 1:
         raise ValueError("it has several dimensions; give one marginal for each input")
+
+
+def parameters_of(source: Any, part: int | None) -> Callable[[str], float]:
+    """Its parameters by name, or those of one `part` of a batch."""
+    return lambda name: (
+        getattr(source, name).expand(source.batch_shape).reshape(-1)[part or 0].item()
+    )
+
+
+def mixture_weights(source: distributions.MixtureSameFamily) -> Array:
+    """The probabilities of its components."""
+    weights = as_array(source.mixture_distribution.probs, "probs").reshape(-1)
+    return weights / weights.sum()
+
+
+def from_torch(source: Any, part: int | None = None) -> Any:
+    """SciPy's own version of a torch distribution, or else one with SciPy's names.
+
+    `part` picks one of a batch, which is how a mixture holds its components.
+    """
+    if part is None:
+        require_one_variable(source)
     for kind in type(source).__mro__:
         if kind in _SCIPY_TWINS:
-            return _SCIPY_TWINS[kind](lambda name: getattr(source, name).item())
+            return _SCIPY_TWINS[kind](parameters_of(source, part))
         if kind is distributions.Independent:
-            return from_torch(source.base_dist)
-        if kind is distributions.TransformedDistribution:
+            return from_torch(source.base_dist, part)
+        if kind is distributions.TransformedDistribution and part is None:
             return _Transformed(from_torch(source.base_dist), source.transforms)
+        if type(source) is distributions.MixtureSameFamily and part is None:
+            weights, batch = mixture_weights(source), source.component_distribution
+            return Mixed([from_torch(batch, i) for i in range(len(weights))], weights)
         if {"log_prob", "cdf", "icdf"} & vars(kind).keys():
             break  # It is no longer what its parents are.
+    if part is not None:
+        raise ValueError(f"its components are of the class {type(source).__name__}")
     return FromTorch(source)

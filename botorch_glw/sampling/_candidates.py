@@ -13,7 +13,6 @@ from botorch_glw._checks import (
     Array,
     TensorLike,
     as_array,
-    as_bounds,
     as_count,
     require_finite,
 )
@@ -21,7 +20,10 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._facade import Facade, core_of, wrap
 from botorch_glw.inputs._copula import as_joint
 from botorch_glw.inputs._density import EstimatedDensity, KnownDensity
-from botorch_glw.inputs._names import Names, named_points
+from botorch_glw.inputs._discrete import Discrete, rounding_of
+from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs._names import Names, input_label, named_points
+from botorch_glw.sampling._box import read_bounds
 from botorch_glw.sampling._mixture import BoxedInputs, log_normal
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -39,11 +41,40 @@ def _check_size(n: int, name: str) -> None:
 
 def _given_points(
     X: Any, dim: int | None = None, names: Names = None
-) -> tuple[Array, Array, Names]:
+) -> tuple[Array, Names]:
     _check_size(len(X) if getattr(X, "ndim", 0) else 0, "X")  # Before it is copied.
     points, names = named_points(X, "X", dim, names)
     _check_size(len(points), "X")
-    return points, np.stack([points.min(axis=0), points.max(axis=0)]), names
+    return points, names
+
+
+def _box_of(X: Array) -> Array:
+    return np.stack([X.min(axis=0), X.max(axis=0)])
+
+
+def _on_values(X: Array, joint: JointDistribution, names: Names) -> Array:
+    """`X` without rounding in its discrete columns. Any other value is refused."""
+    for i in np.flatnonzero(joint.holding(_box_of(X)).discrete).tolist():
+        m, x = joint.marginals[i], X[:, i]
+        nearest = m.nearest(x) if isinstance(m, Discrete) else x.round()
+        if (wrong := abs(x - nearest) > rounding_of(x) + 1e-12 * np.ptp(x)).any():
+            raise InputError(
+                f"`X` has {x[wrong][0]:g} for {input_label(names, i)}, which never "
+                f"takes that value. The nearest that it takes is {nearest[wrong][0]:g}."
+            )
+        X[:, i] = nearest
+    return X
+
+
+def _hypercube(inputs: BoxedInputs, n: int, seed: int) -> Array:
+    """Uniform over the box, and over the values of a discrete input."""
+    U = scipy.stats.qmc.LatinHypercube(inputs.joint.dim, rng=seed).random(n)
+    low, high = inputs.bounds
+    X = U * (high - low) + low
+    for i, u in enumerate(U.T):
+        if (values := inputs.joint.values(i, low[i], high[i])) is not None:
+            X[:, i] = values[(u * len(values)).astype(int).clip(0, len(values) - 1)]
+    return X
 
 
 class CandidateSet(Facade[Quadrature]):
@@ -52,9 +83,10 @@ class CandidateSet(Facade[Quadrature]):
     Build one with `from_distribution`, `from_points` or `from_samples`, and treat its
     tensors as read-only. They are float64, on the CPU. N is at most 16,777,216.
 
-    `p_x` is a list of independent marginals (SciPy's frozen distributions or newer
-    random variables, or `torch.distributions`), a multivariate normal of either
-    library, or a `GaussianCopula`.
+    `p_x` is a list of inputs or a dict of them by name, a `GaussianCopula`, a
+    multivariate normal of SciPy or torch, or a joint distribution of OpenTURNS. An
+    input is a continuous or discrete distribution of those libraries, or a number. In a
+    dict it may be a function of earlier inputs that returns a SciPy distribution.
 
     Example:
         >>> candidates = CandidateSet.from_distribution([norm(0, 1), norm(0, 1)])
@@ -96,7 +128,7 @@ class CandidateSet(Facade[Quadrature]):
     def from_distribution(
         cls,
         p_x: Any,
-        bounds: TensorLike | None = None,
+        bounds: TensorLike | Mapping[str, TensorLike] | None = None,
         n: int = 2**16,
         seed: int = 0,
         method: str = "mixture",
@@ -105,8 +137,9 @@ class CandidateSet(Facade[Quadrature]):
 
         Args:
             p_x: The input distribution.
-            bounds: A `2 x d` box, on which `p_x` is conditioned. The default leaves
-                out 1e-9 at each unbounded end of each input.
+            bounds: A `2 x d` box on which `p_x` is conditioned, or `(low, high)` by
+                name for some inputs. An infinite end is the default one, which leaves
+                out 1e-9 of an unbounded input.
             n: The number of candidates.
             seed: The same seed gives the same set.
             method: "mixture" for Sobol points from widened normals, weighted back to
@@ -118,11 +151,9 @@ class CandidateSet(Facade[Quadrature]):
         if method not in ("mixture", "lhs"):
             raise InputError(f'`method` must be "mixture" or "lhs", not {method!r}.')
         joint = as_joint(p_x)
-        box = None if bounds is None else as_bounds(bounds, joint.dim)
-        inputs = BoxedInputs(joint, box)
+        inputs = BoxedInputs(joint, read_bounds(bounds, joint))
         if method == "lhs":
-            unit = scipy.stats.qmc.LatinHypercube(joint.dim, rng=seed).random(n)
-            X, log_weights = scipy.stats.qmc.scale(unit, *inputs.bounds), None
+            X, log_weights = _hypercube(inputs, n, seed), None
         else:
             E = inputs.draw(n, seed)
             X, log_weights = inputs.to_inputs(E), log_normal(E) - inputs.log_proposal(E)
@@ -138,12 +169,16 @@ class CandidateSet(Facade[Quadrature]):
     ) -> "CandidateSet":
         """Use `N x d` points spread evenly over their region, such as a grid.
 
-        The weights are in proportion to `p_x`.
+        The weights are in proportion to `p_x`. The columns of a DataFrame or a dict are
+        matched to its names, and name the inputs if it has none.
         """
         joint = as_joint(p_x)
-        points, bounds, names = _given_points(X, joint.dim, joint.names)
+        points, names = _given_points(X, joint.dim, joint.names)
+        bounds = _box_of(points := _on_values(points, joint, names))
         joint = joint.covering(bounds, "X")
-        joint.to_normal(bounds)  # Refuses points at which `p_x` is no distribution.
+        joint.limits(bounds)  # Refuses points at which `p_x` is no distribution.
+        if joint.conditionals:
+            joint.cells(points)
         if joint.pole_excess(points).max() > 30:
             raise InputError(
                 "`X` has a point where the density of `p_x` is infinite, which would "
@@ -157,9 +192,10 @@ class CandidateSet(Facade[Quadrature]):
         """Use `N x d` draws from p_x, such as measured sea states, with equal weights.
 
         `log_density` is then a kernel estimate, and no probability below about 10 / N
-        can be resolved.
+        can be resolved. The columns of a DataFrame or a dict name the inputs.
         """
-        points, bounds, names = _given_points(X)
+        points, names = _given_points(X)
+        bounds = _box_of(points)
         if (bounds[0] == bounds[1]).all():
             raise InputError("`X` must hold at least two different draws.")
         density, equal = EstimatedDensity(points), np.zeros(len(points))

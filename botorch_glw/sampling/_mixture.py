@@ -1,115 +1,121 @@
-"""Importance sampling of p_x on a box, from normals of several scales.
-
-Points are drawn as independent standard normal coordinates E, which p_x maps to
-inputs. Each coordinate is truncated to what the box allows given the earlier ones, so
-no point is lost outside the box and the proposal's density is exact.
-"""
+"""Importance sampling of p_x on a box, from normals of several scales."""
 
 import contextlib
 import math
 from typing import Any
 
 import numpy as np
-import scipy  # Loads the slow `scipy.stats` on first use.
 from scipy import special
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of
+from botorch_glw.inputs._identity import SCORES, identity_of, is_plain
 from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs._marginals import Marginal
+from botorch_glw.inputs._names import input_label
+from botorch_glw.inputs._normals import log_mass, log_normal
+from botorch_glw.sampling._box import (
+    DEFAULT_TAIL,
+    SIDES,
+    close_box,
+    no_probability,
+    on_values,
+    open_box,
+)
+from botorch_glw.sampling._proposal import SCALES, Proposal, sobol
 
-# A uniform hypercube loses its effective size by about six dimensions. These keep it.
-SCALES = (1.0, 1.5, 2.0, 2.5)
-_DEFAULT_TAIL = 1e-9
-_DEFAULT_SCORES = special.ndtri(_DEFAULT_TAIL) * np.array([1.0, -1.0])
-_IDENTITY_SCORES = np.arange(-3.0, 4.0)
+__all__ = ["SCALES", "BoxedInputs", "log_normal", "normalized", "sobol"]
+
 _LEAST_MARGINAL_MASS = 1e-20
 _LEAST_MASS = 1e-100
-
-
-def sobol(n: int, dim: int, seed: int) -> Array:
-    """`n` scrambled Sobol points, strictly inside the unit cube."""
-    engine = scipy.stats.qmc.Sobol(dim, rng=seed)
-    head = 1 << (n.bit_length() - 1)  # SciPy warns unless it starts with a power of 2.
-    return np.vstack([engine.random(head), engine.random(n - head)]) + 2.0**-31
-
-
-def log_normal(E: Array, scale: float = 1.0) -> Array:
-    """The log density of N(0, scale^2 I) at the rows of `E`."""
-    constant = E.shape[1] * math.log(scale * math.sqrt(2 * math.pi))
-    return -0.5 * np.einsum("ij,ij->i", E, E) / scale**2 - constant
-
-
-def _lower_tail(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """Mirror [a, b] to where the CDF is precise: the sign, log CDF(a), log mass."""
-    sign = np.where(a + b > 0, -1.0, 1.0)
-    low = special.log_ndtr(np.minimum(sign * a, sign * b))
-    high = special.log_ndtr(np.maximum(sign * a, sign * b))
-    return sign, low, high + np.log(-np.expm1(low - high))
-
-
-def _log_mass(a: Array, b: Array) -> Array:
-    """The last of `_lower_tail`, at a third of its cost where little is cut off."""
-    cut = special.ndtr(a) + special.ndtr(-b)
-    return np.log1p(-cut) if np.all(cut < 0.999) else _lower_tail(a, b)[2]
-
-
-def _default_box(support: Array, tails: Array) -> Array:
-    return np.where(np.isfinite(support), support, tails)
+_LEAST_KEPT = 0.01
+_SMALL_BOX = 1e-3  # Below this probability, the default ends move out in proportion.
 
 
 class BoxedInputs:
-    """p_x conditioned on a box.
+    """p_x conditioned on a box, whose infinite ends stand for the default ones.
 
     Attributes:
         joint: p_x, with each circular input on the turn that holds the box.
-        bounds: The `2 x d` box.
+        bounds: The finite `2 x d` box.
         log_mass: The log probability of the box.
         truncation: The probability of the tails that the box cuts off, at most. A cut
             of over 1% is taken as part of the problem, and not counted.
     """
 
+    # Older pickles have none of these.
+    _asked: Array | None = None
+    _default_cut: float | None = None
+    _kept = 1.0
+
     def __init__(self, joint: JointDistribution, bounds: Array | None) -> None:
-        self._default_box = bounds is None
-        if bounds is None:
-            tails = joint.from_normal(
-                _DEFAULT_SCORES[:, None].repeat(joint.dim, axis=1)
-            )
-            bounds = _default_box(joint.support(), tails)
-        else:
-            joint = joint.covering(bounds, "bounds")
-        self.joint, self.bounds = joint, bounds
-        self._limits = joint.limits(bounds)
-        support = joint.support()
-        a, b = self._limits
-        outside = (bounds[0] >= support[1]) | (bounds[1] <= support[0]) | (a >= b)
+        asked = open_box(joint.dim) if bounds is None else on_values(joint, bounds)
+        default = np.isinf(asked)
+        self._asked, self._default_box = asked, bool(default.all())
+        self.joint = joint = joint.covering(asked, "bounds")
+        alone = self._marginal_masses(asked)
+        sources = joint.sources()
+        joined = sources.sum(axis=0) + sources.sum(axis=1) > 2
+
+        # The probability that each input's cut is a share of: its own range's, or that
+        # of the ranges of all the inputs that depend on each other.
+        shares = np.where(joined, alone[joined].min(initial=1.0), alone)
+        for _ in range(2):
+            tails = DEFAULT_TAIL * (shares / _SMALL_BOX).clip(1e-50, 1)
+            beyond = self._close(asked, tails)
+            together = math.exp(self.log_mass - np.log(alone[~joined]).sum())
+            settled = (together >= np.minimum(shares[joined] / 2, _SMALL_BOX)).all()
+            shares[joined] = 1.0 if default[:, joined].all() else together
+            if settled or not default.any():
+                break
+        self._default_cut = min(float((beyond / shares)[default].sum()), 1.0)
+        self.truncation = self._default_cut + float(
+            beyond[~default & (beyond < 0.01)].sum()
+        )
+
+    def _marginal_masses(self, asked: Array) -> Array:
+        """The probability of each input's own range. Too small a one is refused."""
+        joint = self.joint
+        support, (a, b) = joint.support(), joint.limits(asked)
+        smooth = np.array([isinstance(m, Marginal) for m in joint.marginals])
+        outside = smooth & ((asked[0] >= support[1]) | (asked[1] <= support[0]))
         with np.errstate(all="ignore"):
-            outside |= _lower_tail(a, b)[2] < math.log(_LEAST_MARGINAL_MASS)
-        if outside.any():
-            i = outside.argmax()
-            raise InputError(
-                f"`bounds` hold no probability: `p_x` puts none in [{bounds[0, i]:g}, "
-                f"{bounds[1, i]:g}] for input {i}. Are both in the same units?"
-            )
+            masses = np.exp(log_mass(a, b))
+        if (outside := outside | (a >= b) | (masses < _LEAST_MARGINAL_MASS)).any():
+            raise no_probability(joint, asked, int(outside.argmax()))
+        return np.where(np.isinf(asked).all(axis=0), 1.0, masses)
+
+    def _close(self, asked: Array, tails: Array) -> Array:
+        """Set the box, and return the `2 x d` probabilities beyond its ends."""
+        self.bounds, beyond = close_box(self.joint, asked, tails)
+        self.joint = joint = self.joint.holding(self.bounds)
+        self._limits = joint.limits(self.bounds)
+        flat = (self.bounds[0] >= self.bounds[1]) & ~joint.discrete
+        if flat.any():
+            raise no_probability(joint, asked, int(flat.argmax()))
         self._check_reach()
-        probe = self._truncated(sobol(2**14, joint.dim, 0), 1.0)
-        masses = np.atleast_1d(self._log_truncation(probe, 1.0))
-        self.log_mass = float(special.logsumexp(masses) - math.log(len(masses)))
-        if not self.log_mass > math.log(_LEAST_MASS):
-            raise InputError("`bounds` hold no probability under the joint `p_x`.")
-        cut = np.stack([bounds[0] > support[0], bounds[1] < support[1]])
-        beyond = special.ndtr(np.stack([a, -b]))[cut]
-        self.truncation = float(beyond[beyond < 0.01].sum())
+        self.log_mass, self._kept = self._proposal.measure()
+        least = max([_LEAST_MASS, *(b.least_mass for b in joint.blocks.values())])
+        if not self.log_mass > math.log(least) or self._kept < _LEAST_KEPT:
+            given = np.flatnonzero(np.isfinite(asked).any(axis=0)).tolist()
+            raise InputError(
+                "`bounds` hold no probability under the joint `p_x`, or too little to "
+                "sample. Widen those of "
+                f"{' or '.join(input_label(joint.names, i) for i in given)}."
+            )
+        return beyond
 
     def _check_reach(self) -> None:
         """Refuse a box whose probability is partly where a marginal is not known."""
         reach = np.array([m.reach for m in self.joint.marginals]).T
-        passed = (self._limits - reach) * [[-1], [1]] > -1e-3
+        passed = (self._limits - reach) * SIDES > -1e-3
         unknown = (passed * special.ndtr(-abs(reach))).sum(axis=0)
-        if (wrong := unknown > 1e-3 * np.exp(_log_mass(*self._limits))).any():
+        if (wrong := unknown > 1e-3 * np.exp(log_mass(*self._limits))).any():
+            label = input_label(self.joint.names, int(wrong.argmax()))
             raise InputError(
-                f"`bounds` lie too far out in a tail of input {wrong.argmax()}: its "
-                "distribution cannot be resolved there. Give it an accurate density."
+                f"`bounds` lie too far out in a tail of {label}: its distribution "
+                "cannot be resolved there. Give it an accurate density."
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -120,87 +126,80 @@ class BoxedInputs:
             # It must load even if torch finds that its pickle broke a distribution.
             with contextlib.suppress(InputError, AssertionError):
                 state = vars(BoxedInputs(state["joint"], state["bounds"]))
+                del state["_default_cut"]  # It did not record whose ends they were.
         vars(self).update(state)
 
     @property
+    def _proposal(self) -> Proposal:
+        asked = self.bounds if self._asked is None else self._asked
+        own = np.isfinite(asked[0]) | np.isfinite(asked[1])
+        return Proposal(self.joint, self.bounds, self._limits, own)
+
+    @property
+    def unboxed(self) -> JointDistribution:
+        """`joint`, whose conditionals follow earlier inputs past the default ends."""
+        return self.joint if self._asked is None else self.joint.holding(self._asked)
+
+    @property
     def default_cut(self) -> float:
-        """The probability beyond the box's default ends, which no user asked to cut."""
-        beyond = special.ndtr(self._limits * [[1.0], [-1.0]])
-        return float(beyond[abs(beyond / _DEFAULT_TAIL - 1) < 0.01].sum())
+        """The probability beyond the box's default ends, which no user asked to cut.
+
+        It is conditional on the user's own ends, and an upper bound if those are on
+        dependent inputs.
+        """
+        if self._default_cut is not None:
+            return self._default_cut
+        beyond = special.ndtr(-SIDES * self._limits)
+        return float(beyond[abs(beyond / DEFAULT_TAIL - 1) < 0.01].sum())
 
     def identity(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """Numbers that tell problems apart in any form of `p_x`, and their scales."""
-        joint = self.joint
-        scores = _IDENTITY_SCORES[:, None].repeat(joint.dim, axis=1)
-        spread = np.array([marginal.spread for marginal in joint.marginals])
-        numbers = {
-            "quantiles": joint.from_normal(scores),
-            "correlation": joint.root @ joint.root.T,
-            "bounds": self.bounds,
-        }
-        width = np.ptp(self.bounds, axis=0)
-        return numbers, {
-            "quantiles": spread,
-            "correlation": np.ones(1),
-            "bounds": width,
-        }
+        return identity_of(self.joint, self.bounds)
 
     def earlier_identities(self) -> list[dict[str, Array]]:
         """What earlier releases would have stored in place of `identity()[0]`."""
-        scores = np.r_[_IDENTITY_SCORES, _DEFAULT_SCORES]
+        if not is_plain(self.joint):
+            return []
+        scores = np.r_[SCORES, -SIDES[:, 0] * special.ndtri(DEFAULT_TAIL)]
+        marginals = [m for m in self.joint.marginals if isinstance(m, Marginal)]
         try:
-            found = [m.as_recorded(scores) for m in self.joint.marginals]
-        except (RuntimeError, ValueError):  # They refused this p_x.
+            found = [m.as_recorded(scores) for m in marginals]
+        except (AttributeError, RuntimeError, ValueError):  # They refused this p_x.
             return []
         values, support = (np.stack(part, axis=1) for part in zip(*found, strict=True))
         numbers = self.identity()[0] | {"quantiles": values[:-2]}
         if self._default_box:
-            numbers["bounds"] = _default_box(support, values[-2:])
+            numbers["bounds"] = np.where(np.isfinite(support), support, values[-2:])
         # A NaN would pass for any number.
         return [] if any(np.isnan(v).any() for v in numbers.values()) else [numbers]
 
-    def _interval(self, E: Array, i: int, scale: float) -> tuple[Array, Array]:
-        root = self.joint.root
-        shift = E[:, :i] @ root[i, :i] if root[i, :i].any() else 0.0
-        a, b = ((end - shift) / (root[i, i] * scale) for end in self._limits[:, i])
-        return a, b
-
-    def _truncated(self, U: Array, scale: float) -> Array:
-        E = np.empty_like(U)
-        for i in range(U.shape[1]):
-            sign, low, mass = _lower_tail(*self._interval(E, i, scale))
-            u = np.where(sign > 0, U[:, i], 1 - U[:, i])
-            log_cdf = np.logaddexp(low, np.log(u) + mass)
-            E[:, i] = sign * scale * special.ndtri_exp(log_cdf)
-        return E
-
-    def _log_truncation(self, E: Array, scale: float) -> Array:
-        return np.asarray(
-            sum(_log_mass(*self._interval(E, i, scale)) for i in range(E.shape[1]))
-        )
-
     def draw(self, n: int, seed: int, scales: tuple[float, ...] = SCALES) -> Array:
         """`n` points E of the mixture: one block of a Sobol sequence for each scale."""
-        blocks = np.array_split(sobol(n, self.joint.dim, seed), len(scales))
-        pairs = zip(blocks, scales, strict=True)
-        return np.vstack([self._truncated(U, scale) for U, scale in pairs])
+        proposal = self._proposal
+        if proposal.lossless:
+            return np.vstack(proposal.blocks(n, seed, scales))
+        tries = int(1.05 * n / self._kept) + 64
+        for _ in range(8):
+            blocks = proposal.blocks(tries, seed, scales)
+            E = np.vstack(blocks)
+            inside = np.flatnonzero(proposal.contains(E))
+            if len(inside) >= n:  # Every block stops at the same place.
+                place = np.concatenate([np.arange(len(b)) for b in blocks])[inside]
+                return E[np.sort(inside[place.argsort(kind="stable")[:n]])]
+            tries *= 2
+        raise InputError("`bounds` hold too little of `p_x` to sample. Widen them.")
 
     def log_proposal(self, E: Array) -> Array:
         """The log density of `draw`, at points inside the box."""
-        parts = [log_normal(E, s) - self._log_truncation(E, s) for s in SCALES]
-        return np.logaddexp.reduce(parts) - math.log(len(SCALES))
-
-    def _scores(self, E: Array) -> Array:
-        return E if self.joint.independent else E @ self.joint.root.T
+        return self._proposal.log_density(E) - math.log(self._kept)
 
     def contains(self, E: Array) -> Array:
         """Which points lie in the box."""
-        Z = self._scores(E)
-        return np.asarray(((self._limits[0] <= Z) & (self._limits[1] >= Z)).all(axis=1))
+        return self._proposal.contains(E)
 
     def to_inputs(self, E: Array) -> Array:
         """The points in the user's units."""
-        return self.joint.from_normal(self._scores(E)).clip(*self.bounds)
+        return self.joint.from_normal(self.joint.colour(E)).clip(*self.bounds)
 
 
 def normalized(log_weights: Array) -> Array:

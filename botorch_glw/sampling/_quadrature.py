@@ -3,14 +3,23 @@
 import dataclasses
 import functools
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
-from botorch_glw.inputs._density import InputDensity, differentiable_log_pdf
+from botorch_glw.inputs._density import (
+    InputDensity,
+    KnownDensity,
+    differentiable_log_pdf,
+)
+from botorch_glw.inputs._identity import SCORES, Numbers, identity_from, identity_of
+from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs._measured import MeasuredScores
 from botorch_glw.inputs._names import Names
+from botorch_glw.inputs._normals import probe
 from botorch_glw.sampling._mixture import BoxedInputs, normalized
 
 
@@ -85,6 +94,77 @@ class Quadrature:
     def log_p_x_at(self, X: Tensor) -> Tensor:
         """The log of `density` at any `n x d` points, differentiably."""
         return differentiable_log_pdf(self.density, X[:, self.free])
+
+    @property
+    def _joint(self) -> JointDistribution | None:
+        """p_x, unless it is known only by samples."""
+        if self.inputs is not None:
+            return self.inputs.unboxed
+        return self.density.joint if isinstance(self.density, KnownDensity) else None
+
+    @functools.cached_property
+    def _measured(self) -> MeasuredScores:
+        return MeasuredScores(self.X[:, self.free])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_measured"}
+
+    def to_standard(self, X: Array) -> Array:
+        """Rosenblatt's standard normal coordinates of `n x d` points.
+
+        A discrete or measured input has the score of its mid-probability, and a
+        constant or fixed column is 0. The box does not change them.
+        """
+        joint, free, E = self._joint, self.free, np.zeros(X.shape)
+        if joint is None:
+            E[:, free] = self._measured.to_normal(X[:, free])
+        elif len(X):
+            E[:, free] = joint.whiten(joint.to_normal(X[:, free]))
+        return E
+
+    def from_standard(self, E: Array) -> Array:
+        """The inverse of `to_standard`, which is not held to the box."""
+        joint, E = self._joint, E[:, self.free]
+        if joint is None:
+            return self.insert_fixed(self._measured.from_normal(E))
+        return self.insert_fixed(joint.from_normal(joint.colour(E)))
+
+    def values(self, i: int) -> Array | None:
+        """The rising values of a discrete or constant column in the box, else None.
+
+        Samples do not tell which inputs are discrete, so only their constants count.
+        """
+        joint, (low, high) = self._joint, self.bounds[:, i]
+        if low == high:
+            return np.array([low])
+        if joint is None:
+            return None
+        return joint.values(self.free.index(i % self.dim), low, high)
+
+    def identity(self) -> tuple[Numbers, Numbers]:
+        """Numbers that tell problems apart, and the positive scales of their changes.
+
+        Given points count by their values, in any order. Names do not count.
+        """
+        joint, free = self._joint, self.free
+        X, bounds = self.X[:, free], self.bounds[:, free]
+        if self.inputs is not None:
+            numbers, scales = self.inputs.identity()
+        elif joint is not None:
+            numbers, scales = identity_of(joint, bounds)
+        else:
+            rows = self._measured.from_normal(SCORES[:, None].repeat(len(free), axis=1))
+            spread = self._measured.spread()
+            numbers, scales = identity_from(rows, np.eye(len(free)), bounds, spread)
+        rows, spread = numbers["quantiles"], scales["quantiles"]
+        if self.inputs is None:  # Sums of waves, which any one point changes.
+            waves = probe(len(free) + 1, len(free))[1:]
+            sums = np.sin(1 + ((X - bounds[0]) / spread) @ waves.T).sum(axis=0)
+            rows = np.vstack([rows, 1e-2 * sums * spread, len(X) * spread])
+        for column, value in self.fixed.items():
+            spread = np.insert(spread, column, abs(value) or 1.0)
+        rows = self.insert_fixed(rows)
+        return identity_from(rows, numbers["correlation"], self.bounds, spread)
 
     def insert_fixed(self, X: Array) -> Array:
         """Points of p_x, with the fixed columns put in."""

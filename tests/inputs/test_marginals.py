@@ -163,11 +163,6 @@ HOLED = users(
             None,
             "not monotone",
         ),
-        (
-            td.TransformedDistribution(td.Poisson(3.0), td.ExpTransform()),
-            None,
-            "discrete",
-        ),
     ],
 )
 def test_what_is_no_distribution_is_refused(given, bounds, cause):

@@ -1,0 +1,41 @@
+"""Normal scores of measured inputs, column by column."""
+
+import numpy as np
+
+from botorch_glw._checks import Array
+from botorch_glw.inputs._atoms import Atoms
+from botorch_glw.inputs._discrete import Discrete
+
+
+class MeasuredScores:
+    """The scores of mid-probabilities among the rows of `X`, linear between them.
+
+    Past the least and the greatest measurement, both maps are level. A column of whole
+    numbers is taken for a count, and gives only values that were measured.
+    """
+
+    def __init__(self, X: Array) -> None:
+        self._columns = []
+        for column in X.T:
+            values, counts = np.unique(column, return_counts=True)
+            table = Discrete(Atoms(values, counts / len(X)))
+            self._columns.append((table, table.to_normal(values)))
+
+    def spread(self) -> Array:
+        """A positive scale for each column: mostly its interquartile range."""
+        return np.array([table.spread for table, _ in self._columns])
+
+    def to_normal(self, X: Array) -> Array:
+        """The normal score of each entry of `X`."""
+        pairs = zip(X.T, self._columns, strict=True)
+        return np.column_stack([np.interp(x, t.values, z) for x, (t, z) in pairs])
+
+    def from_normal(self, Z: Array) -> Array:
+        """The inverse of `to_normal`."""
+        X = np.empty(Z.shape)
+        for i, (table, scores) in enumerate(self._columns):
+            if (table.values == table.values.round()).all():
+                X[:, i] = table.from_normal(Z[:, i])
+            else:
+                X[:, i] = np.interp(Z[:, i], scores, table.values)
+        return X

@@ -1,0 +1,106 @@
+"""What every kind of input must do."""
+
+import functools
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from botorch.models.deterministic import GenericDeterministicModel
+from scipy import optimize
+
+import botorch_glw as glw
+from botorch_glw._facade import core_of
+from botorch_glw.sampling._design import initial_design
+from tests.helpers import through_a_pickle
+from tests.inputs.kinds import KINDS
+
+every_kind = pytest.mark.parametrize("kind", KINDS)
+
+
+@functools.cache
+def candidates(kind, n=2**12, method="mixture"):
+    return glw.CandidateSet.from_distribution(*KINDS[kind][:2], n=n, method=method)
+
+
+@functools.cache
+def level(kind, p):
+    return optimize.brentq(lambda t: KINDS[kind][2](t) - p, 0, 60, xtol=1e-3)
+
+
+@every_kind
+def test_the_weights_match_quadrature(kind):
+    c = candidates(kind, 2**16)
+    tail = c.weights[c.X.sum(-1) > level(kind, 1e-4)].sum().item()
+    assert tail == pytest.approx(1e-4, rel=0.05)
+
+
+@pytest.mark.parametrize(  # One for each way of drawing, as each takes seconds.
+    "kind",
+    [
+        *("constant", "correlated count", "conditional in a box"),
+        *("conditional support", "Gumbel copula"),
+    ],
+)
+def test_the_tail_sample_matches_quadrature(kind):
+    model = GenericDeterministicModel(lambda X: X.sum(-1, keepdim=True))
+    response = glw.ResponseDistribution.from_model(model, candidates(kind))
+    for p in (1e-2, 1e-4):
+        assert response.exceedance(level(kind, p)).item() == pytest.approx(p, rel=0.02)
+
+
+@every_kind
+def test_a_hypercube_weighted_by_the_density_matches_too(kind):
+    c = candidates(kind, 2**16, "lhs")
+    tail = c.weights[c.X.sum(-1) > level(kind, 1e-2)].sum().item()
+    assert tail == pytest.approx(1e-2, rel=0.2 if kind == "Student copula" else 0.1)
+
+
+@every_kind
+def test_batches_and_gradients_with_a_fixed_column(kind):
+    c = through_a_pickle(candidates(kind).with_fixed_features({1: 7.0}))
+    rule = core_of(c)
+    X = torch.from_numpy(initial_design(rule, 6, 0))
+    model = glw.fit_surrogate(X, X.sum(-1, keepdim=True).sin(), c.bounds)
+    acqf = glw.GeneralizedLikelihoodWeighted(model, c)
+    batch, _ = glw.optimize_acqf_mcdo(acqf, 3)
+    points = torch.cat([X, batch])
+    assert len(points.unique(dim=0)) == 9
+    for i in range(3):
+        if (values := rule.values(i)) is not None:
+            assert np.isin(points[:, i], values).all()
+
+    x = c.X[:1].clone().requires_grad_()
+    acqf(x).log().backward()
+    for i in (i for i in range(3) if rule.values(i) is None):
+        step = 1e-5 * torch.eye(3, dtype=torch.double)[i]
+        slope = (acqf(x + step).log() - acqf(x - step).log()).item() / 2e-5
+        assert x.grad[0, i].item() == pytest.approx(slope, rel=1e-2, abs=1e-3)
+
+
+@every_kind
+def test_standard_coordinates_go_there_and_back(kind):
+    rule = core_of(through_a_pickle(candidates(kind).with_fixed_features({0: 7.0})))
+    X = rule.X[:1024]  # The points of scale 1.
+    E = rule.to_standard(X)
+    np.testing.assert_allclose(rule.from_standard(E), X, rtol=1e-5, atol=1e-5)
+    assert not E[:, np.ptp(X, axis=0) == 0].any()
+    if KINDS[kind][1] is None and all(rule.values(i) is None for i in (1, 2)):
+        np.testing.assert_allclose(np.cov(E[:, 1:].T), np.eye(2), atol=0.02)
+
+
+def same_problem(first, second):
+    (a, scales), (b, _) = (core_of(c).identity() for c in (first, second))
+    assert all((scale > 0).all() for scale in scales.values())
+    return all(
+        a[key].shape == b[key].shape and (abs(a[key] - b[key]) <= 1e-6 * scale).all()
+        for key, scale in scales.items()
+    )
+
+
+def test_identities_tell_the_kinds_apart_but_not_the_libraries():
+    for a, b in itertools.combinations(KINDS, 2):
+        alike = "mixture" in a and "mixture" in b
+        assert same_problem(candidates(a), candidates(b)) == alike, (a, b)
+    for kind in KINDS:
+        assert same_problem(through_a_pickle(candidates(kind)), candidates(kind, 8))
