@@ -1,0 +1,72 @@
+"""Sets that cannot draw more points: from samples, or from a grid."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.spatial.distance import pdist
+
+from botorch_glw import CandidateSet
+from botorch_glw._facade import core_of
+from botorch_glw.sampling._design import initial_design
+from tests.helpers import P_X, through_a_pickle
+from tests.inputs.test_kinds import same_problem
+
+RNG = np.random.default_rng(0)
+DRAWS = np.c_[RNG.lognormal(size=2000), RNG.poisson(3, 2000), np.full(2000, 0.5)]
+GRID = np.stack(np.meshgrid(*[np.linspace(-5, 5, 21)] * 2), axis=-1).reshape(-1, 2)
+
+
+def test_samples_have_the_scores_of_their_ranks():
+    c = CandidateSet.from_samples(DRAWS)
+    E = core_of(c).to_standard(DRAWS)
+    ranks = stats.rankdata(DRAWS, axis=0)
+    np.testing.assert_allclose(E, stats.norm.ppf((ranks - 0.5) / 2000), atol=1e-9)
+    rule = core_of(through_a_pickle(c))
+    np.testing.assert_allclose(rule.from_standard(E), DRAWS)
+    assert np.isin(rule.from_standard(E + 0.3)[:, 1], DRAWS[:, 1]).all()
+    assert rule.values(0) is None and rule.values(2).tolist() == [0.5]
+
+
+def test_a_grid_has_the_scores_of_its_p_x():
+    rule = core_of(CandidateSet.from_points(GRID, [stats.norm(1, 2)] * 2))
+    np.testing.assert_allclose(rule.to_standard(GRID), (GRID - 1) / 2)
+
+
+@pytest.mark.parametrize("source", ["samples", "grid"])
+def test_the_first_design_is_nested_spread_and_wide(source):
+    if source == "grid":
+        rule = core_of(CandidateSet.from_points(GRID, P_X))
+    else:
+        rule = core_of(CandidateSet.from_samples(DRAWS))
+    X = initial_design(rule, 16, 3)
+    assert np.array_equal(X[:5], initial_design(rule, 5, 3))
+    assert (X[:, None] == rule.X).all(axis=2).any(axis=1).all()
+    E = rule.to_standard(X)[:, :2]
+    assert pdist(E).min() > 0.2 and (E.std(axis=0) > 1.3).all()
+
+
+def test_a_design_repeats_a_sample_only_when_none_is_left():
+    X = initial_design(core_of(CandidateSet.from_samples([[0], [0], [1], [2]])), 5, 0)
+    assert sorted(X[:3, 0]) == [0, 1, 2] and len(X) == 5
+
+
+def test_the_identity_sees_each_sample_and_not_their_order():
+    moved, paired = DRAWS.copy(), DRAWS.copy()
+    moved[7, 0] += 0.01
+    paired[:, 1] = DRAWS[::-1, 1]
+    first, *rest = map(CandidateSet.from_samples, (DRAWS, DRAWS[::-1], moved, paired))
+    assert [same_problem(first, other) for other in rest] == [True, False, False]
+    wide = [first.with_fixed_features({0: value}) for value in (0, 0, 1)]
+    assert [same_problem(wide[0], c) for c in (*wide[1:], first)] == [
+        True,
+        False,
+        False,
+    ]
+
+
+def test_a_grid_is_not_the_distribution_on_its_box():
+    grid = CandidateSet.from_points(GRID, P_X)
+    assert not same_problem(grid, CandidateSet.from_distribution(P_X, grid.bounds, n=8))
+    assert not same_problem(
+        grid, CandidateSet.from_points(GRID, [stats.norm(0, 2)] * 2)
+    )
