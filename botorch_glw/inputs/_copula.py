@@ -1,6 +1,6 @@
 """Dependent inputs, and reading every form of `p_x`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,19 @@ from torch import distributions
 from botorch_glw._checks import Array, TensorLike, as_array
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import Facade, core_of
+from botorch_glw.inputs import _openturns
+from botorch_glw.inputs._blocks import Block
+from botorch_glw.inputs._entries import Entry, read_entries, read_entry
 from botorch_glw.inputs._joint import JointDistribution
-from botorch_glw.inputs._marginals import Marginal
+from botorch_glw.inputs._names import Names, input_label
 
 
 class GaussianCopula(Facade[JointDistribution]):
     """Dependent inputs: any marginals, joined through correlated normal scores.
 
     Args:
-        marginals: `d` continuous distributions, from SciPy or torch.
+        marginals: `d` entries as in `p_x`, in a list or in a dict by name. A
+            conditional must have no correlation with any other input.
         correlation: The `d x d` correlation matrix of the normal scores. For normal
             marginals it is the correlation of the inputs themselves.
 
@@ -30,17 +34,16 @@ class GaussianCopula(Facade[JointDistribution]):
         >>> sea_states = CandidateSet.from_distribution(sea, n=4096)
     """
 
-    def __init__(self, marginals: Sequence[Any], correlation: TensorLike) -> None:
-        if not isinstance(marginals, Sequence) or not marginals:
+    def __init__(
+        self, marginals: Sequence[Any] | Mapping[str, Any], correlation: TensorLike
+    ) -> None:
+        if not isinstance(marginals, Sequence | Mapping) or not marginals:
             raise InputError(
-                "`marginals` must be a list with one distribution or more."
+                "`marginals` must be a list or a dict with one distribution or more."
             )
-        read = [
-            m if isinstance(m, Marginal) else Marginal(m, f"marginals[{i}]")
-            for i, m in enumerate(marginals)
-        ]
+        read, names = read_entries(marginals, "marginals")
         root = _correlation_root(as_array(correlation, "correlation"), len(read))
-        self._core = JointDistribution(read, root)
+        self._core = _join(read, root, names)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_core" not in state:  # Format 1.
@@ -79,24 +82,69 @@ def _from_moments(mean: Array, covariance: Array) -> GaussianCopula:
         ) from error
 
 
+def _join(
+    entries: list[Entry],
+    root: Array,
+    names: Names,
+    blocks: dict[int, Block] | None = None,
+) -> JointDistribution:
+    """The joint distribution, unless its copula cannot serve one of the entries."""
+    joint = JointDistribution(entries, root, names, blocks)
+    constant, correlation = joint.constant, root @ root.T
+    if constant.all():
+        raise InputError("Every input is a constant: give one a distribution.")
+    if constant.any():  # The others keep their joint law without it.
+        correlation = np.where(
+            constant | constant[:, None], np.eye(len(root)), correlation
+        )
+        joint = JointDistribution(
+            entries, np.linalg.cholesky(correlation), names, blocks
+        )
+    for i in joint.conditionals:
+        if np.count_nonzero(correlation[i]) > 1:
+            raise InputError(
+                f"The conditional {input_label(names, i)} must have a `correlation` of "
+                "0 with every other input: its function says how it depends on them."
+            )
+    for start, block in joint.blocks.items():
+        for i in range(start, start + block.dim):
+            if entries[i].discrete:
+                raise InputError(
+                    f"The discrete {input_label(names, i)} can be joined to others "
+                    "only by a normal copula, or as a conditional in a dict."
+                )
+    return joint
+
+
+def _from_openturns(source: Any) -> JointDistribution:
+    source = _openturns.copy_of(source)
+    names, dim = _openturns.names_of(source), source.getDimension()
+    marginals = [source.getMarginal(i) for i in range(dim)] if dim > 1 else [source]
+    given = marginals if names is None else dict(zip(names, marginals, strict=True))
+    entries, _ = read_entries(given, "p_x")
+    try:
+        correlation, blocks = _openturns.dependence_of(source)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"The copula of `p_x` is not supported ({error}).") from error
+    return _join(entries, _correlation_root(correlation, dim), names, blocks)
+
+
 def as_joint(p_x: Any) -> JointDistribution:
     """Read any form of `p_x`. A lone marginal is a problem in one dimension."""
-    return core_of(_as_copula(p_x))
-
-
-def _as_copula(p_x: Any) -> GaussianCopula:
     if isinstance(p_x, GaussianCopula):
-        return p_x
+        return core_of(p_x)
     if isinstance(
         p_x, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal
     ):
         covariance = as_array(p_x.covariance_matrix, "p_x")
-        return _from_moments(as_array(p_x.mean, "p_x"), covariance)
+        return core_of(_from_moments(as_array(p_x.mean, "p_x"), covariance))
     if type(p_x).__name__ == "multivariate_normal_frozen":
-        return _from_moments(p_x.mean, p_x.cov)
-    if not isinstance(p_x, list | tuple):
-        return GaussianCopula([Marginal(p_x, "p_x")], [[1.0]])
+        return core_of(_from_moments(p_x.mean, p_x.cov))
+    if _openturns.is_distribution(p_x):
+        return _from_openturns(p_x)
+    if not isinstance(p_x, list | tuple | Mapping):
+        return _join([read_entry(p_x, "p_x")], np.eye(1), None)
     if not p_x:
         raise InputError("`p_x` is empty: give one distribution for each input.")
-    marginals = [Marginal(m, f"p_x[{i}]") for i, m in enumerate(p_x)]
-    return GaussianCopula(marginals, np.eye(len(p_x)))
+    marginals, names = read_entries(p_x, "p_x")
+    return _join(marginals, np.eye(len(p_x)), names)
