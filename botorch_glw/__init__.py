@@ -24,14 +24,18 @@ from botorch_glw.models._fit import fit_surrogate
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.response._distribution import ResponseDistribution, log_pdf_error
+from botorch_glw.response._event import Event
+from botorch_glw.response._focus import Focus
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._study import Study
 
 __all__ = [
     "AdaptiveLikelihoodWeighted",
     "CandidateSet",
+    "Event",
     "FailureWarning",
     "FitWarning",
+    "Focus",
     "GaussianCopula",
     "GeneralizedLikelihoodWeighted",
     "InputError",

@@ -57,8 +57,10 @@ class Curve:
         )
 
 
-def _knots(tails: dict[int, Tail], sample: TailSample | None, given: Array) -> Array:
-    """Two levels a decade in each tail, and on to where no draw reaches."""
+def knots_for(
+    tails: dict[int, Tail], sample: TailSample | None, given: Array, everywhere: bool
+) -> Array:
+    """The `given` levels, and if wanted two a decade, on to where no draw reaches."""
     parts = [given[np.isfinite(given)]]
     for sign, tail in tails.items():
         end = float(tail.level(np.array(0.0)))
@@ -66,7 +68,8 @@ def _knots(tails: dict[int, Tail], sample: TailSample | None, given: Array) -> A
         if sample is not None:
             reach = (sign * (sample.mean - end) + 8 * sample.std).max()
             parts.append(end + sign * max(reach, 0.0) * _BEYOND)
-    return np.unique(np.concatenate(parts))
+    knots = np.unique(np.concatenate(parts))
+    return knots if everywhere else np.union1d(parts[0], knots[[0, -1]])
 
 
 class Bands:
@@ -76,10 +79,7 @@ class Bands:
         tails: Those of the weighted values, by their sign.
         sample: The posterior whose means those values are, if any, or a part of it.
         scales: For a level, the factor on each pair of posterior draws.
-        levels: Further levels at which to draw, rather than interpolate.
-
-    Attributes:
-        knots: The levels at which it was drawn, in rising order.
+        knots: The rising levels at which to draw, rather than interpolate.
     """
 
     def __init__(
@@ -87,12 +87,12 @@ class Bands:
         tails: dict[int, Tail],
         sample: TailSample | None,
         scales: Callable[[float], Array],
-        levels: Array,
+        knots: Array,
     ) -> None:
-        self._tails, self.knots = tails, _knots(tails, sample, levels)
+        self._tails, self._knots = tails, knots
         errors = np.append(normals()[:, -1], -normals()[:, -1])
-        self._log_odds = np.empty((DRAWS, len(self.knots)))
-        for k, knot in enumerate(self.knots):
+        self._log_odds = np.empty((DRAWS, len(self._knots)))
+        for k, knot in enumerate(self._knots):
             above, below = (float(tails[sign].probability(knot)) for sign in (1, -1))
             error = float(tails[1 if above < below else -1].standard_error(knot))
             spread = errors * min(error / max(above * below, 1e-300), 1.0)
@@ -108,7 +108,7 @@ class Bands:
             self._log_odds[:, k] = np.log(less.clip(1e-300)) - np.log(more.clip(1e-300))
         self._log_odds.sort(axis=0)
         # Draws at two knots may disagree on their order. The rarer knot then prevails.
-        middle = int((tails[1].probability(self.knots) > 0.5).sum())
+        middle = int((tails[1].probability(self._knots) > 0.5).sum())
         upper = self._log_odds[:, middle:][:, ::-1]
         np.minimum.accumulate(upper, axis=1, out=upper)
         np.maximum.accumulate(self._log_odds, axis=1, out=self._log_odds)
@@ -119,4 +119,4 @@ class Bands:
         row = min(int(position), DRAWS - 2)
         first, second = self._log_odds[row : row + 2]
         p = special.expit(-sign * (first + (position - row) * (second - first)))
-        return Curve(self._tails[sign], self.knots, np.where(p > 1e-140, p, 0.0))
+        return Curve(self._tails[sign], self._knots, np.where(p > 1e-140, p, 0.0))

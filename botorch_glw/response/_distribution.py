@@ -30,8 +30,18 @@ from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.response import _plots
 from botorch_glw.response._error import log_gap
 from botorch_glw.response._estimate import Estimate
+from botorch_glw.response._event import Event, event_of
+from botorch_glw.response._focus import (
+    Focus,
+    as_finite,
+    check_focus,
+    is_a_number,
+    sign_of,
+)
+from botorch_glw.response._progress import focused_level
+from botorch_glw.response._slice import samples_over_surrogate
 from botorch_glw.response._surrogate import SurrogateResponse
-from botorch_glw.response._trust import of_all_answers
+from botorch_glw.response._trust import doubts, of_all_answers
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -117,26 +127,31 @@ class ResponseDistribution(Facade[Estimate]):
         cache: PosteriorCache | None = None,
         posterior_transform: PosteriorTransform | None = None,
         objective: Callable[..., Tensor] | None = None,
+        focus: Focus | None = None,
     ) -> "ResponseDistribution":
-        """The distribution of a model's posterior mean under the candidates' p_x.
+        """The distribution of a surrogate's response under the candidates' p_x.
 
-        The density is taken at the candidates. If they are `from_distribution`, the
-        first probability or quantile draws about a million more points, adapted to
-        both tails, which takes a few seconds. All later ones use that sample.
+        Each probability is its posterior median. If the candidates are
+        `from_distribution`, the first query draws about a million more points, adapted
+        to both tails, which takes a few seconds. All later ones use that sample. An
+        answer that fails a check comes with a `SurrogateWarning`.
 
         Args:
             model: A fitted BoTorch model. Later changes to it have no effect.
             candidates: The candidates, which carry `p_x`.
-            bandwidth: Of the density, in the response's units.
+            bandwidth: If given, the density is the paper's: a kernel estimate of the
+                surrogate at the candidates. Otherwise it is the probabilities' slope.
             cache: A cache of the same candidates.
             posterior_transform: Makes one response of several outputs, linearly.
             objective: Makes one in any way. It maps `... x m` outputs to `...`, and may
                 take the inputs too, as `(Y, X)` or as an `MCAcquisitionObjective`.
+            focus: Its limit is what `plot_samples` draws. It changes no answer.
         """
         store = core_of(cache_for(candidates, cache))
         rule, bandwidth = core_of(candidates), as_bandwidth(bandwidth)
         posterior = store.read(model, posterior_transform, objective)
         estimate = estimate_of(model, posterior, rule, store, bandwidth)
+        estimate.focus = check_focus(focus, rule)
         assert estimate.surrogate is not None
         if (message := of_all_answers(estimate.surrogate)) is not None:
             warn(message, SurrogateWarning)
@@ -144,7 +159,7 @@ class ResponseDistribution(Facade[Estimate]):
 
     @property
     def bandwidth(self) -> float:
-        """The density's bandwidth, whether it was given or chosen."""
+        """That of the paper's density, whether it was given or chosen."""
         return self._core.kernel_density.bandwidth
 
     def log_pdf(self, y: TensorLike) -> Tensor:
@@ -160,7 +175,7 @@ class ResponseDistribution(Facade[Estimate]):
         return self._result(values.reshape(levels.shape))
 
     def pdf(self, y: TensorLike) -> Tensor:
-        """The density: a Gaussian kernel estimate."""
+        """The density, slightly smoothed."""
         return self.log_pdf(y).exp()
 
     def cdf(self, y: TensorLike) -> Tensor:
@@ -195,12 +210,35 @@ class ResponseDistribution(Facade[Estimate]):
         """
         return self._probability_interval(1, y, level)
 
+    def cdf_interval(self, y: TensorLike, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """An interval `(low, high)` on `cdf(y)`: see `exceedance_interval`."""
+        return self._probability_interval(-1, y, level)
+
     def quantile_interval(
         self, p: TensorLike, level: float = 0.9
     ) -> tuple[Tensor, Tensor]:
         """An interval `(low, high)` on `quantile(p)`: see `exceedance_interval`."""
         p = _as_probabilities(p)
         return self._level_interval(p, 1 - p, level)
+
+    def return_level_interval(
+        self, period: TensorLike, rate: float = 1.0, level: float = 0.9
+    ) -> tuple[Tensor, Tensor]:
+        """An interval `(low, high)` on `return_level`: see `exceedance_interval`."""
+        p = _exceedance_of_period(period, rate)
+        return self._level_interval(1 - p, p, level)
+
+    def event(self, threshold: float, tail: str, level: float = 0.9) -> Event:
+        """The probability of passing `threshold`, with the design point and importance.
+
+        Args:
+            threshold: One level of the response.
+            tail: "upper" for a response above it, "lower" for one at or below it.
+            level: Of the probability's interval.
+        """
+        threshold, level = as_finite(threshold, "threshold"), _as_confidence(level)
+        self._probability(sign_of(tail), np.array(threshold))
+        return event_of(self._core, threshold, tail, level)
 
     def uncertainty(self) -> Tensor:
         """The paper's epsilon_L: `log_pdf_error` between mean + 2 std and mean - 2 std.
@@ -236,18 +274,32 @@ class ResponseDistribution(Facade[Estimate]):
         self,
         ax: "Axes | None" = None,
         *,
-        inputs: tuple[int, int] = (0, 1),
+        inputs: tuple[int | str, int | str] | None = None,
         X: TensorLike | None = None,
+        event: Event | None = None,
     ) -> "Axes":
         """Draw the samples over the surrogate's mean, for a pair of `inputs`.
 
-        The other inputs are at their medians. `X` defaults to the training inputs.
+        Args:
+            ax: Where to draw. The default is a new figure.
+            inputs: Two columns or names. The default is the first two that vary, or
+                the event's two most important.
+            X: The samples. The default is the training inputs.
+            event: Adds its limit and design point. The default is the focus's. The
+                other inputs are at that point, and otherwise at their medians.
         """
         surrogate = self._surrogate("plot_samples")
         samples = surrogate.samples
         if X is not None:
             samples = as_points(X, "X", samples.shape[1], allow_empty=True)
-        return _plots.samples_over_surrogate(ax, surrogate, samples, inputs)
+        focus = self._core.focus
+        if event is None and focus is not None and is_a_number(focus):
+            event = event_of(
+                self._core, focused_level(self._core, focus), focus.tail, 0.9
+            )
+        if event is not None and not isinstance(event, Event):
+            raise InputError(f"`event` must be an Event, not a {type(event).__name__}.")
+        return samples_over_surrogate(ax, surrogate, samples, inputs, event)
 
     def plot_validation(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each result against what the other runs predict, with a 90% interval."""
@@ -270,9 +322,13 @@ class ResponseDistribution(Facade[Estimate]):
             state = {"_core": Estimate(*given, source, state["_device"])}
         vars(self).update(state)
 
+    def _check(self, sign: int, y: Array, p: Array) -> None:
+        for message, category in doubts(self._core, sign, y, p):
+            warn(message, category)
+
     def _probability(self, sign: int, y: Array) -> Array:
         p = self._core.probability(sign, y)
-        self._core.check(sign, y, p)
+        self._check(sign, y, p)
         return p
 
     def _probability_interval(
@@ -291,7 +347,7 @@ class ResponseDistribution(Facade[Estimate]):
                 asked = np.asarray(p)[rows]
                 result[rows] = levels = self._core.level(sign, asked)
                 # An atom at the level itself counts as resolving it.
-                self._core.check(sign, np.nextafter(levels, -sign * np.inf), asked)
+                self._check(sign, np.nextafter(levels, -sign * np.inf), asked)
         return result
 
     def _level_interval(

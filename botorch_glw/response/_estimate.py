@@ -8,13 +8,13 @@ import torch
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import fork_safe
-from botorch_glw._exceptions import ResolutionWarning, SurrogateWarning, warn
 from botorch_glw.density._estimate import Density, density_of, shifted_densities
 from botorch_glw.posteriors._link import IDENTITY
-from botorch_glw.response import _trust
-from botorch_glw.response._bands import Bands, Curve
+from botorch_glw.response._bands import Bands, Curve, knots_for
 from botorch_glw.response._calibration import Calibration
 from botorch_glw.response._density import FLOOR, CurveDensity
+from botorch_glw.response._draws import TailSample
+from botorch_glw.response._focus import Focus
 from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.response._tails import Tail
 
@@ -31,6 +31,7 @@ class Estimate:
         kernel_density: The paper's estimate: that of the values.
         surrogate: What the values came from, if they are a model's.
         device: Where results belong.
+        focus: The question that plots show by default.
     """
 
     def __init__(
@@ -40,15 +41,18 @@ class Estimate:
         bandwidth: float | None,
         surrogate: SurrogateResponse | None,
         device: torch.device | None,
+        focus: Focus | None = None,
     ) -> None:
         self.values, self.weights, self._bandwidth = values, weights, bandwidth
         self.surrogate, self.device = surrogate, device
         self.link = IDENTITY if surrogate is None else surrogate.link
         self.kernel_density = density_of(values, weights, bandwidth, FLOOR)
+        self.focus = focus
+        self._only: float | None = None
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         given = self.values, self.weights, self._bandwidth
-        return Estimate, (*given, self.surrogate, self.device)
+        return Estimate, (*given, self.surrogate, self.device, self.focus)
 
     def keep_kernel_density(self) -> None:
         """Let `density` be the paper's, which needs no sample of the tails."""
@@ -59,7 +63,7 @@ class Estimate:
         """The slope of the probabilities, unless a bandwidth asks for the paper's."""
         if self.surrogate is None or self._bandwidth is not None:
             return self.kernel_density
-        return CurveDensity(self._medians, self.link)
+        return CurveDensity(self.medians, self.link)
 
     def bounding_densities(self) -> list[Density]:
         """The paper's densities of mean + 2 std and mean - 2 std, for a surrogate."""
@@ -74,52 +78,70 @@ class Estimate:
         width = max(self.kernel_density.bandwidth, 2e-4 * variance.max() ** 0.5)
         return shifted_densities(mean, variance, self.weights, (2, -2), width, FLOOR)
 
+    def restrict(self, sample: TailSample, level: float) -> None:
+        """Before any query: answer quickly, from this sample, at one latent level."""
+        self.sample, self._only = sample, level
+
     @functools.cached_property
-    def _tails(self) -> dict[int, Tail]:
-        if self.surrogate is None:
+    def sample(self) -> TailSample | None:
+        """The surrogate on the quadrature rule that the probabilities come from."""
+        return None if self.surrogate is None else self.surrogate.tail_sample()
+
+    @functools.cached_property
+    def pool(self) -> TailSample | None:
+        """The part of it on which the draws are made."""
+        return None if self.sample is None else self.sample.pool()
+
+    @functools.cached_property
+    def tails(self) -> dict[int, Tail]:
+        """Those of the values, or of the surrogate's mean."""
+        if (sample := self.sample) is None:
             return Tail.both(self.values, self.weights)
-        sample = self.surrogate.tail_sample
         return Tail.both(sample.mean, sample.weights)
 
     @functools.cached_property
-    def _calibration(self) -> Calibration:
+    def calibration(self) -> Calibration:
+        """The surrogate's errors."""
         source = self.surrogate
         if source is None:
-            return Calibration(None, None, self._tails)
-        return Calibration(source.posterior, source.checked, self._tails)
+            return Calibration(None, None, self.tails)
+        return Calibration(source.posterior, source.checked, self.tails)
 
     @functools.cached_property
     def _bands(self) -> Bands:
-        source, tails, calibration = self.surrogate, self._tails, self._calibration
-
         def draw() -> Bands:
-            sample = calibration.by_place(source.tail_sample.pool()) if source else None
-            return Bands(
-                tails, sample, calibration.by_level, np.array(self.link.span())
-            )
+            sample = None if self.pool is None else self.calibration.by_place(self.pool)
+            levels = np.array(self.link.span())
+            if self._only is not None:
+                only = np.array(self._only)
+                levels = np.array(
+                    [only, *(self._across_jump(only, s) for s in (1, -1))]
+                )
+            knots = knots_for(self.tails, sample, levels, self._only is None)
+            return Bands(self.tails, sample, self.calibration.by_level, knots)
 
         return fork_safe(draw)
 
     @functools.cached_property
-    def _medians(self) -> dict[int, Curve | Tail]:
+    def medians(self) -> dict[int, Curve | Tail]:
         """The estimate: in each tail, the posterior median of the probability."""
         source = self.surrogate
         if source is None or not (source.variance.any() and np.ptp(source.mean)):
-            return dict(self._tails)
+            return dict(self.tails)
         return {sign: self._bands.curve(sign, 0.5) for sign in (1, -1)}
 
     def probability(self, sign: int, y: Array) -> Array:
         """The probability beyond each level."""
-        return self._medians[sign].probability(self.link.threshold(y))
+        return self.medians[sign].probability(self.link.threshold(y))
 
     def level(self, sign: int, p: Array) -> Array:
         """The level with each probability beyond it."""
-        return self.link(self._medians[sign].level(p))
+        return self.link(self.medians[sign].level(p))
 
     def _unsampled(self, sign: int, share: float) -> float:
         """What may lie beyond any level unseen: past the sample, or the default box."""
         cut = 0.0 if self.surrogate is None else self.surrogate.default_cut
-        return cut - math.log(share) * self._tails[sign].least_weight
+        return cut - math.log(share) * self.tails[sign].least_weight
 
     def _across_jump(self, u: Array, direction: int) -> Array:
         """`u`, moved to the far end of the bracket of a jump if it lies within that."""
@@ -129,7 +151,7 @@ class Estimate:
         low, high = checked.bracket()
         return np.where((low <= u) & (u <= high), high if direction > 0 else low, u)
 
-    def _drawn_band(self, sign: int, u: Array, share: float) -> tuple[Array, Array]:
+    def drawn_band(self, sign: int, u: Array, share: float) -> tuple[Array, Array]:
         """The probabilities beyond `u` with this share of draws below, and above."""
         low = self._bands.curve(sign, share).probability(self._across_jump(u, sign))
         return low, self._bands.curve(sign, 1 - share).probability(
@@ -139,7 +161,7 @@ class Estimate:
     def probability_band(self, sign: int, y: Array, level: float) -> Array:
         """The ends of a central interval on `probability`."""
         share, u, p = (1 - level) / 2, self.link.threshold(y), self.probability(sign, y)
-        low, high = self._drawn_band(sign, u, share)
+        low, high = self.drawn_band(sign, u, share)
         low = low - self._unsampled(-sign, share) * low
         high = high + self._unsampled(sign, share) * (1 - high)
         # Only the estimate for a constant response, which is no median, can lie
@@ -157,7 +179,7 @@ class Estimate:
             rest > 0, self._bands.curve(sign, 1 - share).level(rest), sign * np.inf
         )
         inner, outer = self._across_jump(inner, -sign), self._across_jump(outer, sign)
-        ends = np.sort([inner, self._medians[sign].level(p), outer], axis=0)[::2]
+        ends = np.sort([inner, self.medians[sign].level(p), outer], axis=0)[::2]
         support = np.clip(ends, self.link.low, self.link.high)
         return np.where(np.isinf(ends), support, self.link(np.nan_to_num(ends)))
 
@@ -167,55 +189,4 @@ class Estimate:
 
     def effective_count(self, sign: int, y: Array) -> Array:
         """How many equally weighted points those beyond each level are worth."""
-        return self._tails[sign].effective_count(self.link.threshold(y))
-
-    def check(self, sign: int, y: Array, p: Array) -> None:
-        """Warn if the probability `p` beyond a level `y` cannot be trusted."""
-        y, p = y[np.isfinite(y)], p[np.isfinite(y)]
-        if (message := self._unresolved(sign, y, p)) is not None:
-            warn(message, ResolutionWarning)
-        if self.surrogate is not None and (message := self._untrusted(y)) is not None:
-            warn(message, SurrogateWarning)
-
-    def _unresolved(self, sign: int, y: Array, p: Array) -> str | None:
-        count, least = self.effective_count(sign, y), self.least_probability()
-        if (sparse := (count < LEAST_COUNT) & (p < 0.5)).any():
-            return (
-                f"The sample cannot resolve the tail beyond {y[sparse][0]:.6g}: its "
-                f"points there are worth {count[sparse][0]:.1f}, so the answer may be "
-                "far off, and a 0 does not mean impossible. Unless the response is "
-                "bounded there, use wider `bounds` or more candidates."
-            )
-        if (p < least).any():
-            return (
-                f"The box cannot resolve a probability of {p.min():.2g}: it leaves out "
-                f"up to {least / 3:.2g} of the input probability. Use wider `bounds`."
-            )
-        return None
-
-    def _untrusted(self, y: Array) -> str | None:
-        source = self.surrogate
-        assert source is not None
-        message, u = _trust.of_all_answers(source), self.link.threshold(y)
-        if message is not None or not source.variance.any():
-            return message
-        tables = [
-            [
-                *self._drawn_band(sign, u, 0.05),
-                self._medians[sign].probability(u),
-                tail.probability(u),
-            ]
-            for sign, tail in self._tails.items()
-        ]
-        upper = self.probability(1, y) < 0.5
-        rows, scores = np.where(upper, *np.array(tables)).T, self._calibration.score(u)
-        past = np.zeros(len(y))
-        if source.checked is not None and not self.link.clipped:
-            seen = self._calibration.score(source.checked.values)
-            past = np.where(upper, scores - seen.max(), seen.min() - scores)
-        # What the box or the sample cannot resolve has its own warning.
-        for i in np.flatnonzero(rows[:, 1] > max(self.least_probability(), 1e-12)):
-            factor = self._calibration.typical_error(u[i])
-            if message := _trust.of_one_answer(source, y[i], rows[i], factor, past[i]):
-                return message
-        return None
+        return self.tails[sign].effective_count(self.link.threshold(y))

@@ -4,19 +4,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from botorch_glw._checks import Array, as_count
+from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.response._estimate import LEAST_COUNT, Estimate
 from botorch_glw.response._surrogate import SurrogateResponse
-from botorch_glw.response._tails import Tail
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_GRID = 120
 
-
-def _axes(ax: "Axes | None") -> "Axes":
+def axes(ax: "Axes | None") -> "Axes":
+    """`ax`, or those of a new figure."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -33,7 +31,7 @@ def _curve(
     **properties: object,
 ) -> "Axes":
     """A line with an optional band (low, high, label), and the axes' `properties`."""
-    ax = _axes(ax)
+    ax = axes(ax)
     style = ("-", "--", ":", "-.")[len(ax.lines) % 4]
     (line,) = ax.plot(x, y, linestyle=style, label=label)
     if band is not None:
@@ -115,7 +113,7 @@ def validation(ax: "Axes | None", surrogate: SurrogateResponse) -> "Axes":
         link(checked.mean + k * checked.std) for k in (-1.645, 0, 1.645)
     )
     ax, ends = (
-        _axes(ax),
+        axes(ax),
         [min(results.min(), middle.min()), max(results.max(), middle.max())],
     )
     ax.plot(ends, ends, color="gray", linestyle="--", label="perfect prediction")
@@ -143,39 +141,11 @@ def validation(ax: "Axes | None", surrogate: SurrogateResponse) -> "Axes":
     return ax
 
 
-def samples_over_surrogate(
-    ax: "Axes | None", surrogate: SurrogateResponse, X: Array, inputs: tuple[int, int]
-) -> "Axes":
-    """Contours of the mean over two inputs, the others at their medians, and `X`."""
-    rule = surrogate.rule
-    points, weights, bounds, dim = rule.X, rule.weights, rule.bounds, rule.dim
-    pair = [0] if dim == 1 else [as_count(i, "inputs", 0) for i in inputs]
-    if dim > 1 and (len(pair) != 2 or pair[0] == pair[1] or max(pair) >= dim):
-        raise InputError(f"`inputs` must be two different columns below {dim}.")
-    ticks = [np.linspace(bounds[0, i], bounds[1, i], _GRID) for i in pair]
-    mesh = np.meshgrid(*ticks)
-    medians = [Tail(column, weights, -1).level(np.array(0.5)) for column in points.T]
-    grid = np.tile(medians, (mesh[0].size, 1))
-    grid[:, pair] = np.stack([axis.ravel() for axis in mesh], axis=1)
-    mean = surrogate.link(surrogate.moments(grid)[0]).reshape(mesh[0].shape)
-
-    ax = _axes(ax)
-    if dim == 1:
-        _curve(ax, ticks[0], mean, None, "surrogate", ylabel="response")
-        heights = surrogate.link(surrogate.moments(X)[0]) if len(X) else np.empty(0)
-    else:
-        filled = ax.contourf(*mesh, mean, levels=14, cmap="cividis")
-        ax.figure.colorbar(filled, ax=ax, label="surrogate's response")
-        ax.set_ylabel(f"input {pair[1]}")
-        heights = X[:, pair[1]]
-    ax.scatter(
-        X[:, pair[0]],
-        heights,
-        s=16,
-        c="white",
-        edgecolors="black",
-        zorder=3,
-        clip_on=False,
-    )
-    ax.set_xlabel(f"input {pair[0]}")
+def shares(ax: "Axes | None", labels: list[str], values: Array) -> "Axes":
+    """Horizontal bars, the largest on top."""
+    ax, order = axes(ax), np.argsort(values, kind="stable")
+    bars = ax.barh(np.arange(len(order)), values[order])
+    ax.set_yticks(np.arange(len(order)), [labels[i] for i in order], parse_math=False)
+    ax.bar_label(bars, [f"{share:.0%}" for share in values[order]], padding=3)
+    ax.set(xlabel="importance", xlim=(0, 1.1))
     return ax

@@ -37,14 +37,13 @@ class SurrogateResponse:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         fields = self.posterior, self.rule, self.mean, self.variance, self.samples
-        return SurrogateResponse, (*fields, self.link)  # Not the 100 MB tail sample.
+        return SurrogateResponse, (*fields, self.link)
 
     def moments(self, X: Array) -> tuple[Array, Array]:
         """The posterior moments at any points."""
         moments = fork_safe(lambda: self.posterior.bulk_moments(X))
         return require_finite_moments(*moments)
 
-    @functools.cached_property
     def tail_sample(self) -> TailSample:
         """The posterior on the best quadrature rule that the candidates allow."""
         rule, mean, variance = self.rule, self.mean, self.variance

@@ -1,8 +1,14 @@
-"""The checks behind `SurrogateWarning`. Each says what failed, and what to try."""
+"""The checks behind an answer's warnings. Each says what failed, and what to try."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.thinning import thin
+from botorch_glw._exceptions import ResolutionWarning, SurrogateWarning
+from botorch_glw.inputs._names import input_label
+from botorch_glw.response._estimate import LEAST_COUNT, Estimate
 from botorch_glw.response._surrogate import SurrogateResponse
 
 _WIDEST = 2.0  # The ratio of the ends of a 90% interval that is still of use.
@@ -12,6 +18,8 @@ _WIDE = 1.5  # in an interval wider than this.
 _OVERCONFIDENT = 2.5  # Errors of this many deviations refute the model's doubt,
 _HARMLESS = 1.1  # unless the interval is within this ratio even so.
 _FURTHEST = 1.5  # How far past all results an answer may lie, in normal scores.
+_MARGIN = 0.25  # How far outside the runs an input may lie, as a share of their range.
+_MOST_LEVELS = 64
 _MORE = "Make more runs, or compare with `plot_validation()`."
 
 
@@ -24,7 +32,11 @@ def _run(surrogate: SurrogateResponse, i: int) -> str:
     )
     at = ""
     if len(surrogate.samples) == len(surrogate.checked.values):
-        at = f" (at {', '.join(f'{x:.4g}' for x in surrogate.samples[i])})"
+        labels = [f"{name} = " for name in surrogate.rule.names or ()] or [
+            ""
+        ] * surrogate.rule.dim
+        pairs = zip(labels, surrogate.samples[i], strict=True)
+        at = f" (at {', '.join(f'{label}{x:.4g}' for label, x in pairs)})"
     return f"Run {i}{at} gave {given:.4g}, where the other runs predict {predicted:.4g}"
 
 
@@ -53,24 +65,59 @@ def of_all_answers(surrogate: SurrogateResponse) -> str | None:
     return None
 
 
-def of_one_answer(
-    surrogate: SurrogateResponse,
-    y: float,
-    probabilities: Array,
-    factor: float,
-    beyond_results: float,
-) -> str | None:
-    """Why the answer at the level `y` cannot be trusted, if so.
+def _unresolved(estimate: Estimate, sign: int, y: Array, p: Array) -> str | None:
+    count, least = estimate.effective_count(sign, y), estimate.least_probability()
+    if (sparse := (count < LEAST_COUNT) & (p < 0.5)).any():
+        end = float(estimate.link(estimate.tails[sign].level(np.zeros(1)))[0])
+        fact = (
+            f"its points there are worth {count[sparse][0]:.1f}"
+            if count[sparse][0]
+            else f"the response does not reach that far, and ends at {end:.6g}"
+        )
+        return (
+            f"The sample cannot resolve the tail beyond {y[sparse][0]:.6g}: {fact}. So "
+            "the answer may be far off, and a 0 does not mean impossible. Unless the "
+            "response is bounded there, check the level's units, or use wider `bounds` "
+            "or more candidates."
+        )
+    if (p < least).any():
+        return (
+            f"The box cannot resolve a probability of {p.min():.2g}: it leaves out "
+            f"up to {least / 3:.2g} of the input probability. Use wider `bounds`."
+        )
+    return None
 
-    Args:
-        surrogate: The model.
-        y: The level.
-        probabilities: Of the smaller tail there: the ends of the 90% interval, the
-            estimate, and that of the surrogate's mean.
-        factor: The leave-one-out errors near the level, in the model's deviations.
-        beyond_results: By how many normal scores the level is past all results.
-    """
-    (low, high, median, plain), checked = probabilities, surrogate.checked
+
+def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
+    """An input that is far outside all runs for most of the probability beyond `u`."""
+    assert estimate.surrogate is not None and estimate.pool is not None
+    runs, pool = estimate.surrogate.samples, estimate.pool
+    rows = np.flatnonzero(sign * (pool.mean - u) > 0)
+    picked, factors = thin(pool.weights[rows], 256)
+    if not (len(runs) and len(picked)):
+        return None
+    X, weights = pool.X[rows[picked]], pool.weights[rows[picked]] * factors
+    outside = abs(X - X.clip(runs.min(axis=0), runs.max(axis=0))) > _MARGIN * np.ptp(
+        runs, axis=0
+    )
+    shares = weights @ outside / weights.sum()
+    shares[list(estimate.surrogate.rule.fixed)] = 0.0
+    return int(shares.argmax()) if shares.max() > 0.5 else None
+
+
+def _of_one_answer(estimate: Estimate, y: float) -> str | None:
+    """Why the smaller tail's probability at the level `y` cannot be trusted, if so."""
+    surrogate, calibration = estimate.surrogate, estimate.calibration
+    assert surrogate is not None
+    u, checked = estimate.link.threshold(np.array(y)), surrogate.checked
+    sign = 1 if estimate.medians[1].probability(u) < 0.5 else -1
+    low, high = map(float, estimate.drawn_band(sign, u, 0.05))
+    if high <= max(estimate.least_probability(), 1e-12):
+        return None  # What the box or the sample cannot resolve has its own warning.
+    median, plain = (
+        float(c[sign].probability(u)) for c in (estimate.medians, estimate.tails)
+    )
+    factor = calibration.typical_error(float(u))
     where = f"The answer at {y:.6g} cannot be trusted"
     if checked is not None and factor > _OVERCONFIDENT and high > _HARMLESS * low:
         worst = int(abs(checked.errors).argmax())
@@ -96,9 +143,39 @@ def of_one_answer(
             f"{where}: the surrogate's mean gives {plain:.2g}, and its draws from "
             f"{low:.2g} to {high:.2g}, so its doubt decides the answer. {_MORE}"
         )
-    if beyond_results > _FURTHEST:
+    if checked is not None and not surrogate.link.clipped:
+        furthest = (sign * calibration.score(checked.values)).max()
+        if sign * calibration.score(u) > furthest + _FURTHEST:
+            return (
+                f"{where}: no run has come near that level, so the surrogate "
+                "extrapolates. Make more runs, with a `Focus` on it."
+            )
+    if (i := _uncovered_input(estimate, float(u), sign)) is not None:
         return (
-            f"{where}: no run has come near that level, so the surrogate extrapolates. "
-            "Make more runs."
+            f"{where}: most of its probability lies where "
+            f"{input_label(surrogate.rule.names, i)} is far outside the range of the "
+            "runs. Make runs there, with a study of this `p_x`."
         )
     return None
+
+
+def doubts(
+    estimate: Estimate, sign: int, y: Array, p: Array
+) -> Iterator[tuple[str, type[Warning]]]:
+    """Why the probabilities `p` beyond the levels `y` cannot be trusted."""
+    y, p, surrogate = y[np.isfinite(y)], p[np.isfinite(y)], estimate.surrogate
+    if message := _unresolved(estimate, sign, y, p):
+        yield message, ResolutionWarning
+    if surrogate is not None:
+        # Many levels are checked at a few among them, the ends included.
+        levels = np.unique(y) if surrogate.variance.any() else y[:0]
+        levels = levels[
+            np.unique(
+                np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS)).astype(
+                    int
+                )
+            )
+        ]
+        each = (_of_one_answer(estimate, level) for level in levels.tolist())
+        if message := of_all_answers(surrogate) or next(filter(None, each), None):
+            yield message, SurrogateWarning

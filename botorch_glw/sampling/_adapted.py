@@ -17,6 +17,7 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw._compute.threads import parallel_map, serial_blas
 from botorch_glw.sampling._mixture import BoxedInputs, log_normal, normalized, sobol
+from botorch_glw.sampling._quadrature import Quadrature
 
 _DECADES = 12
 _PILOTS = 3
@@ -73,10 +74,12 @@ def _fit_levels(E: Array, weights: Array, values: Array, least: float) -> list[_
     return levels
 
 
-def _log_weights(inputs: BoxedInputs, levels: list[_Level], E: Array) -> Array:
+def _log_weights(
+    inputs: BoxedInputs, levels: list[_Level], E: Array, generic: int = _GENERIC
+) -> Array:
     """log p / q, where q is the mixture of all the proposals."""
     target = log_normal(E)
-    ratio = np.log(_GENERIC) + inputs.log_proposal(E) - target
+    ratio = np.log(generic) + inputs.log_proposal(E) - target
     if levels:
         centres = np.vstack([level.centres for level in levels])
         sizes = np.concatenate([level.shares * level.size for level in levels])
@@ -88,6 +91,39 @@ def _log_weights(inputs: BoxedInputs, levels: list[_Level], E: Array) -> Array:
         mixture = exponents @ sizes.astype(np.float32)
         ratio = np.logaddexp(ratio, np.log(mixture, dtype=np.float64))
     return -ratio
+
+
+def _tempered(weights: Array, least: float) -> Array:
+    """`weights` to the largest power up to 1 at which they are worth `least` points.
+
+    In many dimensions a few weights dwarf the rest, and their mean would be mostly
+    noise.
+    """
+    logs = np.log(weights / weights.max())
+    for power in 0.8 ** np.arange(20):
+        found = np.exp(power * logs)
+        if found.sum() ** 2 >= least * (found @ found):
+            break
+    return found
+
+
+def sample_around(
+    rule: Quadrature, X: Array, mass: Array, size: int, seed: int
+) -> tuple[Array, Array]:
+    """`size` points around the `mass` on `X`, half as many generic, and weights."""
+    inputs, levels = rule.inputs, []
+    assert inputs is not None
+    if (rows := np.flatnonzero(mass > 1e-12 * mass.max())).size:
+        weights = _tempered(mass[rows], max(60, 10 * inputs.joint.dim))
+        picked, factors = thin(weights, 1024)
+        E = rule.to_standard(X[rows[picked]])[:, rule.free]
+        levels.append(_cluster(E, weights[picked] * factors, size))
+    drawn = [level.draw(1, seed + 1) for level in levels]
+    E = np.vstack(
+        [inputs.draw(size // 2, seed), *(E[inputs.contains(E)] for E in drawn)]
+    )
+    weights = normalized(_log_weights(inputs, levels, E, size // 2)).clip(1e-300)
+    return rule.insert_fixed(inputs.to_inputs(E)), weights
 
 
 def adapted_sample(

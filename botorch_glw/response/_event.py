@@ -1,0 +1,187 @@
+"""An event, as a design review asks for it."""
+
+import html
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+from torch import Tensor
+
+from botorch_glw._checks import Array, as_tensor
+from botorch_glw._compute.thinning import thin
+from botorch_glw._exceptions import InputError
+from botorch_glw.response import _plots
+from botorch_glw.response._design_point import design_point
+from botorch_glw.response._draws import TailSample
+from botorch_glw.response._estimate import Estimate
+from botorch_glw.response._focus import sign_of
+from botorch_glw.sampling._quadrature import Quadrature
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 2**15
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Event:
+    """The response passing a threshold. `ResponseDistribution.event` makes one.
+
+    It prints as a short table. The design point and the importance are those of the
+    surrogate's mean. They are NaN if that never passes the threshold or always does,
+    and None for a distribution of given values.
+
+    Attributes:
+        threshold: The level.
+        tail: "upper" for a response above it, "lower" for one at or below it.
+        probability: The estimate.
+        interval: `(low, high)` on that.
+        level: The interval's, such as 0.9.
+        reliability_index: Minus the standard normal quantile of the probability.
+        design_point: The `d` inputs, in your units, at the point of the limit that is
+            nearest the origin of Rosenblatt's standard normal space.
+        importance: Each input's share, of 1 in all. For a limit that is a plane in that
+            space these are FORM's squared alphas.
+        names: The inputs' names, if they have any.
+
+    Example:
+        >>> event = ResponseDistribution.from_model(model, candidates).event(0.5,
+        "upper") >>> table = str(event)
+    """
+
+    threshold: float
+    tail: str
+    probability: Tensor
+    interval: tuple[Tensor, Tensor]
+    level: float
+    reliability_index: Tensor
+    design_point: Tensor | None
+    importance: Tensor | None
+    names: list[str] | None
+
+    def _labels(self) -> list[str]:
+        count = 0 if self.importance is None else len(self.importance)
+        return self.names or [f"x{i}" for i in range(count)]
+
+    def _tables(self) -> list[list[tuple[str, ...]]]:
+        low, high = self.interval
+        summary: list[tuple[str, ...]] = [
+            (
+                "event",
+                f"response {'>' if self.tail == 'upper' else '<='} "
+                f"{self.threshold:.6g}",
+            ),
+            ("probability", f"{self.probability:.3g}"),
+            (f"{100 * self.level:g}% interval", f"{low:.3g} to {high:.3g}"),
+            ("reliability index", f"{self.reliability_index:.3f}"),
+        ]
+        if self.design_point is None or self.importance is None:
+            return [summary]
+        rows = zip(self._labels(), self.design_point, self.importance, strict=True)
+        inputs = [(name, f"{x:.5g}", f"{share:.1%}") for name, x, share in rows]
+        return [summary, [("input", "design point", "importance"), *inputs]]
+
+    def __repr__(self) -> str:
+        def text(rows: list[tuple[str, ...]]) -> str:
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            return "\n".join(
+                "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows
+            )
+
+        return "\n\n".join(map(text, self._tables()))
+
+    def _repr_html_(self) -> str:
+        def cell(text: str) -> str:  # A notebook would typeset what is between two $.
+            return f"<td>{html.escape(text).replace('$', '<span>$</span>')}</td>"
+
+        rows = (
+            ("<tr>" + "".join(map(cell, row)) + "</tr>" for row in table)
+            for table in self._tables()
+        )
+        return "".join(
+            f'<table class="tex2jax_ignore">{"".join(table)}</table>' for table in rows
+        )
+
+    def plot_importance(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each input's importance as a bar, the largest on top."""
+        if self.importance is None:
+            raise InputError(
+                "`plot_importance` needs a distribution made by `from_model`."
+            )
+        return _plots.shares(ax, self._labels(), self.importance.cpu().numpy())
+
+
+def _scores(
+    rule: Quadrature, sample: TailSample, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Some of the points that have weight, their standard coordinates, and weights."""
+    picked, factors = thin(weights, _POINTS)
+    X, weights = sample.X[picked], weights[picked] * factors
+    return X, rule.to_standard(X), weights / weights.sum()
+
+
+def _importance(rule: Quadrature, sample: TailSample, rare: Array) -> Array:
+    """|E[z^2 | event] - E[z^2]|, normalized, for the rarer side of the limit.
+
+    For a plane that is alpha^2 times a factor which vanishes at a probability of 1/2.
+    E[z | event]^2 is alpha^2 times one that does not, and takes over there.
+    """
+    _, Z, weights = _scores(rule, sample, sample.weights * rare)
+    _, everywhere, overall = _scores(rule, sample, sample.weights)
+    centre = overall @ everywhere
+    second = weights @ (Z - centre) ** 2 - overall @ (everywhere - centre) ** 2
+    blend = np.clip(20 * (sample.weights[rare].sum() - 0.02), 0, 10)
+    shares = abs(second) + blend * (weights @ Z - centre) ** 2
+    return np.asarray(shares / shares.sum())
+
+
+def _geometry(estimate: Estimate, threshold: float) -> tuple[Array, Array] | None:
+    """The design point and the importance."""
+    surrogate, sample = estimate.surrogate, estimate.sample
+    if surrogate is None or sample is None:
+        return None
+    rule, level = surrogate.rule, float(estimate.link.threshold(np.array(threshold)))
+    above = sample.mean > level
+    if above.all() or not above.any():
+        return np.full(rule.dim, np.nan), np.full(rule.dim, np.nan)
+    rare = above if sample.weights[above].sum() < 0.5 else ~above
+    origin = surrogate.moments(
+        rule.from_standard(np.zeros((1, rule.dim))).clip(*rule.bounds)
+    )[0]
+    far, sign = (~above, -1) if origin[0] > level else (above, 1)
+    # The change in the response over about one standard deviation, near the limit.
+    unit = float(np.median(abs(sample.mean[rare] - level))) or 1.0
+
+    def margin(X: Array) -> Array:
+        return sign * (surrogate.moments(X)[0] - level) / unit
+
+    beyond = _scores(rule, sample, sample.weights * far)[0]
+    return design_point(rule, margin, beyond), _importance(rule, sample, rare)
+
+
+def event_of(estimate: Estimate, threshold: float, tail: str, level: float) -> Event:
+    """The event, from checked arguments."""
+    sign, y = sign_of(tail), np.array(threshold)
+    p, rest = (float(estimate.probability(s, y)) for s in (sign, -sign))
+    index = -special.ndtri(p) if p < 0.5 else special.ndtri(rest)
+    low, high = estimate.probability_band(sign, y, level)
+    probability, low, high, index = (
+        as_tensor(x, estimate.device) for x in (p, low, high, index)
+    )
+    found = _geometry(estimate, threshold)
+    point, shares = (
+        (as_tensor(x, estimate.device) for x in found) if found else (None, None)
+    )
+    names = estimate.surrogate.rule.names if estimate.surrogate else None
+    return Event(
+        threshold,
+        tail,
+        probability,
+        (low, high),
+        level,
+        index,
+        point,
+        shares,
+        list(names) if names else None,
+    )

@@ -1,0 +1,88 @@
+"""The one question that a search is to answer."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from botorch_glw._checks import as_array
+from botorch_glw._exceptions import InputError
+from botorch_glw.sampling._quadrature import Quadrature
+
+
+def sign_of(tail: Any) -> int:
+    """1 for the upper tail, and -1 for the lower."""
+    if not isinstance(tail, str) or tail not in ("upper", "lower"):
+        raise InputError(
+            '`tail` must be "upper", for a response above a threshold, or "lower", for '
+            f"one at or below it, not {tail!r}."
+        )
+    return 1 if tail == "upper" else -1
+
+
+def as_finite(value: Any, name: str) -> float:
+    """One finite number."""
+    array = as_array(value, name)
+    if array.size != 1 or not math.isfinite(array.item()):
+        raise InputError(f"`{name}` must be one finite number, not {value!r}.")
+    return float(array.item())
+
+
+@dataclass(frozen=True)
+class Focus:
+    """One tail of the response, or one number in it, on which to spend the runs.
+
+    Args:
+        tail: "upper" for responses above a threshold, "lower" for those at or below it.
+        threshold: Aim at the probability of passing this level.
+        probability: Aim at the level that is passed with this probability.
+
+    Example:
+        >>> failure = Focus("lower", threshold=0.0)
+        >>> hundred_years = Focus("upper", probability=1 / (100 * 365))
+        >>> acqf = AdaptiveLikelihoodWeighted(model, candidates, focus=Focus("upper"))
+    """
+
+    tail: str
+    _: KW_ONLY
+    threshold: float | None = None
+    probability: float | None = None
+
+    def __post_init__(self) -> None:
+        sign_of(self.tail)
+        if self.threshold is not None and self.probability is not None:
+            raise InputError("Give `threshold` or `probability`, not both.")
+        for name in ("threshold", "probability"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, as_finite(value, name))
+        if self.probability is not None and not 0 < self.probability < 1:
+            raise InputError(
+                f"`probability` must be between 0 and 1, not {self.probability:g}."
+            )
+
+
+def is_a_number(focus: Focus | None) -> bool:
+    """Whether there is a focus, and it is on one number."""
+    return focus is not None and (focus.threshold, focus.probability) != (None, None)
+
+
+def check_focus(focus: Any, rule: Quadrature) -> Focus | None:
+    """Refuse what is no `Focus`, or a probability the candidates cannot resolve."""
+    if focus is not None and not isinstance(focus, Focus):
+        raise InputError(
+            '`focus` must be a Focus, such as `Focus("upper", threshold=30.0)`, not '
+            f"{focus!r}."
+        )
+    if focus is None or focus.probability is None:
+        return focus
+    p = min(focus.probability, 1 - focus.probability)
+    if rule.inputs is not None and p < 3 * rule.inputs.default_cut:
+        raise InputError(
+            f"The `probability` of `focus`, {p:.2g}, is beyond the box, whose default "
+            f"ends leave out {rule.inputs.default_cut:.2g} of p_x. Give wider `bounds`."
+        )
+    if rule.inputs is None and p < rule.weights.min():
+        raise InputError(
+            f"The `probability` of `focus`, {p:.2g}, is less than any one of the "
+            f"{len(rule.X)} candidates holds. Give p_x as a distribution."
+        )
+    return focus
