@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 from torch.nn import Module
 
 from botorch_glw._checks import Array, TensorLike
+from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.acquisition._density_error import density_error
-from botorch_glw.acquisition._exploration import exploration
+from botorch_glw.acquisition._exploration import follow_up, largest_gap
+from botorch_glw.acquisition._limit_state import LimitState
 from botorch_glw.acquisition._scores import Scores
 from botorch_glw.acquisition._surrogate import Surrogate
 from botorch_glw.posteriors._base import ScalarPosterior
@@ -18,7 +21,14 @@ from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.posteriors._linked import split
 from botorch_glw.posteriors._objective import ObjectivePosterior
 from botorch_glw.posteriors._reading import fingerprint
+from botorch_glw.response._focus import Focus, check_focus, is_a_number
+from botorch_glw.response._tails import Tail
 from botorch_glw.sampling._candidates import CandidateSet
+
+# A focused search spends one run in d + 2 on looking for regions that it has not seen,
+# and every other run once this share of the probability is all that is in doubt.
+_SETTLED = 0.01
+_NEGLIGIBLE = 0.05  # It looks as far out as a region could add this share.
 
 
 def _first_output(Y: Tensor) -> Tensor:
@@ -44,6 +54,7 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         X_pending: `m x d` points whose evaluation has begun.
         objective: Makes one response of several outputs, as in
             `ResponseDistribution.from_model`. With neither, they are served in turn.
+        focus: Spends the runs on one tail, or on one probability or level in it.
 
     Example:
         >>> acqf = AdaptiveLikelihoodWeighted(model, candidates)
@@ -51,6 +62,7 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
     """
 
     _takes_several_outputs = True
+    focus: Focus | None = None
 
     def __init__(
         self,
@@ -62,6 +74,7 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: TensorLike | None = None,
         objective: Callable[..., Tensor] | None = None,
+        focus: Focus | None = None,
     ) -> None:
         # In a list: a module cannot be assigned before `Module.__init__`.
         self._objectives = [] if objective is None else [objective]
@@ -73,6 +86,16 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
             posterior_transform=posterior_transform,
             X_pending=X_pending,
         )
+        self.focus = focus
+        self._parameters_key()
+
+    def _parameters_key(self) -> Focus | None:
+        if self.focus is not None and self._in_turn:
+            raise InputError(
+                "`focus` concerns one response, but `model` has "
+                f"{self.model.num_outputs} outputs. Give an `objective`."
+            )
+        return check_focus(self.focus, self._rule)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({"_objectives": []} | state)  # Format 1 has none.
@@ -110,6 +133,36 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         each = [
             surrogate if output is whole else Surrogate(*output) for output in outputs
         ]
-        return exploration(each, turn) or density_error(
-            surrogate, self._bandwidth, surrogate.link.span()
+        scores = None
+        for output in each:
+            if scores := follow_up(output, turn):
+                return scores
+        constant = [output.constant for output in each]
+        if all(constant) and (scores := largest_gap(each[0])):
+            return scores
+        # Such results leave the model no doubt about what no run has seen.
+        blind = any(constant) or all(output.exact for output in each)
+        if self.focus is not None and is_a_number(self.focus):
+            limit = LimitState(surrogate, self.focus)
+            period = (
+                2 if blind or limit.doubt < _SETTLED else min(self._rule.dim + 2, 12)
+            )
+            if turn % period == 1:
+                scores = largest_gap(
+                    each[0], _NEGLIGIBLE * limit.probability, limit.safe
+                )
+            return scores or limit.scores()
+        if blind and turn % 2:
+            scores = largest_gap(each[0])
+        return scores or density_error(
+            surrogate, self._bandwidth, self._span(surrogate)
         )
+
+    def _span(self, surrogate: Surrogate) -> tuple[float, float]:
+        """The latent levels that matter: those not clipped, in the focus's tail."""
+        first, last = surrogate.link.span()
+        if self.focus is None:
+            return first, last
+        median = Tail(surrogate.mean, self._rule.weights, 1).level(np.array(0.5))
+        middle = float(median.clip(first, last))
+        return (middle, last) if self.focus.tail == "upper" else (first, middle)

@@ -31,10 +31,21 @@ from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._quadrature import Quadrature
 
-# N numbers that rank the candidates, and the acquisition's value at an index.
-Ranking = tuple[Array, Callable[[int], Tensor]]
-
 _LARGEST_BATCH = 64  # More rows than this are taken for points that lack their q axis.
+
+
+class Ranking(NamedTuple):
+    """Points to choose from.
+
+    Attributes:
+        X: The points.
+        scores: The best has the largest.
+        value: The acquisition's value at an index.
+    """
+
+    X: Array
+    scores: Array
+    value: Callable[[int], Tensor]
 
 
 class Scorer(NamedTuple):
@@ -150,9 +161,9 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         value = torch.cat([scores.value(part) for part in X.split(4096)])
         return value.exp() if scores.log and not self._log else value
 
-    def _value_at_candidate(self, scores: Scores, i: int) -> Tensor:
+    def _value_at(self, scores: Scores, X: Array, i: int) -> Tensor:
         if scores.log_unit is None or not scores.ranking()[i] > 1e-300:
-            x = self._candidates.X[i : i + 1]
+            x = torch.from_numpy(X[i : i + 1])
             return fork_safe(lambda: self._value(scores, x)[0])
         log_value = as_tensor(np.log(scores.ranking()[i]) + scores.log_unit)
         return log_value if self._log else log_value.exp()
@@ -174,7 +185,9 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
             if batch:
                 self._expect_updates()
             scores = self._scores(torch.from_numpy(pending))
-            return scores.ranking(), lambda i: self._value_at_candidate(scores, i)
+            X = self._rule.X
+            X = X if scores.added is None else np.vstack([X, scores.added])
+            return Ranking(X, scores.ranking(), lambda i: self._value_at(scores, X, i))
 
         # A subclass that overrides `forward` is not what the cache's scores describe.
         cached = type(self).forward is CandidateAcquisition.forward

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
 from botorch_glw.acquisition._surrogate import Surrogate
-from botorch_glw.posteriors._exact import EXACT_TREND, ExactPosterior
+from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._link import Values
 from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.sampling._quadrature import Quadrature
@@ -19,36 +20,16 @@ _CHOICES = 1024
 _BRACKETED = 0.04  # Of the probability beyond a jump.
 
 
-def exploration(outputs: list[Surrogate], turn: int) -> Scores | None:
-    """Scores that take the place of the adaptive rule's, or None if it should decide.
-
-    A wild result gets one run beside it, which tells a real peak from a glitch. A jump
-    is located by bisection. Results
-    that are all equal, or that a trend fits exactly, leave the model no doubt about
-    what no run has seen. Then every run, or every other one, fills the largest gap.
-    """
-    constant, exact, last = [], [], None
-    for output in outputs:
-        posterior, checked = output.posterior, output.checked
-        if checked is None or not isinstance(posterior, ExactPosterior):
-            return None
-        for i in np.flatnonzero(checked.wild).tolist():
-            if scores := _beside(posterior, i, output.rule, output.store):
-                return scores
-        if (
-            output.link.kind == "jump"
-            and not turn % 2
-            and (scores := _bisection(output, *checked.bracket()))
-        ):
+def follow_up(output: Surrogate, turn: int) -> Scores | None:
+    """A run beside a wild result, to tell a peak from a glitch, or into a jump."""
+    posterior, checked = output.posterior, output.checked
+    if checked is None or not isinstance(posterior, ExactPosterior):
+        return None
+    for i in np.flatnonzero(checked.wild).tolist():
+        if scores := _beside(posterior, i, output.rule, output.store):
             return scores
-        constant.append(checked.constant)
-        exact.append(
-            checked.constant
-            or abs(posterior.scale) < EXACT_TREND * np.ptp(checked.values)
-        )
-        last = posterior, output.rule
-    if last and (all(constant) or (turn % 2 and (all(exact) or any(constant)))):
-        return largest_gap(*last)
+    if output.link.kind == "jump" and not turn % 2:
+        return _bisection(output, *checked.bracket())
     return None
 
 
@@ -87,20 +68,27 @@ def _beside(
     return Scores(lambda: -squares, log_value)
 
 
-def largest_gap(posterior: ExactPosterior, rule: Quadrature) -> Scores:
-    """The distance to the nearest run, among the inputs that are not too rare."""
+def largest_gap(
+    surrogate: Surrogate, rarest: float = _RAREST, among: Array | None = None
+) -> Scores | None:
+    """The distance to the nearest run, or None if the model does not know its runs.
+
+    It looks `among` the candidates, out to the contour of p_x with `rarest` outside.
+    """
+    rule, known = surrogate.rule, surrogate.posterior.runs()
     order = np.argsort(rule.log_p_x)
-    edge = rule.log_p_x[order[np.searchsorted(rule.weights[order].cumsum(), _RAREST)]]
-    allowed = (rule.log_p_x >= edge) * 1.0
-    choices = thin(allowed, _CHOICES, seed=posterior.size)[0]
-    scale = (
-        posterior.transform(torch.from_numpy(rule.X[choices])).std(dim=0).nan_to_num()
-    )
+    edge = rule.log_p_x[order[np.searchsorted(rule.weights[order].cumsum(), rarest)]]
+    allowed = (rule.log_p_x >= edge) * (1.0 if among is None else among * 1.0)
+    choices = thin(allowed, _CHOICES, seed=surrogate.posterior.size)[0]
+    if known is None or len(choices) < 2:
+        return None
+    seen, transform = known
+    scale = transform(torch.from_numpy(rule.X[choices])).std(dim=0)
     scale = scale.where(scale > 0, 1.0)
-    runs = torch.from_numpy(posterior.factor.X) / scale
+    runs = torch.from_numpy(seen) / scale
 
     def log_value(X: Tensor) -> Tensor:
-        U = posterior.transform(X) / scale
+        U = transform(X) / scale
         gaps = torch.cdist(U, runs, compute_mode="donot_use_mm_for_euclid_dist")
         return safe_log(gaps.amin(dim=1)) + (rule.log_p_x_at(X) - edge).clamp(-700, 0)
 

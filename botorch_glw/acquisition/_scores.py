@@ -20,12 +20,14 @@ class Scores:
         value: Maps `n x d` points to the acquisition, differentiably.
         log: Whether `value` gives the acquisition's logarithm.
         log_unit: If set, the acquisition at the candidates is `ranking` times its exp.
+        added: More points to choose from, which `ranking` has after the candidates.
     """
 
     ranking: Callable[[], Array]
     value: Callable[[Tensor], Tensor]
     log: bool = True
     log_unit: float | None = None
+    added: Array | None = None
 
 
 def safe_log(value: Tensor) -> Tensor:
@@ -43,13 +45,19 @@ def without_nan(values: Array) -> Array:
 
 
 def shortlisted(
-    X: Array, shortlist: Array, log_value: Callable[[Tensor], Tensor], fallback: Array
+    X: Array,
+    shortlist: Array,
+    log_value: Callable[[Tensor], Tensor],
+    fallback: Array,
+    added: Array | None = None,
 ) -> Scores:
-    """A costly acquisition, scored only at `X[shortlist]`.
+    """A costly acquisition, scored only at `X[shortlist]` and at the `added` points.
 
     The other candidates rank below those, in the order of `fallback`.
     """
-    scores = fallback / (fallback.max() or 1.0)
-    values = log_value(torch.from_numpy(X[shortlist])).numpy()
-    scores[shortlist] = 2 + (values - values.min())
-    return Scores(lambda: scores, log_value)
+    extra = X[:0] if added is None else added
+    values = log_value(torch.from_numpy(np.vstack([X[shortlist], extra]))).numpy()
+    values = 2 + (values - values.min())
+    scores = np.append(fallback / (fallback.max() or 1.0), values[len(shortlist) :])
+    scores[shortlist] = values[: len(shortlist)]
+    return Scores(lambda: scores, log_value, added=added)

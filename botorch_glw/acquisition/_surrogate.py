@@ -5,7 +5,7 @@ import numpy as np
 from botorch_glw._checks import Array
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._calibration import variance_factors
-from botorch_glw.posteriors._exact import ExactPosterior
+from botorch_glw.posteriors._exact import EXACT_TREND, ExactPosterior
 from botorch_glw.posteriors._link import Link, Values, ndtr
 from botorch_glw.posteriors._row_store import RowStore
 
@@ -32,6 +32,20 @@ class Surrogate:
             self.checked = posterior.leave_one_out()
         self.factors = variance_factors(posterior, self.checked, store, self.variance)
         self.doubt: Array = np.maximum(self.factors * self.variance, 1e-200)
+
+    @property
+    def constant(self) -> bool:
+        """Whether all results are equal."""
+        return self.checked is not None and self.checked.constant
+
+    @property
+    def exact(self) -> bool:
+        """Whether the prior mean alone gives every result."""
+        if self.checked is None or not isinstance(self.posterior, ExactPosterior):
+            return False
+        return self.constant or abs(self.posterior.scale) < EXACT_TREND * float(
+            np.ptp(self.checked.values)
+        )
 
     def informative(self, mean: Values, variance: Values) -> Values:
         """What a run is worth beside one that gives the GP's value.

@@ -45,7 +45,7 @@ def _rank_by_forward(acqf: AcquisitionFunction, X: Array) -> Ranking:
         chunk = as_tensor(X[start : start + _CHUNK, None], device).to(dtype)
         values[start : start + _CHUNK] = acqf(chunk).cpu().numpy()
     values = without_nan(values)
-    return values, lambda i: as_tensor(values[i])
+    return Ranking(X, values, lambda i: as_tensor(values[i]))
 
 
 @torch.no_grad()
@@ -62,6 +62,7 @@ def optimize_acqf_mcdo(
     with a noise below 1e-3 of its data's variance. With a larger noise it repeats a
     point freely if the noise was stated, and only as a last resort if it was learned. A
     batch is greedy: each pick is the best candidate with the earlier picks pending.
+    With a `Focus`, the adaptive rule adds points near its limit to the candidates.
 
     Args:
         acq_function: One of this package's acquisitions or, with `candidates`, any
@@ -110,17 +111,17 @@ def optimize_acqf_mcdo(
     bare = wrapped.inner is acq_function
     cached = own.rank if own and bare and candidates is own.candidates else None
 
-    def rank(picks: list[int]) -> Ranking:
-        points = np.vstack([pending, X[picks]])
+    def rank(points: Array) -> Ranking:
         if cached:
             return cached(points, q > 1)
         with wrapped.with_pending(points):
             return _rank_by_forward(acq_function, rule.X)
 
-    picks: list[int] = []
+    picks: list[Array] = []
     values, width, scores = [], bounds[1] - bounds[0], np.empty(0)
     for _ in range(q):
-        before, (scores, value_at) = scores, rank(picks)
+        before, (choices, scores, value_at) = scores, rank(pending)
+        X = choices if cached else X
         if len(picks) == 1 and wrapped.hides_own and np.array_equal(scores, before):
             raise InputError(
                 f"`q` above 1 needs pending points, which "
@@ -135,9 +136,9 @@ def optimize_acqf_mcdo(
                 "No candidate is left: all are pending, in `X_avoid`, already seen or "
                 "in this batch. Use more `candidates` or a smaller `q`."
             )
-        picks.append(best)
+        picks.append(choices[best])
         values.append(value_at(best))
-        barred = np.vstack([barred, X[best]])
+        barred, pending = np.vstack([barred, X[best]]), np.vstack([pending, X[best]])
     device = dtype_and_device(acq_function)[1]
     value = values[0] if q == 1 else torch.stack(values)
-    return as_tensor(rule.X[picks], device), value.to(device)
+    return as_tensor(picks, device), value.to(device)

@@ -104,6 +104,10 @@ class ScalarPosterior(ABC):
     def with_pending(self, X: Array) -> "ScalarPosterior":
         """The posterior once `X` has been observed at the posterior mean."""
 
+    def runs(self) -> tuple[Array, Callable[[Tensor], Tensor]] | None:
+        """The observed and pending points if known, and the map to their scale."""
+        return None
+
     def leave_one_out(self) -> LeaveOneOut | None:
         """The cross-validation of the observed points, if the model allows one."""
         return None

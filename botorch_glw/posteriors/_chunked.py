@@ -191,6 +191,10 @@ class ChunkedPosterior(ScalarPosterior):
     def noise(self, X: Tensor) -> Tensor:
         return torch.cat([self._chunk_noise(x) for x in X.split(_CHUNK)])
 
+    def runs(self) -> tuple[Array, Callable[[Tensor], Tensor]] | None:
+        seen = training_inputs(self._model, len(self._lengths))
+        return (np.vstack([seen, self._pending]), torch.clone) if len(seen) else None
+
     def leave_one_out(self) -> LeaveOneOut | None:
         with settings_lock():
             return (

@@ -100,6 +100,9 @@ class ExactPosterior(ScalarPosterior):
         factor = Factor.build(old.nu, old.lengths, inputs, noise, reuse=old)
         return dataclasses.replace(self, factor=factor, z=np.pad(self.z, (0, len(X))))
 
+    def runs(self) -> tuple[Array, Callable[[Tensor], Tensor]]:
+        return self.factor.X, self.transform
+
     def leave_one_out(self) -> LeaveOneOut:
         n, X = self.observed, self.factor.X[: self.observed]
         L, z = torch.from_numpy(self.factor.L[:n, :n]), torch.from_numpy(self.z[:n])
