@@ -1,6 +1,7 @@
 """The progress bar of a run, and the rule that ends it early."""
 
 import math
+import threading
 
 import numpy as np
 from tqdm import tqdm
@@ -10,6 +11,19 @@ from botorch_glw.sampling._design import initial_size
 from botorch_glw.study._planner import Planner
 
 _CALM = 5  # Results in a row within the tolerance. One alone can be luck.
+
+
+def progress_bar(total: int, shown: bool) -> tqdm:
+    """A bar whose lock no other process or run shares.
+
+    Forked children share tqdm's own, and one that is killed may take it to its grave.
+    """
+
+    class Bar(tqdm):
+        monitor_interval = 0  # That thread would outlive the run.
+
+    Bar.set_lock(threading.RLock())
+    return Bar(total=total, unit="run", disable=not shown)
 
 
 class Progress:

@@ -12,7 +12,6 @@ import numpy as np
 from botorch.acquisition import AcquisitionFunction
 from botorch.models import SingleTaskGP
 from torch import Tensor
-from tqdm import tqdm
 
 from botorch_glw._checks import (
     Array,
@@ -32,7 +31,7 @@ from botorch_glw.study._identity import Identity
 from botorch_glw.study._matching import matching_row, warn_if_outside
 from botorch_glw.study._outcomes import failure_message, false_starts, unstored
 from botorch_glw.study._planner import Planner
-from botorch_glw.study._progress import Progress
+from botorch_glw.study._progress import Progress, progress_bar
 from botorch_glw.study._running import Run
 from botorch_glw.study._store import Row, State, Store
 
@@ -264,7 +263,7 @@ class Study:
 
         with (
             self._store.sole_runner(),
-            tqdm(total=budget, unit="run", disable=not progress) as bar,
+            progress_bar(budget, progress) as bar,
         ):
             watcher = Progress(self._planner, bar, tolerance)
             Run(
