@@ -98,7 +98,23 @@ def functions_of(source: Any) -> list[Any]:
     """The first five fields of a `Law`, in either of SciPy's namings."""
     newer = hasattr(source, "iccdf")
     names = ("ccdf", "icdf", "iccdf") if newer else ("sf", "ppf", "isf")
-    return [getattr(source, name) for name in ("logpdf", "cdf", *names)]
+    density = "logpmf" if hasattr(source, "pmf") and not newer else "logpdf"
+    return [getattr(source, name) for name in (density, "cdf", *names)]
+
+
+def restore_normals(source: Any) -> None:
+    """Repair each `scipy.stats.Normal` within `source`, after a pickle.
+
+    A pickle calls its `__new__` with no arguments, which makes a standard normal. That
+    keeps `mu` and `sigma` in its state, and ignores them.
+    """
+    state = getattr(source, "__dict__", {})
+    if type(source) is type(scipy.stats.Normal()) and state.get("_parameters"):
+        source.__class__ = scipy.stats.Normal
+        source.reset_cache()  # It holds methods of the wrong class.
+    for part in (state.get("_dist"), *state.get("_components", ())):
+        if part is not None:
+            restore_normals(part)
 
 
 def _number(value: Any) -> float:
@@ -123,7 +139,7 @@ def _family(source: Any) -> tuple[str | None, tuple[float, ...]]:
     return family, tuple(_number(given[name]) for name in names)
 
 
-def _inherits(source: Any, *methods: str) -> bool:
+def inherits(source: Any, *methods: str) -> bool:
     """Whether SciPy's generic numerics stand in for all of these methods."""
     kind, base = type(getattr(source, "dist", source)), scipy.stats.rv_continuous
     return issubclass(kind, base) and all(
@@ -142,8 +158,8 @@ def read_law(source: Any) -> Law:
         raise ValueError("its parameters are not valid")
     family, parameters = _family(source)
     # The newer random variables do not tell whether they search for their inverse.
-    searches = hasattr(source, "iccdf") or _inherits(source, "_ppf", "ppf")
-    differences = _inherits(source, "_pdf", "_logpdf", "logpdf")
+    searches = hasattr(source, "iccdf") or inherits(source, "_ppf", "ppf")
+    differences = inherits(source, "_pdf", "_logpdf", "logpdf")
     return Law(
         *(logpdf, cdf, sf, ppf, isf),
         lower=lower,
