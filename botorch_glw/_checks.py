@@ -16,6 +16,11 @@ Array: TypeAlias = NDArray[Any]
 TensorLike: TypeAlias = Tensor | ArrayLike
 
 
+def is_pandas(value: Any, kind: str) -> bool:
+    """Whether `value` is a "DataFrame", or a "Series", without importing pandas."""
+    return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
+
+
 def _plain(value: Any) -> Any:
     """Without tensors or masks. NumPy would read the filler beneath a mask."""
     if isinstance(value, torch.masked.MaskedTensor):

@@ -1,4 +1,4 @@
-"""What a worker runs: one call of the simulator, reduced to a float where it ran.
+"""What a worker runs: one call of the simulator, reduced to floats where it ran.
 
 All that the simulator can do wrong leaves as `Unsuccessful` or `Overdue`. So any other
 exception on a future is the executor's own.
@@ -16,7 +16,7 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_glw._checks import as_array
+from botorch_glw.study._columns import Columns
 from botorch_glw.study._deadline import can_interrupt, interrupt_after, leave_after
 
 
@@ -52,11 +52,13 @@ class Parcel:
             self.error = pickle.loads(state["error"])
 
 
-def as_result(result: Any) -> float | None:
-    """The one number in what a simulator returned, or None for None."""
-    with suppress(ValueError):
-        return None if result is None else float(as_array(result, "f").item())
-    raise NotANumber(f"{result!r:.400}")
+def as_result(result: Any, columns: Columns) -> list[float] | None:
+    """The `m` numbers in what a simulator returned, or None for None."""
+    try:
+        return None if result is None else columns.result(result)
+    except ValueError as error:
+        shown = str(error)
+    raise NotANumber(shown)
 
 
 def _describe(error: BaseException) -> str:
@@ -70,6 +72,7 @@ class Evaluation:
 
     Args:
         f: The simulator.
+        columns: What it takes and gives.
         timeout: Seconds, counted by the worker, so that no queue counts.
         folder: Where a worker on this machine leaves a file as it starts.
 
@@ -78,9 +81,13 @@ class Evaluation:
     """
 
     def __init__(
-        self, f: Callable[[Tensor], Any], timeout: float | None, folder: str | None
+        self,
+        f: Callable[[Any], Any],
+        columns: Columns,
+        timeout: float | None,
+        folder: str | None,
     ) -> None:
-        self.key = uuid.uuid4().hex
+        self.key, self._columns = uuid.uuid4().hex, columns
         self._f, self._timeout, self._home = f, timeout, os.getpid()
         self._marker = None if folder is None else os.path.join(folder, self.key)
         self.__name__ = str(getattr(f, "__name__", "simulator"))  # For dashboards.
@@ -91,7 +98,7 @@ class Evaluation:
             return os.path.getmtime(self._marker) if self._marker else None
         return None
 
-    def __call__(self, x: Tensor) -> float | None:
+    def __call__(self, x: Tensor) -> list[float] | None:
         if self._marker is not None:
             with suppress(OSError):
                 Path(self._marker).touch()
@@ -101,14 +108,14 @@ class Evaluation:
             return interrupt_after(self._timeout, lambda: self._simulate(x))
         return leave_after(self._timeout, lambda: self._simulate(x), self.key)
 
-    def _simulate(self, x: Tensor) -> float | None:
+    def _simulate(self, x: Tensor) -> list[float] | None:
         try:
-            result = self._f(x)
+            result = self._f(self._columns.argument(x))
         except BaseException as error:
             reschedule = getattr(sys.modules.get("distributed"), "Reschedule", ())
             if isinstance(error, (KeyboardInterrupt, reschedule)):
                 raise
             raised = Raised(_describe(error), traceback.format_exc(), Parcel(error))
         else:
-            return as_result(result)
+            return as_result(result, self._columns)
         raise raised  # Out here it has no context, which Dask would pickle too.

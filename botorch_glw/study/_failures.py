@@ -1,9 +1,12 @@
 """Where the simulator fails, judged from the nearest evaluations."""
 
+import warnings
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from botorch_glw._checks import Array
+from botorch_glw._exceptions import FailureWarning
 from botorch_glw._facade import core_of, wrap
 from botorch_glw.sampling._candidates import CandidateSet
 
@@ -17,16 +20,40 @@ def _distance_ratio(
 ) -> Array:
     """Each point's distance to a failure, over its distance to a success."""
     spread = np.ptp(np.quantile(candidates.X.numpy(), [0.1, 0.9], axis=0), axis=0)
+    width = np.ptp(candidates.bounds.numpy(), axis=0)  # Of a rarely changing input.
+    spread = np.where(spread > 0, spread, np.where(width > 0, width, np.inf))
     bad, good = (KDTree(P / spread).query(X / spread)[0] for P in (failed, succeeded))
     return bad / good.clip(1e-300)
 
 
-def failure_probability(
-    candidates: CandidateSet, succeeded: Array, failed: Array
-) -> float:
-    """The input probability that is nearer to a failure than to a success."""
-    failing = _distance_ratio(candidates.X.numpy(), candidates, succeeded, failed) < 1
-    return float(candidates.weights.numpy()[failing].sum())
+def warn_of_failures(
+    candidates: CandidateSet, X: Array, gaps: dict[str, Array], failed: Array
+) -> None:
+    """Say how much of the input probability lies where there was no response.
+
+    Args:
+        candidates: Which carry p_x.
+        X: The successful evaluations.
+        gaps: For each output that the response needs, which rows of `X` lack it.
+        failed: The other evaluations.
+    """
+    causes = [f"{len(failed)} evaluations failed"] if len(failed) else []
+    points = candidates.X.numpy()
+    failing = np.zeros(len(points), dtype=bool)
+    for name, gap in gaps.items():
+        if gap.any():
+            causes.append(f"{gap.sum()} evaluations gave no {name!r}")
+        if len(bad := np.vstack([failed, X[gap]])):
+            failing |= _distance_ratio(points, candidates, X[~gap], bad) < 1
+    if causes:
+        mass = candidates.weights.numpy()[failing].sum()
+        warnings.warn(
+            f"{' and '.join(causes)}, in a region that holds about {mass:.2g} of the "
+            "input probability. The response there is extrapolated, so any "
+            "probability may be off by that much.",
+            FailureWarning,
+            stacklevel=3,
+        )
 
 
 def is_safe(

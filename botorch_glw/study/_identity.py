@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_glw._checks import Array
+from botorch_glw.inputs._names import Names
+
+_LABELS = ("names", "outputs")
 
 
 class Identity(NamedTuple):
@@ -17,21 +20,45 @@ class Identity(NamedTuple):
         scales: For each of those, what a difference is measured against.
         earlier: Gives the `numbers` that older releases stored for the same problem.
             It may be slow, and is called only if today's do not match.
+        names: Those of the inputs. They are compared if the file has some too.
+        outputs: Those of the outputs, likewise. Without any there is one output.
     """
 
     numbers: dict[str, Array]
     scales: dict[str, Array]
     earlier: Callable[[], Iterable[dict[str, Array]]] = list
+    names: Names = None
+    outputs: Names = None
 
     def entries(self) -> dict[str, str]:
-        """The numbers as JSON."""
-        return {key: json.dumps(value.tolist()) for key, value in self.numbers.items()}
+        """All of it as JSON, for a new file."""
+        numbers = {key: json.dumps(a.tolist()) for key, a in self.numbers.items()}
+        return numbers | self.new_labels({})
+
+    def new_labels(self, entries: dict[str, str]) -> dict[str, str]:
+        """The names that a file with these `entries` has yet to be given."""
+        labels = zip(_LABELS, (self.names, self.outputs), strict=True)
+        return {key: json.dumps(v) for key, v in labels if v and key not in entries}
+
+    def label_difference(self, entries: dict[str, str]) -> str | None:
+        """How the names show `entries` to be another problem's, if they do."""
+        names, outputs = (tuple(json.loads(entries.get(key, "[]"))) for key in _LABELS)
+        if names and self.names and names != self.names:
+            return f"its inputs have the names {list(names)}, not {list(self.names)}"
+        ours = self.outputs or ()
+        if outputs != ours and ((outputs and ours) or len(outputs + ours) > 1):
+            return (
+                f"its `outputs` are {list(outputs) or None}, not {list(ours) or None}"
+            )
+        return None
 
     def difference(self, entries: dict[str, str]) -> str | None:
-        """The name of an array that shows `entries` to be another problem's, if any."""
+        """How `entries` show themselves to be another problem's, if they do."""
+        if cause := self.label_difference(entries):
+            return cause
         key = self._first_unequal(entries, self.numbers)
         if key and all(self._first_unequal(entries, old) for old in self.earlier()):
-            return key
+            return "its `bounds` differ" if key == "bounds" else "its `p_x` differs"
         return None
 
     def _first_unequal(

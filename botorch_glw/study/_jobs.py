@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from botorch_glw._checks import Array
+from botorch_glw.study._columns import Columns
 from botorch_glw.study._deadline import Overdue
 from botorch_glw.study._evaluation import Evaluation, Unsuccessful
 from botorch_glw.study._executors import dask_gave_up, executor_fault
@@ -54,14 +55,14 @@ class Job:
             return False
         return time.time() > start + timeout + _GRACE
 
-    def outcome(self, timeout: float | None) -> Outcome | None:
+    def outcome(self, timeout: float | None, columns: Columns) -> Outcome | None:
         """How a finished or stuck job ended, or None if it has to be run again.
 
         Raises what must end the run, if the simulator's inputs are not to blame.
         """
         error = error_of(self.future) if self.future.done() else Overdue(None)
         if error is None or isinstance(error, Unsuccessful):
-            return outcome_of(self.future, self.x)
+            return outcome_of(self.future, self.x, columns)
         if isinstance(error, Overdue):
             return no_result(f"within the `timeout` of {timeout:g} s")
         if isinstance(error, KeyboardInterrupt):

@@ -1,6 +1,7 @@
 """Results that arrive when the run has stopped waiting for them."""
 
 import functools
+import math
 import warnings
 from concurrent.futures import Executor, Future
 from contextlib import suppress
@@ -8,6 +9,7 @@ from typing import Any
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import FailureWarning, InputError, StorageError
+from botorch_glw.study._columns import Columns
 from botorch_glw.study._deadline import Overdue, claim, wait_on_dask_worker
 from botorch_glw.study._outcomes import error_of, outcome_of
 from botorch_glw.study._store import Store
@@ -16,8 +18,8 @@ from botorch_glw.study._store import Store
 class LateResults:
     """Stores each success as it arrives, in that thread, even after `run` returns."""
 
-    def __init__(self, store: Store, executor: Executor) -> None:
-        self._store, self._executor = store, executor
+    def __init__(self, store: Store, executor: Executor, columns: Columns) -> None:
+        self._store, self._executor, self._columns = store, executor, columns
         self._fetches: list[Future[Any]] = []
         self._closed = False
 
@@ -39,7 +41,7 @@ class LateResults:
                 self.expect(rest, key, id, x)
         elif error is None:
             with suppress(InputError):
-                y, message, _ = outcome_of(future, x)
+                y, message, _ = outcome_of(future, x, self._columns)
                 if message is None:
                     self._keep(id, x, y)
 
@@ -51,14 +53,15 @@ class LateResults:
                 return self._fetches[-1]
         return None
 
-    def _keep(self, id: int, x: Array, y: float) -> None:
+    def _keep(self, id: int, x: Array, y: list[float]) -> None:
         try:
             with self._store.writing() as transaction:
                 transaction.finish(id, x, y, None)
         except StorageError:  # No caller is there to catch it.
+            row = [value if math.isfinite(value) else None for value in y]
             warnings.warn(
                 "A late result could not be stored. Once the file can be written, "
-                f"call `tell({[x.tolist()]}, {[y]})`.",
+                f"call `tell({[self._columns.point(x)]}, {row})`.",
                 FailureWarning,
                 stacklevel=1,
             )

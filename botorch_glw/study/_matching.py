@@ -1,4 +1,4 @@
-"""Reading told points: asked ones that come back rounded, and ones out of place."""
+"""Reading told points: known ones that come back rounded, and ones out of place."""
 
 import warnings
 
@@ -6,48 +6,84 @@ import numpy as np
 from botorch.exceptions import InputDataWarning
 
 from botorch_glw._checks import Array
+from botorch_glw.sampling._quadrature import Quadrature
+
+_FLOAT32 = 1.2e-7
 
 
 def _last_place(value: float) -> float:
-    """The unit of the last digit in the shortest decimal form of `value`."""
-    digits, exponent = np.format_float_scientific(value, trim="-").split("e")
+    short = np.float32(value) if np.float32(value) == value else value
+    digits, exponent = np.format_float_scientific(short, trim="-").split("e")
     return 10.0 ** (int(exponent) - len(digits.partition(".")[2]))
 
 
-def matching_row(x: Array, pending: Array, spread: Array) -> int | None:
-    """The row of `pending` that `x` is a rounded copy of, if any.
+def last_places(values: Array) -> Array:
+    """The unit of the last digit in the shortest decimal form of each value."""
+    finite = np.nan_to_num(values).clip(-1e38, 1e38)
+    return np.reshape([_last_place(v) for v in finite.ravel()], values.shape)
 
-    Each coordinate may be off by the last digit that it was written with, up to a
-    twentieth of that input's `spread`, and always by float32 rounding or a thousandth.
+
+def could_round_to(written: Array, exact: Array) -> Array:
+    """Where `written` may be `exact`, rounded. 100 does not pass for 140."""
+    places = np.minimum(last_places(written), np.maximum(1.0, 0.1 * abs(written)))
+    return abs(written - exact) <= 0.5 * places + _FLOAT32 * abs(written)
+
+
+class Matcher:
+    """Compares points, on the scale of each input.
+
+    Args:
+        rule: The candidates.
+        spread: A positive scale for each input: mostly its interquartile range.
     """
-    if not len(pending):
-        return None
-    places = [
-        _last_place(np.float32(v) if np.float32(v) == v else v)  # type: ignore[arg-type]
-        for v in x.clip(-1e38, 1e38)
-    ]
-    slack = np.clip(places, 1e-3 * spread, 0.05 * spread) + 1.2e-7 * abs(x)
-    gaps = abs(pending - x)
-    distance = np.where(
-        (gaps <= slack).all(axis=1), (gaps / spread).max(axis=1), np.inf
-    )
-    return int(distance.argmin()) if distance.min() < np.inf else None
 
+    def __init__(self, rule: Quadrature, spread: Array) -> None:
+        self._bounds, self._names = rule.bounds, rule.names
+        self._values = [rule.values(i) for i in range(rule.dim)]
+        self._spread = spread
+        # Two values of a discrete input are different points, however near.
+        self._give = self._spread * [values is None for values in self._values]
 
-def warn_if_outside(X: Array, bounds: Array, spread: Array) -> None:
-    """Name the columns that leave the box by a tenth of its width, or by `spread`."""
-    lower, upper = bounds
-    excess = np.maximum(lower - X, X - upper)
-    far = excess > np.minimum(0.1 * (upper - lower), spread)
-    columns = [
-        f"column {i} is outside [{lower[i]:g}, {upper[i]:g}] in {far[:, i].sum()} of "
-        f"{len(X)} rows, as far as {X[excess[:, i].argmax(), i]:g}"
-        for i in np.flatnonzero(far.any(axis=0))
-    ]
-    if columns:
-        warnings.warn(
-            f"`X` lies far from the study's box: {'; '.join(columns)}. Are the columns "
-            "in the order and the units of `p_x`?",
-            InputDataWarning,
-            stacklevel=3,
-        )
+    def restored(self, X: Array) -> Array:
+        """`X`, with the rounding of constants and discrete values undone."""
+        X = X.copy()
+        for i, values in enumerate(self._values):
+            if values is not None:
+                nearest = np.array([values[abs(values - x).argmin()] for x in X[:, i]])
+                rounded = could_round_to(X[:, i], nearest)
+                rounded &= abs(X[:, i] - nearest) <= 0.1 * abs(nearest)
+                X[rounded, i] = nearest[rounded]
+        return X
+
+    def distances(self, x: Array, X: Array, places: Array | None = None) -> Array:
+        """How far `x` is from each row of `X`: infinite unless it is a rounded copy.
+
+        Each coordinate may be off by its last digit, up to a twentieth of that input's
+        spread, and always by float32 rounding. Unless the `places` of the last digits
+        are given, it may also be off by a thousandth of the spread.
+        """
+        if places is None:
+            places = np.maximum(last_places(x), 1e-3 * self._give)
+        slack = np.minimum(places, 0.05 * self._give) + _FLOAT32 * abs(x)
+        gaps = abs(X.reshape(-1, len(x)) - x)
+        near = (gaps <= slack).all(axis=1)
+        return np.where(near, (gaps / self._spread).max(axis=1), np.inf)
+
+    def warn_if_outside(self, X: Array, stacklevel: int) -> None:
+        """Name the columns that leave the box by a tenth of its width or the spread."""
+        lower, upper = self._bounds
+        excess = np.maximum(lower - X, X - upper)
+        far = excess > np.minimum(0.1 * (upper - lower), self._spread)
+        columns = [
+            f"column {i if self._names is None else repr(self._names[i])} is outside "
+            f"[{lower[i]:g}, {upper[i]:g}] in {far[:, i].sum()} of {len(X)} rows, as "
+            f"far as {X[excess[:, i].argmax(), i]:g}"
+            for i in np.flatnonzero(far.any(axis=0))
+        ]
+        if columns:
+            warnings.warn(
+                f"`X` lies far from the study's box: {'; '.join(columns)}. Are the "
+                "columns in the order and the units of `p_x`?",
+                InputDataWarning,
+                stacklevel=stacklevel + 1,
+            )

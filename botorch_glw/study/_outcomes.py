@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from botorch_glw._checks import Array, as_tensor
 from botorch_glw._exceptions import InputError, StorageError, StudyError
+from botorch_glw.study._columns import Columns
 from botorch_glw.study._evaluation import NotANumber, Raised, as_result
 from botorch_glw.study._store import NO_RESULT, Row
 
@@ -20,25 +21,27 @@ class Outcome(NamedTuple):
     """A response, or a failure of the simulator.
 
     Attributes:
-        y: The response.
+        y: The outputs, or nothing if none were returned.
         message: Why it is a failure, or None.
         error: What to raise for that failure if nothing ever succeeds.
     """
 
-    y: float
+    y: list[float]
     message: str | None = None
     error: BaseException | None = None
 
 
-def failure_message(y: float) -> str | None:
-    """Why a value counts as a failure, or None."""
-    return None if math.isfinite(y) else f"{_NOT_FINITE} {y}."
+def failure_message(y: list[float]) -> str | None:
+    """Why a run's outputs count as a failure, or None if any of them is finite."""
+    if any(map(math.isfinite, y)):
+        return None
+    return f"{_NOT_FINITE} {', '.join(map(str, y))}."
 
 
 def no_result(cause: str) -> Outcome:
     """A failure that a result may yet replace."""
     message = f"{NO_RESULT} {cause}."
-    return Outcome(math.nan, message, StudyError(f"{_HOPELESS} {message}"))
+    return Outcome([], message, StudyError(f"{_HOPELESS} {message}"))
 
 
 def error_of(future: Future[Any]) -> BaseException | None:
@@ -48,13 +51,14 @@ def error_of(future: Future[Any]) -> BaseException | None:
     )
 
 
-def outcome_of(future: Future[Any], x: Array) -> Outcome:
+def outcome_of(future: Future[Any], x: Array, columns: Columns) -> Outcome:
     """The outcome of a future that has a result, or an `Unsuccessful`."""
     try:
-        y = as_result(future.result())
+        y = as_result(future.result(), columns)
     except NotANumber as error:
         raise InputError(
-            f"`f` must return one number, but at {x.tolist()} it returned {error}."
+            f"`f` must return {columns.wanted}, but at {columns.point(x)} it "
+            f"returned {error}."
         ) from None
     except Raised as error:
         message, trace, parcel = error.args
@@ -63,10 +67,10 @@ def outcome_of(future: Future[Any], x: Array) -> Outcome:
             own = StudyError(f"{_HOPELESS} {message}")
         if own.__traceback__ is None:
             own.add_note(f"In the worker:\n{trace}")
-        return Outcome(math.nan, message, own)
+        return Outcome([], message, own)
     if y is None:  # Not worded as a NaN is: a forgotten `return` is a false start.
-        cause = f"{_HOPELESS} `f` must return one number, but it returned None."
-        return Outcome(math.nan, "The result was None.", InputError(cause))
+        cause = f"{_HOPELESS} `f` must return {columns.wanted}, but it returned None."
+        return Outcome([], "The result was None.", InputError(cause))
     message = failure_message(y)
     return Outcome(
         y, message, StudyError(f"{_HOPELESS} {message}") if message else None
@@ -91,5 +95,5 @@ def unstored(error: StorageError, X: Array, Y: Array) -> StorageError:
         f"{error} Not stored: X={X.tolist()}, Y={Y.tolist()}. They are also in this "
         "error's `X` and `Y`: pass them to `tell` once the file can be written."
     )
-    carrier.X, carrier.Y = as_tensor(X), as_tensor(Y.reshape(-1, 1))
+    carrier.X, carrier.Y = as_tensor(X), as_tensor(Y)
     return carrier

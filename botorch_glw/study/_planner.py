@@ -1,27 +1,93 @@
 """One step of the standard loop, for callers that keep the data themselves."""
 
+import functools
+import inspect
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from botorch.acquisition import AcquisitionFunction
-from botorch.models import SingleTaskGP
+from botorch.models import ModelListGP, SingleTaskGP
 
 from botorch_glw._checks import Array, as_number, as_tensor
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of, wrap
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
+from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.models._fit import fit_surrogate
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
+from botorch_glw.posteriors._objective import check_objective
 from botorch_glw.response._distribution import ResponseDistribution, estimate_of
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._design import initial_design, initial_size
 from botorch_glw.study._failures import safe_candidates
 
 
+def _require_keywords(acquisition: Callable[..., Any], goals: dict[str, Any]) -> None:
+    for name, value in goals.items():
+        try:
+            inspect.signature(acquisition).bind_partial(**{name: value})
+        except TypeError:
+            raise InputError(
+                f"`{name}` is set, but `acquisition` does not take `{name}=`. Leave "
+                "`acquisition` at its default, or give one that does."
+            ) from None
+
+
+def _require_several_outputs(acquisition: Any) -> None:
+    """Refuse now what would fail once the first design has been paid for."""
+    kind, keywords = acquisition, {}
+    if isinstance(acquisition, functools.partial):
+        kind, keywords = acquisition.func, acquisition.keywords
+    if (
+        isinstance(kind, type)
+        and issubclass(kind, CandidateAcquisition)
+        and not issubclass(kind, AdaptiveLikelihoodWeighted)
+        and keywords.get("posterior_transform") is None
+    ):
+        raise InputError(
+            f"`acquisition` is {kind.__name__}, which serves one response, but there "
+            "are several `outputs`. Leave `acquisition` at its default."
+        )
+
+
+def read_goals(
+    acquisition: Callable[..., AcquisitionFunction] | None, width: int, objective: Any
+) -> dict[str, Any]:
+    """What the samples are for, as checked keywords of the acquisition.
+
+    Only those that are set are there, so a user's own need not take the others.
+    """
+    if acquisition is not None and (
+        not callable(acquisition) or isinstance(acquisition, AcquisitionFunction)
+    ):
+        raise InputError(
+            "`acquisition` must be a class like `GeneralizedLikelihoodWeighted`, "
+            f"or a `functools.partial` of one, not a {type(acquisition).__name__}."
+        )
+    check_objective(objective)
+    given = {"objective": objective}
+    goals = {name: value for name, value in given.items() if value is not None}
+    if acquisition is not None:
+        _require_keywords(acquisition, goals)
+    if width > 1 and objective is None:
+        _require_several_outputs(acquisition)
+    return goals
+
+
+def can_fit(X: Array, Y: Array) -> bool:
+    """Whether every output has results enough to leave the first design."""
+    return bool(np.isfinite(Y).sum(axis=0).min() >= initial_size(X.shape[1]))
+
+
 class Planner:
-    """Turns the evaluations so far into a model and the next points."""
+    """Turns the evaluations so far, of `width` outputs, into a model and new points.
+
+    Attributes:
+        has_response: Whether the outputs make one response, with none being chosen.
+    """
 
     def __init__(
         self,
@@ -29,43 +95,68 @@ class Planner:
         seed: int,
         acquisition: Callable[..., AcquisitionFunction] | None,
         noise: float | None,
+        objective: Any = None,
+        width: int = 1,
     ) -> None:
-        if acquisition is not None and (
-            not callable(acquisition) or isinstance(acquisition, AcquisitionFunction)
-        ):
-            raise InputError(
-                "`acquisition` must be a class like `GeneralizedLikelihoodWeighted`, "
-                f"or a `functools.partial` of one, not a {type(acquisition).__name__}."
-            )
-        self.candidates, self._seed = candidates, seed
+        self._goals = read_goals(acquisition, width, objective)
+        self.has_response = width == 1 or objective is not None
+        self.candidates, self._seed, self.objective = candidates, seed, objective
         self._acquisition = acquisition or AdaptiveLikelihoodWeighted
         self._noise = None if noise is None else as_number(noise, "noise")
         self._cache, self._lock = PosteriorCache(candidates), threading.RLock()
-        self._fitted: tuple[Array, SingleTaskGP] | None = None
+        self._fitted: tuple[Array, SingleTaskGP | ModelListGP] | None = None
 
-    def fit(self, X: Array, Y: Array) -> SingleTaskGP:
-        """The surrogate of the `n x d` inputs and `n x 1` responses."""
+    def fit(self, X: Array, Y: Array) -> SingleTaskGP | ModelListGP:
+        """The surrogate of the `n x d` inputs and `n x m` outputs."""
         with self._lock:
             data, (seen, model) = np.hstack([X, Y]), self._fitted or (np.empty(0), None)
-            if model is None or not np.array_equal(seen, data):
+            if model is None or not np.array_equal(seen, data, equal_nan=True):
                 model = fit_surrogate(
                     X, Y, previous=model, noise=self._noise, candidates=self.candidates
                 )
                 self._fitted = data, model
             return model
 
-    def response(self, X: Array, Y: Array) -> ResponseDistribution:
-        """The response distribution of that surrogate."""
-        model = self.fit(X, Y)
-        return ResponseDistribution.from_model(
-            model, self.candidates, cache=self._cache
-        )
+    def response(
+        self,
+        X: Array,
+        Y: Array,
+        output: int | None = None,
+        revised: CandidateSet | None = None,
+    ) -> ResponseDistribution:
+        """That surrogate's distribution of the objective, or else of one `output`."""
+        model: Any = self.fit(X, Y)
+        options: dict[str, Any] = {}
+        if output is None and self.objective is not None:
+            options["objective"] = self.objective
+        if output is not None and Y.shape[1] > 1:
+            model = model.models[output]
+        elif revised is None:
+            options["cache"] = self._cache
+        candidates = self.candidates if revised is None else revised
+        return ResponseDistribution.from_model(model, candidates, **options)
 
     def uncertainty(self, X: Array, Y: Array) -> float:
         """The `uncertainty` of that distribution, for a progress report."""
         model, store = self.fit(X, Y), core_of(self._cache)
-        quiet = estimate_of(model, store.read(model, None), store.rule, store, None)
+        posterior = store.read(model, None, self.objective)
+        quiet = estimate_of(model, posterior, store.rule, store, None)
         return float(wrap(ResponseDistribution, quiet).uncertainty())
+
+    def acquisition(
+        self, X: Array, Y: Array, failed: Array, pending: Array
+    ) -> tuple[AcquisitionFunction, CandidateSet]:
+        """The acquisition, and its candidates: those that are unlikely to fail."""
+        candidates, cache = self.candidates, self._cache
+        if len(failed):
+            candidates = safe_candidates(candidates, X, failed)
+            cache = PosteriorCache(candidates)
+        # An output stays in doubt where it is missing, and would draw every run there.
+        held = as_tensor(np.vstack([pending, X[np.isnan(Y).any(axis=1)]]))
+        acqf = self._acquisition(
+            self.fit(X, Y), candidates, cache=cache, X_pending=held, **self._goals
+        )
+        return acqf, candidates
 
     def propose(
         self, q: int, X: Array, Y: Array, failed: Array, pending: Array, skip: int = 0
@@ -78,18 +169,12 @@ class Planner:
             raise InputError(
                 f"`q` is {q}, more than the {len(self.candidates)} candidates."
             )
-        if len(X) < initial_size(X.shape[1]):
+        if not can_fit(X, Y):
             taken = skip + len(X) + len(failed) + len(pending)
             return initial_design(core_of(self.candidates), taken + q, self._seed)[
                 taken:
             ]
-        candidates, cache = self.candidates, self._cache
-        if len(failed):
-            candidates = safe_candidates(candidates, X, failed)
-            cache = PosteriorCache(candidates)
-        acqf = self._acquisition(
-            self.fit(X, Y), candidates, cache=cache, X_pending=as_tensor(pending)
-        )
+        acqf, candidates = self.acquisition(X, Y, failed, pending)
         return optimize_acqf_mcdo(acqf, q, candidates=candidates, X_avoid=failed)[
             0
         ].numpy()

@@ -7,8 +7,7 @@ import numpy as np
 from tqdm import tqdm
 
 from botorch_glw._checks import Array
-from botorch_glw.sampling._design import initial_size
-from botorch_glw.study._planner import Planner
+from botorch_glw.study._planner import Planner, can_fit
 
 _CALM = 5  # Results in a row within the tolerance. One alone can be luck.
 
@@ -37,11 +36,13 @@ class Progress:
     def update(self, X: Array, Y: Array, failures: int) -> bool:
         """Show the results so far, and return whether they are enough."""
         bar, history, tolerance = self._bar, self._history, self._tolerance
-        watched = (tolerance or not bar.disable) and len(X) >= initial_size(X.shape[1])
+        single = self._planner.has_response
+        watched = single and (tolerance or not bar.disable) and can_fit(X, Y)
         if watched and len(X) not in history:
             history[len(X)] = self._planner.uncertainty(X, Y)
         latest = history.get(len(X), math.nan)
-        bar.set_postfix(failed=failures, uncertainty=f"{latest:.3g}", refresh=False)
+        doubt = {"uncertainty": f"{latest:.3g}"} if single else {}
+        bar.set_postfix({"failed": failures} | doubt, refresh=False)
         bar.n = min(len(X) + failures, bar.total)
         if not self._started:  # What was on file took none of this run's time.
             bar.initial, self._started = bar.n, True
@@ -52,5 +53,5 @@ class Progress:
             tolerance
             and len(recent) == _CALM
             and max(recent) <= tolerance
-            and np.ptp(Y)
+            and (np.nanmax(Y, axis=0) > np.nanmin(Y, axis=0)).any()
         )

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from botorch_glw._exceptions import FailureWarning
+from botorch_glw.study._columns import Columns
 from botorch_glw.study._outcomes import no_result
 from botorch_glw.study._store import Row, Store
 
@@ -46,7 +47,7 @@ class Note(NamedTuple):
 KILLED = "after repeated attempts: the process died or was killed each time"
 
 
-def give_up(store: Store) -> None:
+def give_up(store: Store, columns: Columns) -> None:
     """Settle the points that have had their last chance."""
     for row in store.rows():
         if row.state != "running" or Note.of(row).restarts < LIMIT:
@@ -59,9 +60,9 @@ def give_up(store: Store) -> None:
                 transaction.finish(row.id, np.array(row.x), *no_result(KILLED)[:2])
                 fate = "counts as a failure"
         warnings.warn(
-            f"The point {row.x} was started {LIMIT + 1} times and never finished. It "
-            f"is not run again, and {fate} until you `tell` its result. If the "
-            "simulator can hang, give `run` a `timeout`.",
+            f"The point {columns.point(row.x)} was started {LIMIT + 1} times and never "
+            f"finished. It is not run again, and {fate} until you `tell` its result. "
+            "If the simulator can hang, give `run` a `timeout`.",
             FailureWarning,
             stacklevel=4,
         )

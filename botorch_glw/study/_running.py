@@ -9,10 +9,10 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from botorch_glw._checks import Array, as_tensor
 from botorch_glw._exceptions import InputError, StorageError, StudyError
+from botorch_glw.study._columns import Columns
 from botorch_glw.study._deadline import POLL
 from botorch_glw.study._evaluation import Evaluation
 from botorch_glw.study._executors import (
@@ -41,19 +41,20 @@ class Run:
     def __init__(
         self,
         store: Store,
+        columns: Columns,
         propose: Callable[[], tuple[int, Array]],
         report: Callable[[list[Row]], bool],
-        f: Callable[[Tensor], Any],
+        f: Callable[[Any], Any],
         budget: int,
         executor: Executor | None,
         workers: int,
         timeout: float | None,
     ) -> None:
         self._store, self._propose, self._report = store, propose, report
-        self._f, self._budget = f, budget
+        self._f, self._columns, self._budget = f, columns, budget
         self._workers, self._timeout, self._own = workers, timeout, executor is None
         self._executor = executor or (InNewThreads() if workers > 1 else InThisThread())
-        self._late = LateResults(store, self._executor)
+        self._late = LateResults(store, self._executor, columns)
         self._folder: str | None = None
         self._active: list[Job] = []
         self._stuck: list[Future[Any]] = []
@@ -62,7 +63,7 @@ class Run:
 
     def go(self) -> None:
         """Run until the budget is spent. Unfinished points stay on file as running."""
-        give_up(self._store)
+        give_up(self._store, self._columns)
         with ExitStack() as stack:
             stack.callback(self._late.close)
             if not self._own:
@@ -117,7 +118,7 @@ class Run:
 
     def _start(self, id: int, x: Array, before: Note | None) -> None:
         require_open(self._executor)
-        evaluation = Evaluation(self._f, self._timeout, self._folder)
+        evaluation = Evaluation(self._f, self._columns, self._timeout, self._folder)
         job = Job(id, x, evaluation, before, Future())
         for other in self._active:
             other.alone = job.alone = False
@@ -179,7 +180,7 @@ class Run:
         for job in self._ended():
             try:
                 if job.succeeded or not stopping:
-                    results[job] = job.outcome(self._timeout)
+                    results[job] = job.outcome(self._timeout, self._columns)
             except (StudyError, InputError, KeyboardInterrupt) as error:
                 fatal = fatal if isinstance(fatal, KeyboardInterrupt) else error
         if stopping or isinstance(fatal, KeyboardInterrupt):
@@ -199,7 +200,8 @@ class Run:
                     else:
                         transaction.finish(job.id, job.x, outcome.y, outcome.message)
         except StorageError as error:
-            X, Y = [job.x for job in ended], [outcome.y for outcome in ended.values()]
+            gaps = [np.nan] * self._columns.width
+            X, Y = [job.x for job in ended], [o.y or gaps for o in ended.values()]
             raise unstored(error, np.array(X), np.array(Y)) from error
         with suppress(StorageError):
             self._notice_starts()

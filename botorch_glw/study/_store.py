@@ -4,32 +4,17 @@ import json
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any, Literal, TypeAlias
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import StorageError, StudyError
+from botorch_glw.study import _format
 from botorch_glw.study._identity import Identity
 from botorch_glw.study._lock import busy, run_lock
-
-FORMAT_VERSION = 1
-_APPLICATION_ID = 0x474C5753  # "GLWS"
-_SCHEMA = (
-    "CREATE TABLE study (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    """CREATE TABLE evaluations (
-        id INTEGER PRIMARY KEY,
-        x TEXT NOT NULL,
-        state TEXT NOT NULL CHECK (state IN ('asked', 'running', 'done', 'failed')),
-        y REAL CHECK ((y IS NOT NULL) = (state = 'done')),
-        message TEXT,
-        position INTEGER UNIQUE,
-        created REAL NOT NULL,
-        finished REAL
-    )""",
-)
 
 State: TypeAlias = Literal["asked", "running", "done", "failed"]
 NO_RESULT = "No result"  # Begins the message of a failure that a result may replace.
@@ -37,12 +22,12 @@ NO_RESULT = "No result"  # Begins the message of a failure that a result may rep
 
 @dataclass(frozen=True)
 class Row:
-    """One evaluation."""
+    """One evaluation. `y` is empty unless it is done, and has NaN for a gap."""
 
     id: int
     x: list[float]
     state: State
-    y: float | None
+    y: list[float]
     message: str | None
 
     def awaits(self, success: bool) -> bool:
@@ -64,7 +49,10 @@ class Transaction:
             "SELECT id, x, state, y, message FROM evaluations "
             "ORDER BY position IS NULL, position, id"
         )
-        return [Row(id, json.loads(x), *rest) for id, x, *rest in found]
+        return [
+            Row(id, json.loads(x), state, _format.unpack(y), message)
+            for id, x, state, y, message in found
+        ]
 
     def add(self, x: Array, state: State) -> int:
         """Record a pending point, and return its id."""
@@ -83,14 +71,18 @@ class Transaction:
             (message, state, id),
         )
 
-    def finish(self, id: int, x: Array, y: float, message: str | None) -> None:
+    def finish(
+        self, id: int, x: Array, y: Sequence[float], message: str | None
+    ) -> None:
         """Record a result, or with a `message` a failure. No result is overwritten."""
         if message is not None:  # Output of a program may not be valid Unicode.
             message = message.encode(errors="backslashreplace").decode()
-        outcome = ("done", y, None) if message is None else ("failed", None, message)
+        cell = _format.pack(y) if message is None else None
+        outcome = ("done" if message is None else "failed", cell, message)
         query = "SELECT state, y, message FROM evaluations WHERE id = ?"
         stored = self._connection.execute(query, (id,)).fetchone()
-        if stored is None or not Row(id, [], *stored).awaits(message is None):
+        row = stored and Row(id, [], stored[0], [], stored[2])
+        if row is None or not row.awaits(message is None):
             # It was told meanwhile. A wait that ended in vain adds nothing to that.
             if stored == outcome or (stored and (message or "").startswith(NO_RESULT)):
                 return
@@ -103,6 +95,12 @@ class Transaction:
             (json.dumps(x.tolist()), *outcome, time.time(), id),
         )
 
+    def complete(self, id: int, y: Sequence[float]) -> None:
+        """Give a result more of its outputs. `y` includes those that it has."""
+        self._connection.execute(
+            "UPDATE evaluations SET y = ? WHERE id = ?", (_format.pack(y), id)
+        )
+
     def dump(self) -> list[dict[str, Any]]:
         """Every row in full, as plain data."""
         found = self._connection.execute("SELECT * FROM evaluations")
@@ -112,9 +110,9 @@ class Transaction:
     def load(self, dump: list[dict[str, Any]]) -> None:
         """Add the rows of a `dump`."""
         self._connection.executemany(
-            "INSERT INTO evaluations VALUES "
-            "(:id, :x, :state, :y, :message, :position, :created, :finished)",
-            dump,
+            "INSERT INTO evaluations VALUES (:id, :x, :state, :y, "
+            ":message, :position, :created, :finished, :variance)",
+            [{"variance": None} | row for row in dump],  # Format 1 had none.
         )
 
 
@@ -131,13 +129,14 @@ class Store:
     worker inherits no handle.
 
     Args:
-        path: The file, which is created if it is missing or empty.
+        path: The file, which is created if it is missing or empty, and migrated if it
+            is older. One that cannot be written is read as it is.
         identity: The problem. A file of another one is refused.
     """
 
     def __init__(self, path: Path | None, identity: Identity) -> None:
         self._path, self._lock = path, threading.RLock()
-        self._run_lock = threading.Lock()
+        self._identity, self._run_lock = identity, threading.Lock()
         self._memory = None
         if path is None:
             self._memory = sqlite3.connect(
@@ -149,14 +148,21 @@ class Store:
             empty = not connection.execute("SELECT 1 FROM sqlite_master").fetchone()
         with self._begin(write=empty) as connection:
             if not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
-                _create(connection, identity)
+                _format.create(connection, identity.entries())
             entries = self._read_entries(connection)
-        key = identity.difference(entries)  # May be slow, so it holds up no writer.
-        if key is not None:
+            old = _format.version_of(connection) < _format.VERSION
+        self._refuse(identity.difference(entries))  # Slow, so it holds up no writer.
+        if old or identity.new_labels(entries):
+            with suppress(StorageError), self.writing():
+                pass  # Every write begins with the migration, if that is still due.
+            with self._begin(write=False) as connection:  # Another may have been first.
+                self._refuse(identity.label_difference(self._read_entries(connection)))
+
+    def _refuse(self, difference: str | None) -> None:
+        if difference is not None:
             raise StudyError(
-                f"{path} holds a study of another problem: its "
-                f"{'`bounds` differ' if key == 'bounds' else '`p_x` differs'}. "
-                "Choose another `path`, or give the same `p_x` and `bounds`."
+                f"{self._path} holds a study of another problem: {difference}. Choose "
+                "another `path`, or give the same `p_x`, `bounds` and `outputs`."
             )
 
     def __del__(self) -> None:
@@ -176,20 +182,20 @@ class Store:
                 pages = connection.execute("PRAGMA page_count").fetchone()[0]
         except sqlite3.Error:
             return  # A transaction will say what is wrong.
-        if owner != _APPLICATION_ID and (pages or path.stat().st_size == 1):
+        if owner != _format.APPLICATION_ID and (pages or path.stat().st_size == 1):
             raise self._foreign()
 
     def _foreign(self) -> StudyError:
         return StudyError(f"{self._path} is not a study file. Choose another `path`.")
 
     def _read_entries(self, connection: sqlite3.Connection) -> dict[str, str]:
-        if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        owner = connection.execute("PRAGMA application_id").fetchone()[0]
+        if owner != _format.APPLICATION_ID:
             raise self._foreign()
-        version = connection.execute("PRAGMA user_version").fetchone()[0]
-        if version > FORMAT_VERSION:
+        if (version := _format.version_of(connection)) > _format.VERSION:
             raise StudyError(
                 f"{self._path} has format version {version}, newer than the version "
-                f"{FORMAT_VERSION} that this release reads. Upgrade botorch-glw."
+                f"{_format.VERSION} that this release reads. Upgrade botorch-glw."
             )
         return dict(connection.execute("SELECT key, value FROM study"))
 
@@ -228,6 +234,12 @@ class Store:
     def writing(self) -> Iterator[Transaction]:
         """A transaction that excludes other writers, and is on disk when it ends."""
         with self._begin(write=True) as connection:
+            try:  # Another process may have named or migrated the file since.
+                entries = self._read_entries(connection)
+                self._refuse(self._identity.label_difference(entries))
+            except StudyError as error:
+                raise StorageError(str(error)) from None  # Which can carry results.
+            _format.upgrade(connection, self._identity.new_labels(entries))
             yield Transaction(connection)
 
     def rows(self) -> list[Row]:
@@ -245,13 +257,3 @@ class Store:
                 yield
         finally:
             self._run_lock.release()
-
-
-def _create(connection: sqlite3.Connection, identity: Identity) -> None:
-    connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-    connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-    for statement in _SCHEMA:
-        connection.execute(statement)
-    connection.executemany(
-        "INSERT INTO study VALUES (?, ?)", identity.entries().items()
-    )

@@ -2,41 +2,40 @@
 
 import os
 import threading
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from botorch.acquisition import AcquisitionFunction
-from botorch.models import SingleTaskGP
+from botorch.models import ModelListGP, SingleTaskGP
 from torch import Tensor
 
-from botorch_glw._checks import (
-    Array,
-    TensorLike,
-    as_column,
-    as_count,
-    as_number,
-    as_points,
-    as_tensor,
-)
-from botorch_glw._exceptions import FailureWarning, InputError, StorageError, StudyError
+from botorch_glw._checks import Array, as_count, as_number, as_tensor
+from botorch_glw._exceptions import InputError, StorageError, StudyError
 from botorch_glw._facade import core_of
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.sampling._candidates import CandidateSet
-from botorch_glw.study._failures import failure_probability
+from botorch_glw.study._columns import Columns, as_outputs
+from botorch_glw.study._failures import warn_of_failures
 from botorch_glw.study._identity import Identity
-from botorch_glw.study._matching import matching_row, warn_if_outside
-from botorch_glw.study._outcomes import failure_message, false_starts, unstored
+from botorch_glw.study._matching import Matcher
+from botorch_glw.study._outcomes import false_starts, unstored
 from botorch_glw.study._planner import Planner
+from botorch_glw.study._problem import as_candidates, revised_candidates
 from botorch_glw.study._progress import Progress, progress_bar
+from botorch_glw.study._recording import record
 from botorch_glw.study._running import Run
 from botorch_glw.study._store import Row, State, Store
+from botorch_glw.study._tables import as_frame
+from botorch_glw.study._told import read_told
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _PENDING = ("asked", "running")
-_REBUILT = ("_planner", "_store", "_lock", "_dim", "_spread")  # Left out of a pickle.
+_REBUILT = ("_planner", "_store", "_lock", "_columns", "_matcher")  # Not pickled.
 
 
 class Study:
@@ -48,13 +47,19 @@ class Study:
     memory, and only the `path` of one on file.
 
     Args:
-        p_x: The input distribution, in any form that `CandidateSet` takes.
-        bounds: A `2 x d` box, as in `CandidateSet.from_distribution`.
+        p_x: The input distribution, in any form that `CandidateSet` takes, or a
+            `CandidateSet`, such as one of measured samples.
+        bounds: A box, as in `CandidateSet.from_distribution`.
         path: The study's SQLite file. Without one it is kept in memory.
         seed: Of the candidates and the first points.
-        acquisition: Called as `acquisition(model, candidates, cache=, X_pending=)`.
-            The default is `AdaptiveLikelihoodWeighted`.
+        acquisition: Called as `acquisition(model, candidates, cache=, X_pending=)`,
+            and with `objective=` if there is one. The default is
+            `AdaptiveLikelihoodWeighted`.
         noise: The simulator's noise variance: 0, a number, or None to learn it.
+        outputs: The names of `m` outputs, each of which gets its own surrogate.
+        objective: Makes one response of them: a function from `... x m` tensors to
+            `...`, a function `(Y, X)`, or an `MCAcquisitionObjective`. Without one
+            the samples serve all outputs. It is not stored, and may change.
 
     Example:
         >>> study = Study([norm(0, 1), norm(0, 1)])
@@ -65,32 +70,37 @@ class Study:
     def __init__(
         self,
         p_x: Any,
-        bounds: TensorLike | None = None,
+        bounds: Any = None,
         *,
         path: str | os.PathLike[str] | None = None,
         seed: int = 0,
         acquisition: Callable[..., AcquisitionFunction] | None = None,
         noise: float | None = 0.0,
+        outputs: Sequence[str] | None = None,
+        objective: Callable[..., Tensor] | None = None,
     ) -> None:
         if not (path is None or isinstance(path, str | os.PathLike)):
             raise InputError(f"`path` must be a file's path or None, not {path!r}.")
-        candidates = CandidateSet.from_distribution(p_x, bounds, seed=seed)
         file = None if path is None else Path(path).expanduser().resolve()
-        options = {"seed": seed, "acquisition": acquisition, "noise": noise}
-        self._open(candidates, options, file)
+        self._outputs = as_outputs(outputs)
+        self._options: dict[str, Any] = {
+            "seed": as_count(seed, "seed", 0),
+            "acquisition": acquisition,
+            "noise": noise,
+            "objective": objective,
+        }
+        self._open(as_candidates(p_x, bounds, seed), file)
 
-    def _open(
-        self, candidates: CandidateSet, options: dict[str, Any], path: Path | None
-    ) -> None:
-        self._planner = Planner(candidates, **options)
-        self._options, self._path = options, path
-        self._dim, self._lock = candidates.X.shape[1], threading.RLock()
-        inputs = core_of(candidates).inputs
-        assert inputs is not None
-        numbers, scales = inputs.identity()
-        self._spread = scales["quantiles"]
-        earlier = getattr(inputs, "earlier_identities", list)
-        self._store = Store(path, Identity(numbers, scales, earlier))
+    def _open(self, candidates: CandidateSet, path: Path | None) -> None:
+        rule = core_of(candidates)
+        self._columns = Columns(rule.dim, rule.names, self._outputs)
+        self._planner = Planner(candidates, **self._options, width=self._columns.width)
+        self._path, self._lock = path, threading.RLock()
+        numbers, scales = rule.identity()
+        self._matcher = Matcher(rule, scales["quantiles"])
+        earlier = list if rule.inputs is None else rule.inputs.earlier_identities
+        identity = Identity(numbers, scales, earlier, rule.names, self._outputs)
+        self._store = Store(path, identity)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in vars(self).items() if key not in _REBUILT}
@@ -102,11 +112,11 @@ class Study:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         own = vars(self)
-        own.update(state)
+        own.update({"_outputs": None} | state)  # Older pickles have none.
         path = None if state["_path"] is None else Path(state["_path"])
         if path is not None and not path.is_file():
             raise StudyError(f"The study's evaluations are in {path}, which is gone.")
-        self._open(own.pop("_candidates"), self._options, path)
+        self._open(own.pop("_candidates"), path)
         if path is None:
             with self._store.writing() as transaction:
                 transaction.load(own.pop("_rows"))
@@ -118,11 +128,35 @@ class Study:
         return twin
 
     def _inputs(self, rows: list[Row], *states: str) -> Array:
-        return np.reshape([r.x for r in rows if r.state in states], (-1, self._dim))
+        points = [row.x for row in rows if row.state in states]
+        return np.reshape(points, (-1, self._columns.dim))
 
     def _data(self, rows: list[Row]) -> tuple[Array, Array]:
-        y = np.array([row.y for row in rows if row.state == "done"], dtype=np.float64)
-        return self._inputs(rows, "done"), y[:, None]
+        Y = [row.y for row in rows if row.state == "done"]
+        return self._inputs(rows, "done"), np.reshape(Y, (-1, self._columns.width))
+
+    def _data_to_fit(self, rows: list[Row]) -> tuple[Array, Array]:
+        X, Y = self._data(rows)
+        for j in np.flatnonzero(np.isnan(Y).all(axis=0)):
+            of = f" of {self._columns.y_labels[j]!r}" if len(X) else ""
+            raise StudyError(
+                f"The study has no successful evaluation{of} yet: `run` or `tell` "
+                "first."
+            )
+        return X, Y
+
+    def _require_response(self, what: str, remedy: str) -> None:
+        if not self._planner.has_response:
+            raise InputError(
+                f"{what} concerns one response, but the study has the outputs "
+                f"{self._columns.y_labels} and no `objective`. Give it one, or "
+                f"{remedy}."
+            )
+
+    @property
+    def names(self) -> list[str] | None:
+        """The names of the `d` inputs, or None if they have none."""
+        return self._planner.candidates.names
 
     @property
     def X(self) -> Tensor:
@@ -131,7 +165,7 @@ class Study:
 
     @property
     def Y(self) -> Tensor:
-        """Their `n x 1` responses."""
+        """Their `n x m` outputs, with NaN where a run gave only some of them."""
         return as_tensor(self._data(self._store.rows())[1])
 
     @property
@@ -152,14 +186,17 @@ class Study:
         return as_tensor(self._inputs(self._store.rows(), *_PENDING))
 
     @property
-    def model(self) -> SingleTaskGP:
-        """The surrogate of the successful evaluations."""
-        X, Y = self._data(self._store.rows())
-        if not len(X):
-            raise StudyError(
-                "The study has no successful evaluation yet: `run` or `tell` first."
-            )
-        return self._planner.fit(X, Y)
+    def model(self) -> SingleTaskGP | ModelListGP:
+        """The surrogate of the successful evaluations, or one for each output."""
+        return self._planner.fit(*self._data_to_fit(self._store.rows()))
+
+    def table(self) -> "DataFrame":
+        """A row for each point: its inputs, its outputs, `state` and `message`.
+
+        Unnamed inputs are `x0`, `x1`, ..., and an unnamed output is `y`. Finished
+        points come first, in the order they ended. `tell` reads such a table.
+        """
+        return as_frame(self._store.rows(), self._columns)
 
     def ask(self, q: int = 1) -> Tensor:
         """The next `q x d` points to evaluate. They are pending until they are told."""
@@ -178,38 +215,36 @@ class Study:
                     if len(transaction.rows()) == len(rows):  # Else another has asked.
                         return [transaction.add(x, state) for x in X], X
 
-    def tell(self, X: TensorLike, Y: TensorLike) -> None:
+    def tell(self, X: Any, Y: Any = None) -> None:
         """Record results: all of them or, after an error, none.
 
         Args:
             X: `n x d` inputs, asked for or not. One that is a pending point up to
                 rounding settles that point, and is stored as it was told. So does a
-                result for a point that timed out or kept killing its process.
-            Y: `n x 1` responses. An entry that is NaN, infinite, None, masked or
-                missing records a failure.
+                result for a point that timed out or kept killing its process. The
+                columns of a DataFrame or a dict are matched by name.
+            Y: `n x m` outputs, likewise. An entry that is NaN, infinite, None, masked
+                or missing is a gap, and a row of gaps is a failure. Without `Y`, `X`
+                is like `table()`: rows without a result are left alone, unless their
+                `state` is "failed", and rows that are stored already are skipped.
         """
-        points = as_points(X, "X", self._dim, allow_empty=True)
-        if Y is None:
-            raise InputError("`Y` is None. For one failed point, pass `[None]`.")
-        values = as_column(Y, "Y", len(points))
-        warn_if_outside(points, self._planner.candidates.bounds.numpy(), self._spread)
+        told = read_told(X, Y, self._columns)
+        told = told._replace(X=self._matcher.restored(told.X))
+        noisy = self._options["noise"] != 0
         try:
             with self._store.writing() as transaction:
-                rows = [row for row in transaction.rows() if row.awaits(True)]
-                for x, y in zip(points, values.tolist(), strict=True):
-                    message = failure_message(y)
-                    waiting = [row for row in rows if row.awaits(message is None)]
-                    i = matching_row(x, np.array([r.x for r in waiting]), self._spread)
-                    if i is not None:
-                        rows.remove(waiting[i])
-                    id = transaction.add(x, "asked") if i is None else waiting[i].id
-                    transaction.finish(id, x, y, message)
+                new = record(transaction, told, self._matcher, noisy)
+                self._matcher.warn_if_outside(told.X[new], stacklevel=2)
         except StorageError as error:
-            raise unstored(error, points, values) from error
+            if Y is None:  # Unlike the table, arrays would repeat what is stored.
+                raise StorageError(
+                    f"{error} Keep the table, and tell it again."
+                ) from error
+            raise unstored(error, told.X, told.Y) from error
 
     def run(
         self,
-        f: Callable[[Tensor], Any],
+        f: Callable[[Any], Any],
         budget: int,
         *,
         executor: Executor | None = None,
@@ -228,7 +263,9 @@ class Study:
         `KeyboardInterrupt`.
 
         Args:
-            f: Maps a `1 x d` float64 tensor to one number, in any shape.
+            f: Maps a `1 x d` float64 tensor, or a dict of floats if the inputs have
+                names, to one number in any shape. With `outputs` it returns a dict or
+                a sequence, in which some may be None or NaN.
             budget: Counts every finished evaluation: failed, told and on file too.
             executor: Runs `f`, and is left open. The default is this thread for one
                 worker, and a thread each for more.
@@ -250,6 +287,7 @@ class Study:
         budget, workers = as_count(budget, "budget", 0), as_count(workers, "workers")
         if tolerance is not None:
             tolerance = as_number(tolerance, "tolerance", positive=True)
+            self._require_response("`tolerance`", "leave `tolerance` out")
         if timeout is not None:
             timeout = as_number(timeout, "timeout", positive=True)
 
@@ -266,27 +304,33 @@ class Study:
             progress_bar(budget, progress) as bar,
         ):
             watcher = Progress(self._planner, bar, tolerance)
-            Run(
-                self._store, propose, report, f, budget, executor, workers, timeout
-            ).go()
+            settings = f, budget, executor, workers, timeout
+            Run(self._store, self._columns, propose, report, *settings).go()
 
-    def response(self) -> ResponseDistribution:
+    def response(
+        self, output: str | None = None, *, p_x: Any = None, bounds: Any = None
+    ) -> ResponseDistribution:
         """The distribution of the response, from the successful evaluations.
 
         Where the simulator fails the surrogate extrapolates, and a `FailureWarning`
         says how much of the input probability lies there.
+
+        Args:
+            output: The name of one output. The default is the objective.
+            p_x: A revised input distribution, for the same surrogate. It is matched
+                to the study's inputs by name, if both have names.
+            bounds: The box of that `p_x`. The default is its own, not the study's.
         """
-        _ = self.model  # Refuses a study without data.
-        rows = self._store.rows()
-        X, Y = self._data(rows)
+        labels = self._columns.y_labels
+        index = None if output is None else self._columns.output_index(output)
+        if output is None:
+            self._require_response("`response()`", f"ask for `response({labels[0]!r})`")
+        rows, own = self._store.rows(), self._planner.candidates
+        X, Y = self._data_to_fit(rows)
+        revised = revised_candidates(own, p_x, bounds, self._options["seed"])
+        gaps = {
+            n: np.isnan(Y[:, j]) for j, n in enumerate(labels) if index in (None, j)
+        }
         failed = self._inputs(rows[false_starts(rows) :], "failed")
-        if len(failed):
-            mass = failure_probability(self._planner.candidates, X, failed)
-            warnings.warn(
-                f"{len(failed)} evaluations failed, in a region that holds about "
-                f"{mass:.2g} of the input probability. The response there is "
-                "extrapolated, so any probability may be off by that much.",
-                FailureWarning,
-                stacklevel=2,
-            )
-        return self._planner.response(X, Y)
+        warn_of_failures(revised or own, X, gaps, failed)
+        return self._planner.response(X, Y, index, revised)

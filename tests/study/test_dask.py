@@ -133,3 +133,11 @@ def test_a_client_that_closes_ends_the_run_at_no_cost(client, study, tmp_path):
             run(study, f, executor=executor)
         closer.join()
     assert counts(run(study, total)) == (4, 0, 0)
+
+
+def test_names_and_outputs_travel_to_the_workers(client):
+    study = Study(dict(zip("ab", P_X, strict=True)), outputs=["u", "v"])
+    options = {"executor": client.get_executor(), "workers": 2}
+    run(study, lambda x: {"v": x["a"], "u": None}, **options)
+    assert study.Y[:, 1].tolist() == study.X[:, 0].tolist() and len(study.X) == 4
+    assert study.Y[:, 0].isnan().all()

@@ -70,7 +70,7 @@ def test_running_again_resumes(path):
 
 def newer(path):
     opened(path)
-    execute(path, "PRAGMA user_version = 2")
+    execute(path, "PRAGMA user_version = 3")
 
 
 def truncated(path):
@@ -89,7 +89,7 @@ OTHER_FILES = {
         "`p_x` differs",
     ),
     "bounds": (lambda p: Study(P_X, path=p), "`bounds` differ"),
-    "newer": (newer, "version 2, newer"),
+    "newer": (newer, "version 3, newer"),
     "text": (lambda p: p.write_text("x,y\n1,2\n" * 50), "not a study"),
     "one byte": (lambda p: p.write_text("\n"), "not a study"),
     "database": (lambda p: execute(p, "CREATE TABLE t (a)"), "not a study"),

@@ -1,0 +1,127 @@
+"""What a study's inputs and outputs are called, and how `f` takes and gives them."""
+
+import math
+from collections.abc import Iterable, Mapping, Set
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from botorch_glw._checks import Array, as_array, is_pandas
+from botorch_glw._exceptions import InputError
+from botorch_glw.inputs._names import Names, names_if_any
+
+
+def as_outputs(outputs: Any) -> Names:
+    """The argument `outputs`."""
+    if outputs is None:
+        return None
+    listed = isinstance(outputs, Iterable) and not isinstance(outputs, str | Set)
+    names = names_if_any(outputs) if listed else None
+    if not names:
+        raise InputError(
+            '`outputs` must be a list of distinct names, such as ["drift", "stress"], '
+            f"not {outputs!r}."
+        )
+    return names
+
+
+def _unlike(taken: Iterable[str], label: str) -> str:
+    while label in taken:
+        label += "_"
+    return label
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of `X` and `Y`.
+
+    Attributes:
+        dim: The number of inputs.
+        names: Theirs, if they have any.
+        outputs: Those of the outputs. Without them there is one.
+    """
+
+    dim: int
+    names: Names = None
+    outputs: Names = None
+
+    def __post_init__(self) -> None:
+        for name in self.outputs or ():
+            if name in self.x_labels:
+                raise InputError(f"`outputs` has {name!r}, which is an input's name.")
+
+    @property
+    def width(self) -> int:
+        """The number of outputs."""
+        return len(self.y_labels)
+
+    @property
+    def x_labels(self) -> list[str]:
+        """The headers of the inputs in a table."""
+        return list(self.names or (f"x{i}" for i in range(self.dim)))
+
+    @property
+    def y_labels(self) -> list[str]:
+        """Those of the outputs."""
+        return list(self.outputs or [_unlike(self.x_labels, "y")])
+
+    @property
+    def note_labels(self) -> list[str]:
+        """Those of the state and the message. The user's own names come first."""
+        taken = self.x_labels + self.y_labels
+        return [_unlike(taken, "state"), _unlike(taken, "message")]
+
+    def output_index(self, output: Any) -> int:
+        """The column of `Y` that the argument `output` names."""
+        if not isinstance(output, str) or output not in self.y_labels:
+            raise InputError(
+                f"`output` must be one of {self.y_labels}, not {output!r:.60}."
+            )
+        return self.y_labels.index(output)
+
+    def point(self, x: Array | list[float]) -> dict[str, float] | list[float]:
+        """`d` inputs as plain floats, by name if they have names."""
+        values = np.asarray(x).tolist()
+        if self.names is None:
+            return values
+        return dict(zip(self.names, values, strict=True))
+
+    def argument(self, x: Tensor) -> Any:
+        """What `f` is called with at a `1 x d` point."""
+        return x if self.names is None else self.point(x[0].numpy())
+
+    @property
+    def wanted(self) -> str:
+        """What `f` must return, in words."""
+        if self.outputs is None:
+            return "one number"
+        return f"a number for each of {list(self.outputs)}, in a dict or in that order"
+
+    def result(self, returned: Any) -> list[float]:
+        """The `m` numbers in what `f` returned. A `ValueError` shows what is wrong."""
+        shown = ""
+        if is_pandas(returned, "Series") and names_if_any(returned.index):
+            returned = returned.to_dict() if self.outputs else returned
+        elif is_pandas(returned, "DataFrame") and names_if_any(returned.columns):
+            returned = returned.to_dict("list") if self.outputs else returned
+        values = returned
+        if isinstance(returned, Mapping):
+            if self.outputs is None:
+                shown = ". Name several with `outputs=`"
+            elif absent := [name for name in self.outputs if name not in returned]:
+                shown = f", without {', '.join(map(repr, absent))}"
+            else:
+                values = [returned[name] for name in self.outputs]
+        with suppress(ValueError):
+            if isinstance(values, list | tuple) and len(values) == self.width:
+                cells = [math.nan if value is None else value for value in values]
+                return [as_array(cell, "f").item() for cell in cells]
+            numbers = as_array(values, "f")
+            if numbers.size == self.width:
+                return numbers.ravel().tolist()
+            if numbers.ndim == 0 and not np.isfinite(numbers):  # The whole run failed.
+                return [numbers.item()] * self.width
+        raise ValueError(f"{returned!r:.400}{shown}")

@@ -1,0 +1,99 @@
+"""The candidates of a study, and those of a revised distribution of its inputs."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from botorch_glw._exceptions import InputError, ResolutionWarning
+from botorch_glw._facade import core_of, wrap
+from botorch_glw.inputs._copula import GaussianCopula, as_joint
+from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs._names import input_label
+from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._quadrature import Quadrature
+
+_BEYOND = 1e-3  # Any wider distribution has a little probability outside the old box.
+
+
+def as_candidates(p_x: Any, bounds: Any, seed: int) -> CandidateSet:
+    """The arguments `p_x` and `bounds`, where `p_x` may be a candidate set itself."""
+    if not isinstance(p_x, CandidateSet):
+        return CandidateSet.from_distribution(p_x, bounds, seed=seed)
+    if bounds is not None:
+        raise InputError("A CandidateSet has its own box, so `bounds` must be None.")
+    return p_x
+
+
+def _in_order(p_x: Any, bounds: Any, names: list[str]) -> Any:
+    """`p_x` in the order of `names`, if it has those and can be rearranged."""
+    if isinstance(p_x, CandidateSet):
+        return p_x
+    joint = as_joint(p_x)
+    given = list(joint.names or names)
+    if given != names and set(given) == set(names):
+        if not (bounds is None or isinstance(bounds, Mapping)):
+            raise InputError(
+                f"`p_x` is not in the study's order, {names}, so give `bounds` by name."
+            )
+        if isinstance(p_x, Mapping):
+            try:
+                return wrap(GaussianCopula, as_joint({n: p_x[n] for n in names}))
+            except InputError as error:
+                raise InputError(f"In the study's order, {names}: {error}") from error
+        if not (joint.blocks or joint.conditionals):
+            order = [given.index(name) for name in names]
+            root = np.linalg.cholesky(joint.root[order] @ joint.root[order].T)
+            marginals = [joint.marginals[i] for i in order]
+            joint = JointDistribution(marginals, root, tuple(names))
+    return wrap(GaussianCopula, joint)
+
+
+def _check_reach(own: Quadrature, revised: Quadrature) -> None:
+    """The runs say nothing of another constant, and little of what is far off."""
+    lower, upper = own.bounds
+    slack = 1e-9 * np.maximum(abs(lower), abs(upper))
+    outside = (lower - slack > revised.X) | (upper + slack < revised.X)
+    for i in np.flatnonzero((lower == upper) & outside.any(axis=0)):
+        raise InputError(
+            f"`p_x` changes {input_label(own.names, i)}, which is the constant "
+            f"{lower[i]:g} in this study, so its runs cannot show the effect."
+        )
+    if (mass := revised.weights @ outside.any(axis=1)) > _BEYOND:
+        i = int((revised.weights @ outside).argmax())
+        warnings.warn(
+            f"`p_x` has {mass:.2g} of its probability outside the study's box, most of "
+            f"all for {input_label(own.names, i)}, beyond [{lower[i]:g}, "
+            f"{upper[i]:g}]. The response there is extrapolated. Tell the runs to a "
+            "study of this `p_x`, and run that further.",
+            ResolutionWarning,
+            stacklevel=4,
+        )
+
+
+def revised_candidates(
+    own: CandidateSet, p_x: Any, bounds: Any, seed: int
+) -> CandidateSet | None:
+    """Those of a revised `p_x`, in the columns of the study's `own`. None for None."""
+    if p_x is None:
+        if bounds is not None:
+            raise InputError("`bounds` are those of a revised `p_x`: give that too.")
+        return None
+    rule = core_of(own)
+    revised = core_of(
+        as_candidates(_in_order(p_x, bounds, own.names or []), bounds, seed)
+    )
+    if rule.names and revised.names and rule.names != revised.names:
+        raise InputError(
+            f"`p_x` must have the study's inputs, {own.names}, in that order, but "
+            f"has {list(revised.names)}."
+        )
+    if revised.dim != rule.dim:
+        raise InputError(
+            f"`p_x` must have the study's {rule.dim} inputs, but has {revised.dim}."
+        )
+    _check_reach(rule, revised)
+    named = dataclasses.replace(revised, names=rule.names or revised.names)
+    return wrap(CandidateSet, named)

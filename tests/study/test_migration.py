@@ -1,0 +1,165 @@
+import itertools
+import math
+import os
+import resource
+import shutil
+import signal
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import norm
+
+from botorch_glw import CandidateSet, StorageError, Study, StudyError
+from tests.helpers import BOUNDS, P_X, small_candidates
+from tests.inputs.moved import PROBLEMS
+from tests.study.running import FORK, counts, forked, run
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+HERE = Path(__file__).parent
+UNNAMED = small_candidates(8)
+FORMAT_1 = (
+    "SELECT id, x, state, y, message, position, created, finished FROM evaluations"
+)
+
+
+def named(*names):
+    return CandidateSet.from_distribution(dict(zip(names, P_X, strict=True)), BOUNDS, 8)
+
+
+def query(path, statement):
+    with closing(sqlite3.connect(path)) as connection, connection:
+        return connection.execute(statement).fetchall()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return Path(shutil.copy(HERE / "version_1.db", tmp_path))
+
+
+def test_a_file_of_version_2_opens_whole(tmp_path):
+    path = shutil.copy(HERE / "version_2.db", tmp_path)
+    p_x = {"load": norm(50, 8), "depth": 2.0}
+    study = Study(p_x, path=path, outputs=["drift", "stress"])
+    assert study.X.tolist() == [[48, 2], [55.5, 2]] and counts(study) == (2, 1, 2)
+    np.testing.assert_array_equal(study.Y, [[1e-11, -3.25], [0.1, math.nan]])
+    assert Path(path).read_bytes() == (HERE / "version_2.db").read_bytes()
+    run(study, lambda x: (x["load"], 0), 4)
+    assert study.Y[-1].tolist() == [49, 0]
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_file_whose_p_x_is_read_differently_today_opens_whole(name, tmp_path):
+    path = shutil.copy(HERE.parent / "inputs" / "version_1" / f"{name}.db", tmp_path)
+    for _ in range(2):  # Before the migration, and after.
+        study = Study(*PROBLEMS[name], path=path)
+        assert counts(study) == (2, 0, 0)
+        torch.testing.assert_close(study.Y[:, 0], study.X.sum(dim=1))
+
+
+def test_a_kill_at_any_statement_of_the_migration_loses_nothing(path):
+    before, wanted = query(path, FORMAT_1), named("a", "b")
+
+    def victim(last):
+        connect, count = sqlite3.connect, itertools.count()
+
+        def doomed(*args, **kwargs):
+            connection = connect(*args, **kwargs)
+            connection.set_trace_callback(
+                lambda _: next(count) == last and os.kill(os.getpid(), signal.SIGKILL)
+            )
+            return connection
+
+        sqlite3.connect = doomed
+        Study(wanted, path=path)
+
+    seen = set()
+    for last in itertools.count():
+        shutil.copy(HERE / "version_1.db", path)
+        process = FORK.Process(target=victim, args=(last,))
+        process.start()
+        process.join()
+        journal = Path(f"{path}-journal").exists()
+        assert counts(Study(wanted, path=path)) == (2, 1, 2)
+        assert query(path, FORMAT_1) == before
+        assert query(path, "PRAGMA user_version") == [(2,)]
+        assert query(path, "SELECT DISTINCT variance FROM evaluations") == [(None,)]
+        seen.add(journal)
+        if process.exitcode != -signal.SIGKILL:
+            break
+    assert process.exitcode == 0 and seen == {False, True}
+
+
+def test_a_process_of_format_1_goes_on_writing_to_the_migrated_file(path):
+    with closing(sqlite3.connect(path, isolation_level=None)) as old:
+        before = old.execute(FORMAT_1).fetchall()
+        study = Study(named("a", "b"), path=path)
+        assert old.execute(FORMAT_1).fetchall() == before
+        old.execute(
+            "INSERT INTO evaluations (x, state, created) VALUES ('[1, 1]', 'asked', 0)"
+        )
+        old.execute(
+            "UPDATE evaluations SET state = 'done', y = 7, position = 4 WHERE id = 6"
+        )
+        study.tell({"a": 2, "b": 2, "y": 8})
+        assert old.execute(FORMAT_1).fetchall()[-1][3] == 8.0
+    assert study.Y[2:].tolist() == [[7.0], [8.0]]
+
+
+def open_on_a_full_disk(path):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    study = Study(UNNAMED, path=path)
+    assert counts(study) == (2, 1, 2) and query(path, "PRAGMA user_version") == [(1,)]
+    resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    study.tell([[1, 1]], [7])
+
+
+def test_a_file_that_cannot_be_written_is_read_and_migrated_later(path):
+    with forked(1) as pool:
+        pool.submit(open_on_a_full_disk, path).result()
+    assert query(path, "PRAGMA user_version") == [(2,)]
+
+
+def test_a_file_keeps_the_first_names_that_it_is_given(path):
+    before = path.read_bytes()
+    with pytest.raises(StudyError, match=r"`outputs` are None, not \['u', 'v'\]"):
+        Study(named("c", "d"), path=path, outputs=["u", "v"])
+    assert path.read_bytes() == before
+    Study(named("a", "b"), path=path, outputs=["u"])
+    before = path.read_bytes()
+    for names in (["a", "c"], ["b", "a"]):
+        with pytest.raises(StudyError, match=rf"names \['a', 'b'\], not \['{names[0]}"):
+            Study(named(*names), path=path)
+    with pytest.raises(StudyError, match=r"`outputs` are \['u'\], not \['v'\]"):
+        Study(UNNAMED, path=path, outputs=["v"])
+    assert counts(Study(UNNAMED, path=path)) == (2, 1, 2)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("outputs", [None, ["u"], ["v", "u"], ["u", "v", "w"]])
+def test_other_outputs_are_refused(outputs, tmp_path):
+    Study(UNNAMED, path=tmp_path / "s.db", outputs=["u", "v"])
+    with pytest.raises(StudyError, match=r"`outputs` are \['u', 'v'\]"):
+        Study(UNNAMED, path=tmp_path / "s.db", outputs=outputs)
+
+
+def test_a_file_that_a_newer_release_has_migrated_gives_back_the_result(path):
+    study = Study(UNNAMED, path=path)
+    query(path, "PRAGMA user_version = 3")
+    with pytest.raises(StorageError, match="Upgrade") as caught:
+        study.tell([[1, 1]], [7])
+    assert caught.value.Y.tolist() == [[7]] and len(query(path, FORMAT_1)) == 5
+
+
+def test_a_pickle_of_a_study_in_memory_from_format_1_loads():
+    study = Study(UNNAMED)
+    study.tell([[1, 1]], [7])
+    state = study.__getstate__()
+    del state["_outputs"], state["_options"]["objective"], state["_rows"][0]["variance"]
+    twin = object.__new__(Study)
+    twin.__setstate__(state)
+    assert twin.Y.tolist() == [[7]]
