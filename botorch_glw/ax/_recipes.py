@@ -16,7 +16,10 @@ from torch import Tensor, distributions
 
 import botorch_glw
 
-_SCIPY = ("Normal", "Uniform", "Logistic", "Mixture", "truncate", "rv_histogram")
+_SCIPY = (
+    *("Normal", "Uniform", "Logistic", "Binomial", "Mixture", "truncate"),
+    *("rv_histogram", "rv_discrete"),
+)
 _OWN: dict[str, Any] = {
     "float": float,
     "tensor": lambda value, dtype: torch.tensor(value, dtype=getattr(torch, dtype)),
@@ -38,7 +41,7 @@ def _maker(name: str) -> Any:
     if found is None or not (
         not short
         or _is_subclass(found, *kinds)
-        or isinstance(found, stats.rv_continuous)
+        or isinstance(found, stats.rv_continuous | stats.rv_discrete)
         or (home == "scipy" and short in _SCIPY)
     ):
         raise ValueError(f"{short or name} is not known by name")
@@ -108,10 +111,12 @@ def _describe_scipy(value: Any) -> dict[str, Any]:
         edges = np.asarray(vars(value)["_histogram"][1], dtype=np.float64)
         heights = value.pdf((edges[1:] + edges[:-1]) / 2)
         return _call("scipy.rv_histogram", [heights, edges], density=True)
-    if isinstance(value, stats.rv_continuous):
+    if kind == "rv_sample":
+        return _call("scipy.rv_discrete", values=[value.xk, value.pk])
+    if isinstance(value, stats.rv_continuous | stats.rv_discrete):
         return {"name": _exact(f"scipy.{value.name}", type(value))}
     if type(value).__module__.startswith("scipy.stats."):
-        if kind == "rv_continuous_frozen":
+        if kind in ("rv_continuous_frozen", "rv_discrete_frozen"):
             return _call("freeze", value.dist, *value.args, **value.kwds)
         if kind in ("Normal", "StandardNormal"):
             return _call("scipy.Normal", mu=value.mu, sigma=value.sigma)
@@ -119,6 +124,8 @@ def _describe_scipy(value: Any) -> dict[str, Any]:
             return _call("scipy.Uniform", a=value.a, b=value.b)
         if kind == "Logistic":
             return _call("scipy.Logistic")
+        if kind == "Binomial":
+            return _call("scipy.Binomial", n=value.n, p=value.p)
         if kind == "Mixture":
             return _call("scipy.Mixture", value.components, weights=value.weights)
         if kind == "ShiftedScaledDistribution":

@@ -5,7 +5,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,21 +18,21 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 from botorch_glw._exceptions import InputError
 from botorch_glw.ax._recipes import build, describe
 from botorch_glw.ax._strategy import TailNode, generation_strategy
-from botorch_glw.inputs._marginals import Marginal
+from botorch_glw.inputs._copula import as_joint
 
 _TYPE = "botorch_glw.TailNode"  # Snapshots hold this name, so it is kept for good.
 _VERSION = 1
-_SCORES = np.array([-3.0, -1.0, 0.3, 3.0])
+_SCORES = np.array([[-3.0], [-1.0], [0.3], [3.0]])
 
 
 def _recipe(value: Any, name: str, is_marginal: bool = False) -> Any:
     try:
         recipe = describe(value)
         twin = build(recipe)
-        if is_marginal:  # Its name may not tell all, as with a changed attribute.
-            ours, theirs = Marginal(value, name), Marginal(twin, name)
+        if is_marginal and isinstance(recipe, dict):  # Its name may not tell all.
+            ours, theirs = (as_joint([source]) for source in (value, twin))
             gap = abs(ours.from_normal(_SCORES) - theirs.from_normal(_SCORES))
-            if not (gap <= 1e-6 * ours.spread).all():
+            if not (gap <= 1e-6 * np.ptp(ours.from_normal(_SCORES))).all():
                 raise ValueError("its name and parameters give another distribution")
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(
@@ -46,6 +46,11 @@ def _recipe(value: Any, name: str, is_marginal: bool = False) -> Any:
 
 def _encode_node(node: TailNode) -> dict[str, Any]:
     arguments = dict(node.arguments)
+    if not isinstance(arguments["p_x"], Mapping):
+        raise InputError(
+            "`p_x` cannot be saved with an Ax client unless it is a dict. For a "
+            "Gaussian copula, give its marginals as one, and `correlation=`."
+        )
     # Pairs, since a database may sort an object's keys and `correlation` needs order.
     p_x = [
         [name, _recipe(marginal, f"p_x[{name!r}]", is_marginal=True)]

@@ -1,6 +1,6 @@
 """The generation strategy: the loop of a `Study`, on Ax's trials."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,17 +9,29 @@ from ax.core import Data, Experiment, GeneratorRun, ObservationFeatures
 from ax.generation_strategy.external_generation_node import ExternalGenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import LinearMCObjective
+from torch import Tensor
 
-from botorch_glw._checks import as_array, as_count, as_number
+from botorch_glw._checks import as_array, as_count, as_number, as_tensor
 from botorch_glw._exceptions import InputError
+from botorch_glw._facade import core_of
 from botorch_glw.ax._fixed import propose_fixed, read_fixed
-from botorch_glw.ax._trials import Trials, as_rows, read_box, read_trials
-from botorch_glw.inputs._copula import GaussianCopula
-from botorch_glw.inputs._marginals import Marginal
+from botorch_glw.ax._space import Space
+from botorch_glw.ax._trials import Trials, as_rows, read_metrics, read_trials
+from botorch_glw.inputs._copula import GaussianCopula, as_joint
 from botorch_glw.sampling._candidates import CandidateSet
-from botorch_glw.study._planner import Planner
+from botorch_glw.study._columns import as_outputs
+from botorch_glw.study._planner import Planner, read_goals
 
 _PLANNER_ARGUMENTS = ("seed", "acquisition", "noise")
+
+
+def _joined(p_x: Any, correlation: Any) -> Any:
+    if correlation is None:
+        return p_x
+    if not isinstance(p_x, Mapping):
+        raise InputError("`correlation` needs a `p_x` that is a dict of marginals.")
+    return GaussianCopula(p_x, correlation)
 
 
 class TailNode(ExternalGenerationNode):
@@ -27,11 +39,16 @@ class TailNode(ExternalGenerationNode):
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         super().__init__(name="LikelihoodWeighted", should_deduplicate=False)
-        self._names = list(arguments["p_x"])
+        # A bad `p_x` is refused here, not at the first trial.
+        names = as_joint(_joined(arguments["p_x"], arguments["correlation"])).names
+        if names is None:
+            raise InputError(
+                "`p_x` must map each parameter's name to its distribution."
+            )
+        self._names = list(names)
         # One opaque attribute: Ax's database walks a node beside a freshly loaded copy,
         # and loses track of its rows if any attributes differ in type or length.
         self._own = SimpleNamespace(arguments=arguments, planner=None)
-        self._p_x()  # A bad one is refused here, not at the first trial.
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -42,28 +59,31 @@ class TailNode(ExternalGenerationNode):
         own = SimpleNamespace(arguments=self.arguments, planner=None)
         return vars(self) | {"_own": own}
 
-    def _p_x(self) -> GaussianCopula:
-        p_x, correlation = self.arguments["p_x"], self.arguments["correlation"]
-        marginals = [Marginal(source, f"p_x[{name!r}]") for name, source in p_x.items()]
-        matrix = np.eye(len(p_x)) if correlation is None else correlation
-        return GaussianCopula(marginals, matrix)
-
     def _plan(self, candidates: CandidateSet) -> Planner:
         options = {name: self.arguments[name] for name in _PLANNER_ARGUMENTS}
-        return Planner(candidates, **options)
+        objective, (metrics, weights) = self.arguments.get("objective"), self._own.goal
+        if weights is not None:
+            objective = LinearMCObjective(as_tensor(weights))
+        return Planner(candidates, **options, objective=objective, width=len(metrics))
 
     def forget_fit(self) -> None:
         """Fit afresh for the next trial, as a node does that was just loaded."""
         if self._own.planner is not None:
             self._own.planner = self._plan(self._own.planner.candidates)
 
+    def _follow(self, experiment: Experiment) -> None:
+        """Plan anew if the search space or the objective has changed."""
+        own, arguments = self._own, self.arguments
+        space = Space(experiment.search_space, self._names)
+        goal = read_metrics(experiment, arguments.get("outputs"))
+        if own.planner is None or (own.space.key, own.goal) != (space.key, goal):
+            own.planner, own.space, own.goal = None, space, goal
+            p_x = _joined(arguments["p_x"], arguments["correlation"])
+            own.planner = self._plan(space.candidates(p_x, arguments["seed"]))
+
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
-        box, planner = read_box(experiment, self._names), self._own.planner
-        self._own.trials = read_trials(experiment, data, self._names)
-        if planner is None or not np.array_equal(planner.candidates.bounds, box):
-            p_x, seed = self._p_x(), self.arguments["seed"]
-            candidates = CandidateSet.from_distribution(p_x, box, seed=seed)
-            self._own.planner = self._plan(candidates)
+        self._follow(experiment)
+        self._own.trials = read_trials(experiment, data, self._names, self._own.goal[0])
 
     def _gen(  # type: ignore[override]  # As Ax's own two base classes disagree.
         self,
@@ -74,9 +94,11 @@ class TailNode(ExternalGenerationNode):
         **options: Any,
     ) -> GeneratorRun:
         """The base class drops `fixed_features`, and mixes up what is pending."""
-        features, names = options.get("fixed_features"), self._names
+        self._follow(experiment)
+        features = options.get("fixed_features")
         parameters = {} if features is None else features.parameters
-        self._own.fixed = read_fixed(parameters, names, read_box(experiment, names))
+        rule = core_of(self._own.planner.candidates)
+        self._own.fixed = read_fixed(parameters, rule, self._own.space.passed)
         # Trials are read from their states. Only this call's picks are not yet trials.
         picks = {
             metric: [arm for arm in arms if arm.trial_index is None]
@@ -92,20 +114,21 @@ class TailNode(ExternalGenerationNode):
         held = np.vstack([held, as_rows(pending_parameters, self._names)])
         trials = Trials(X, Y, failed, held, unused)
         if self._own.fixed:
-            acquisition = self.arguments["acquisition"]
-            x = propose_fixed(self._own.planner, acquisition, trials, self._own.fixed)
+            x = propose_fixed(self._own.planner, trials, self._own.fixed)
         else:
             (x,) = self._own.planner.propose(1, *trials)
-        return dict(zip(self._names, x.tolist(), strict=True))
+        return self._own.space.parameters(x)
 
 
 def generation_strategy(
-    p_x: Mapping[str, Any],
+    p_x: Any,
     *,
     correlation: Any = None,
     acquisition: Callable[..., AcquisitionFunction] | None = None,
     noise: float | None = 0.0,
     seed: int = 0,
+    outputs: Sequence[str] | None = None,
+    objective: Callable[..., Tensor] | None = None,
 ) -> GenerationStrategy:
     """A strategy for Ax's `Client` that samples for the tails of the objective.
 
@@ -115,25 +138,34 @@ def generation_strategy(
     and loaded with the client.
 
     Args:
-        p_x: The marginal distribution of each of the `d` parameters, by name.
+        p_x: The distribution of each of the `d` parameters, in a dict or any other
+            form with names. That of an integer or a choice must be discrete. A fixed
+            parameter is a number, or is left out.
         correlation: A `d x d` matrix as in `GaussianCopula`, in the order of `p_x`.
         acquisition: As in `Study`.
         noise: As in `Study`.
         seed: As in `Study`.
+        outputs: The `m` metrics to model. The default is those of Ax's objective: the
+            samples serve each of several, or else their weighted sum.
+        objective: As in `Study`, of those `outputs`. It cannot be saved.
 
     Example:
         >>> strategy = generation_strategy({"x1": norm(0, 1), "x2": norm(0, 1)})
         >>> # client.set_generation_strategy(strategy)
     """
-    if not isinstance(p_x, Mapping) or not p_x:
-        raise InputError("`p_x` must map each parameter's name to its distribution.")
+    metrics = as_outputs(outputs)
+    read_goals(acquisition, len(metrics) if metrics else 1, objective)
+    if objective is not None and metrics is None:
+        raise InputError("`objective` needs `outputs`: the metrics, in its order.")
     if correlation is not None:
         correlation = as_array(correlation, "correlation").tolist()
     arguments = {
-        "p_x": dict(p_x),
+        "p_x": dict(p_x) if isinstance(p_x, Mapping) else p_x,
         "correlation": correlation,
         "acquisition": acquisition,
         "noise": None if noise is None else as_number(noise, "noise"),
         "seed": as_count(seed, "seed", 0),
     }
+    if metrics is not None:  # Else a snapshot stays as older releases read it.
+        arguments |= {"outputs": list(metrics), "objective": objective}
     return GenerationStrategy(name="botorch_glw", nodes=[TailNode(arguments)])

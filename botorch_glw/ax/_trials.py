@@ -1,10 +1,10 @@
-"""An Ax experiment as a box and arrays of points."""
+"""An Ax experiment's trials as arrays, and what it wants to know of them."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from ax.core import Data, Experiment, ParameterType, RangeParameter
+from ax.core import Data, Experiment
 from ax.core.trial_status import TrialStatus
 
 from botorch_glw._checks import Array
@@ -15,8 +15,8 @@ class Trials(NamedTuple):
     """The arms of an experiment, each counted once.
 
     Attributes:
-        X: The `n x d` points that were completed with a finite objective.
-        Y: Its `n x 1` values.
+        X: The `n x d` points that were completed with a finite metric.
+        Y: Their `n x m` metrics, with NaN for each that has no such value.
         failed: Those that failed, or were completed without one.
         held: Those that are under way, or were stopped or abandoned. A value from part
             of a run is not the response, and the simulator did not fail there.
@@ -36,43 +36,52 @@ def as_rows(points: Iterable[Mapping[str, Any]], names: list[str]) -> Array:
     return np.array(values, dtype=np.float64).reshape(-1, len(names))
 
 
-def read_box(experiment: Experiment, names: list[str]) -> Array:
-    """The `2 x d` search space."""
-    space = experiment.search_space
-    if set(space.parameters) != set(names):
-        raise InputError(
-            f"`p_x` has the inputs {names}, but the experiment has "
-            f"{list(space.parameters)}."
-        )
-    ranges = []
-    for name in names:
-        p = space.parameters[name]
-        if not isinstance(p, RangeParameter) or p.parameter_type != ParameterType.FLOAT:
-            raise InputError(f"The parameter `{name}` must be a range of floats.")
-        ranges.append((p.lower, p.upper))
-    if space.parameter_constraints:
-        raise InputError("`p_x` cannot be combined with parameter constraints.")
-    return np.transpose(ranges)
-
-
-def read_trials(experiment: Experiment, data: Data, names: list[str]) -> Trials:
-    """Sort the arms by their trial's state and the objective alone."""
+def read_metrics(
+    experiment: Experiment, outputs: list[str] | None
+) -> tuple[list[str], list[float] | None]:
+    """The metrics whose tails are wanted, and their weights if it is their sum's."""
     config = experiment.optimization_config
-    if config is None or len(config.metric_names) != 1:
+    if config is not None and config.all_constraints:
         raise InputError(
-            "The objective must be the one metric whose tails are wanted, "
-            "with no outcome constraint."
+            "An outcome constraint cannot be kept while tails are sampled. Make its "
+            "metric one of the objectives, or one of the strategy's `outputs`."
         )
-    table = data.df[data.df["metric_name"].isin(config.metric_names)]
-    results = {(r.trial_index, r.arm_name): r.mean for r in table.itertuples()}
+    if outputs is not None:
+        if unknown := [name for name in outputs if name not in experiment.metrics]:
+            raise InputError(
+                f"`outputs` has {unknown}, but the experiment's metrics are "
+                f"{list(experiment.metrics)}. Add them as tracking metrics."
+            )
+        return outputs, None
+    if config is None:
+        raise InputError(
+            "The experiment needs an objective, or the strategy `outputs`."
+        )
+    goal = config.objective
+    weights = [weight for _, weight in goal.metric_weights]
+    if goal.is_multi_objective and len(weights) > goal.expression.count(",") + 1:
+        raise InputError(
+            f"The objective {goal.expression!r} has a sum among several objectives. "
+            "Give one sum, or a list of metrics."
+        )
+    return goal.metric_names, weights if goal.is_scalarized_objective else None
+
+
+def read_trials(
+    experiment: Experiment, data: Data, names: list[str], metrics: list[str]
+) -> Trials:
+    """Sort the arms by their trial's state and those `metrics` alone."""
+    results = {
+        (r.trial_index, r.arm_name, r.metric_name): r.mean for r in data.df.itertuples()
+    }
     kinds, points, values = [], [], []
     for index, trial in experiment.trials.items():
         abandoned = {arm.name for arm in trial.abandoned_arms}
         for arm in trial.arms:
-            value = results.get((index, arm.name), np.nan)
+            value = [results.get((index, arm.name, m), np.nan) for m in metrics]
             if arm.name in abandoned:
                 kind = "held"
-            elif trial.status is TrialStatus.COMPLETED and np.isfinite(value):
+            elif trial.status is TrialStatus.COMPLETED and np.isfinite(value).any():
                 kind = "done"
             elif trial.status in (TrialStatus.COMPLETED, TrialStatus.FAILED):
                 kind = "failed"
@@ -81,7 +90,8 @@ def read_trials(experiment: Experiment, data: Data, names: list[str]) -> Trials:
             kinds.append(kind)
             points.append(arm.parameters)
             values.append(value)
-    X, Y = as_rows(points, names), np.reshape(values, (-1, 1))
+    X, Y = as_rows(points, names), np.reshape(values, (-1, len(metrics)))
+    Y = np.where(np.isfinite(Y), Y, np.nan)
     # A status quo may have None for its parameters.
     state = np.where(np.isfinite(X).all(axis=1), np.array(kinds, dtype=str), "unused")
     done, failed, held = (state == kind for kind in ("done", "failed", "held"))
