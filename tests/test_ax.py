@@ -155,9 +155,10 @@ class Namesake(type(norm)):
     pass
 
 
-def with_a_patched_method():
+def with_patched_methods():
     law = type(stats.pearson3)(name="pearson3")(0.5)
-    law.dist._ppf = lambda q, skew: 2 * norm.ppf(q)
+    for name in ("pdf", "logpdf", "cdf", "sf", "ppf", "isf"):
+        setattr(law.dist, f"_{name}", lambda x, skew, name=name: getattr(norm, name)(x))
     return law
 
 
@@ -165,7 +166,7 @@ def with_a_patched_method():
     ("load", "acquisition", "name"),
     [
         (Namesake(name="norm")(1000, 100), None, "p_x"),
-        (with_a_patched_method(), None, "p_x"),
+        (with_patched_methods(), None, "p_x"),
         (stats.exp(stats.Normal()), None, "p_x"),
         (norm(), lambda *args, **kwargs: None, "acquisition"),
     ],
@@ -244,8 +245,8 @@ def test_each_trial_counts_once_in_the_first_design_whatever_its_metrics():
 def test_a_fixed_parameter_gets_the_best_point_on_its_line():
     client, fixed = started(), {"depth": 42.0}
     table = client.summarize()
-    model = glw.fit_surrogate(table[list(P_X)], table.stress, BOX)
-    candidates = glw.CandidateSet.from_distribution(list(P_X.values()), BOX)
+    candidates = glw.CandidateSet.from_distribution(P_X, BOX)
+    model = glw.fit_surrogate(table[list(P_X)], table.stress, candidates=candidates)
     acqf = glw.GeneralizedLikelihoodWeighted(model, candidates)
     line = torch.tensor([[[load, 42.0]] for load in range(200, 5000, 10)])
     first, second = client.get_next_trials(2, fixed_parameters=fixed).values()

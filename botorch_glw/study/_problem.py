@@ -56,7 +56,7 @@ def _check_reach(own: Quadrature, revised: Quadrature) -> None:
     lower, upper = own.bounds
     slack = 1e-9 * np.maximum(abs(lower), abs(upper))
     outside = (lower - slack > revised.X) | (upper + slack < revised.X)
-    for i in np.flatnonzero((lower == upper) & outside.any(axis=0)):
+    for i in np.flatnonzero((lower == upper) & outside.any(axis=0)).tolist():
         raise InputError(
             f"`p_x` changes {input_label(own.names, i)}, which is the constant "
             f"{lower[i]:g} in this study, so its runs cannot show the effect."

@@ -80,7 +80,7 @@ class _Known:
             state = "done" if success else "failed"
             options += [
                 (distance[j], self._rows[j].state != state, i, j)
-                for j in np.flatnonzero(distance < np.inf)
+                for j in np.flatnonzero(distance < np.inf).tolist()
             ]
         pairs: dict[int, int] = {}
         for *_, i, j in sorted(options):

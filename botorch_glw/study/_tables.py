@@ -55,7 +55,7 @@ def _folded(header: Any) -> str:
 
 
 def _cells(column: Any) -> list[Any]:
-    many = isinstance(column, list | tuple | range) or getattr(column, "ndim", 0)
+    many = isinstance(column, list | tuple | range) or getattr(column, "ndim", 0) > 0
     return list(column) if many else [column]
 
 

@@ -60,7 +60,7 @@ def _read_whole(value: Any, columns: Columns) -> Told:
     state = np.array([text.casefold() for text in states], dtype=str)
     used = ~np.isnan(Y).all(axis=1) | (state == "failed")
     _require_inputs(X, used, table, columns.x_labels)
-    rows = np.flatnonzero(used)
+    rows = np.flatnonzero(used).tolist()
     causes = [failure_message(Y[i].tolist()) for i in rows]
     return Told(
         X[used],
