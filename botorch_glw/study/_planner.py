@@ -143,6 +143,11 @@ class Planner:
         quiet = estimate_of(model, posterior, store.rule, store, None)
         return float(wrap(ResponseDistribution, quiet).uncertainty())
 
+    def is_exhausted(self, taken: Array) -> bool:
+        """Whether every candidate is among `taken`, as discrete inputs allow."""
+        left, used = self.candidates.X.numpy(), {tuple(x) for x in taken.tolist()}
+        return all(tuple(x) in used for x in left)
+
     def acquisition(
         self, X: Array, Y: Array, failed: Array, pending: Array
     ) -> tuple[AcquisitionFunction, CandidateSet]:

@@ -34,7 +34,8 @@ class Run:
     """One call of `Study.run`, with its arguments.
 
     Args:
-        propose: Records one new point as running, and returns its id and inputs.
+        propose: Given the rows, records one new point as running, and returns its id
+            and inputs, or None if no point is left.
         report: Is shown the rows whenever they change, and returns True to stop early.
     """
 
@@ -42,7 +43,7 @@ class Run:
         self,
         store: Store,
         columns: Columns,
-        propose: Callable[[], tuple[int, Array]],
+        propose: Callable[[list[Row]], tuple[int, Array] | None],
         report: Callable[[list[Row]], bool],
         f: Callable[[Any], Any],
         budget: int,
@@ -113,8 +114,9 @@ class Run:
                 return True
         if len(self._active) + len(left) >= unspent:
             return False
-        self._start(*self._propose(), None)
-        return True
+        if (new := self._propose(rows)) is not None:
+            self._start(*new, None)
+        return new is not None
 
     def _start(self, id: int, x: Array, before: Note | None) -> None:
         require_open(self._executor)

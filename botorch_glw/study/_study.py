@@ -154,6 +154,10 @@ class Study:
             )
 
     @property
+    def _is_noisy(self) -> bool:
+        return bool(self._options["noise"] != 0)
+
+    @property
     def names(self) -> list[str] | None:
         """The names of the `d` inputs, or None if they have none."""
         return self._planner.candidates.names
@@ -230,10 +234,9 @@ class Study:
         """
         told = read_told(X, Y, self._columns)
         told = told._replace(X=self._matcher.restored(told.X))
-        noisy = self._options["noise"] != 0
         try:
             with self._store.writing() as transaction:
-                new = record(transaction, told, self._matcher, noisy)
+                new = record(transaction, told, self._matcher, self._is_noisy)
                 self._matcher.warn_if_outside(told.X[new], stacklevel=2)
         except StorageError as error:
             if Y is None:  # Unlike the table, arrays would repeat what is stored.
@@ -253,7 +256,7 @@ class Study:
         tolerance: float | None = None,
         timeout: float | None = None,
     ) -> None:
-        """Evaluate `f` until `budget` evaluations have finished.
+        """Evaluate `f` until `budget` evaluations have finished, or no point is left.
 
         An exception, NaN, infinity or None is recorded as a failure, and later points
         keep away from it. If the first eight all fail, the simulator's own error is
@@ -291,7 +294,10 @@ class Study:
         if timeout is not None:
             timeout = as_number(timeout, "timeout", positive=True)
 
-        def propose() -> tuple[int, Array]:
+        def propose(rows: list[Row]) -> tuple[int, Array] | None:
+            taken = np.array([row.x for row in rows])
+            if not self._is_noisy and self._planner.is_exhausted(taken):
+                return None
             ids, X = self._propose(1, "running")
             return ids[0], X[0]
 

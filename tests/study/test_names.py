@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy.stats import norm, poisson
+from scipy.stats import binom, norm, poisson
 
 from botorch_glw import (
     CandidateSet,
@@ -48,6 +48,13 @@ def test_every_kind_of_input_is_run_resumed_and_pickled(tmp_path):
     for change in ({"period": lambda height: norm(height, 0.6)}, {"depth": 41.0}):
         with pytest.raises(StudyError, match="another problem"):
             opened(SEA | change)
+
+
+def test_a_run_ends_once_every_possible_point_has_been_tried():
+    p_x = {"trucks": binom(3, 0.5), "ice": binom(1, 0.3)}
+    study = Study(CandidateSet.from_distribution(p_x, n=256))
+    run(study, lambda x: x["trucks"] + x["ice"], 20, workers=2)
+    assert counts(study) == (8, 0, 0) and len(study.X.unique(dim=0)) == 8
 
 
 def test_a_wrong_result_is_reported_with_the_names_of_its_point():
