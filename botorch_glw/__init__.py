@@ -18,6 +18,7 @@ from botorch_glw.acquisition._generalized import (
 )
 from botorch_glw.acquisition._integrated import IntegratedLikelihoodWeighted
 from botorch_glw.acquisition._likelihood_weighted import LikelihoodWeighted
+from botorch_glw.acquisition._multi_fidelity import MultiFidelityLikelihoodWeighted
 from botorch_glw.acquisition._pointwise import PointwiseAcquisitionFunction
 from botorch_glw.inputs._copula import GaussianCopula
 from botorch_glw.models._fit import fit_surrogate
@@ -42,6 +43,7 @@ __all__ = [
     "IntegratedLikelihoodWeighted",
     "LikelihoodWeighted",
     "LogGeneralizedLikelihoodWeighted",
+    "MultiFidelityLikelihoodWeighted",
     "PointwiseAcquisitionFunction",
     "PosteriorCache",
     "ResolutionWarning",

@@ -14,6 +14,8 @@ from botorch_glw.inputs._discrete import Discrete
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._marginals import Marginal
 from botorch_glw.inputs._torch import FromTorch
+from botorch_glw.models._difference import Level
+from botorch_glw.models._fidelity import LevelsRecord
 from botorch_glw.models._fit import FitRecord
 from botorch_glw.models._input_maps import InputMap
 from botorch_glw.models._likelihood import Optimum
@@ -21,6 +23,8 @@ from botorch_glw.models._selection import Hyperparameters
 from botorch_glw.posteriors._chunked import ChunkedPosterior
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._factor import Factor
+from botorch_glw.posteriors._level_parts import LevelKernel, LevelLikelihood, LevelMean
+from botorch_glw.posteriors._levels import LevelsPosterior
 from botorch_glw.posteriors._link import Link
 from botorch_glw.posteriors._linked import LinkedPosterior
 from botorch_glw.posteriors._objective import ObjectivePosterior
@@ -57,6 +61,12 @@ KEPT = (
     Discrete,
     StudentCopula,
     TabulatedCopula,
+    Level,
+    LevelKernel,
+    LevelLikelihood,
+    LevelMean,
+    LevelsPosterior,
+    LevelsRecord,
 )
 
 for _kind in KEPT:

@@ -21,6 +21,7 @@ from botorch_glw._checks import (
 )
 from botorch_glw._exceptions import FitWarning, InputError
 from botorch_glw.models._assembly import assemble
+from botorch_glw.models._fidelity import fit_fidelities, without_fidelity
 from botorch_glw.models._learning import clip_of, learn
 from botorch_glw.models._links import holds
 from botorch_glw.models._selection import (
@@ -109,6 +110,7 @@ def _fit_each(
     previous: Model | None,
     noise: TensorLike | None,
     candidates: CandidateSet | None,
+    fidelity: bool,
 ) -> ModelListGP:
     """A surrogate for each column of `Y`, from the rows that have it."""
     points, count = as_points(X, "X"), Y.shape[1]
@@ -138,6 +140,7 @@ def _fit_each(
         )
         inputs = as_tensor(points[rows], X.device if isinstance(X, Tensor) else None)
         options = {"previous": earlier[j], "noise": own, "candidates": candidates}
+        options["fidelity"] = fidelity
         models.append(fit_surrogate(inputs, Y[rows, j], bounds, **options))  # type: ignore[arg-type]
     return ModelListGP(*models).eval()
 
@@ -150,6 +153,7 @@ def fit_surrogate(
     previous: Model | None = None,
     noise: TensorLike | None = 0.0,
     candidates: CandidateSet | None = None,
+    fidelity: bool = False,
 ) -> Any:
     """Fit a GP that resolves the tails of a simulator's response.
 
@@ -175,6 +179,10 @@ def fit_surrogate(
             response's units, or None to learn one. For several outputs it may also be
             `m` or `n x m` variances.
         candidates: They tell where p_x puts the inputs.
+        fidelity: Whether `X` has one more column, the last, which holds one of a few
+            fidelities. Each level is then a multiple of the one below plus a
+            difference. All share their scales, and no trend, clip, jump or wild result
+            is looked for. `bounds` and `candidates` lack that column.
 
     Returns:
         A float64 `SingleTaskGP` in eval mode, on the device of `X`. For several
@@ -186,13 +194,17 @@ def fit_surrogate(
     """
     points, table = as_points(X, "X"), as_array(Y, "Y")
     if table.ndim == 2 and len(table) == len(points) and table.shape[1] > 1:
-        return _fit_each(X, table, bounds, previous, noise, candidates)
+        return _fit_each(X, table, bounds, previous, noise, candidates, fidelity)
     y = require_finite(as_column(table, "Y", len(points)), "Y")
     rule = None if candidates is None else quadrature_of(candidates)
+    inputs = without_fidelity(points, rule) if fidelity else points
     if rule is not None:
-        as_points(points, "X", rule.dim)
+        as_points(inputs, "X", rule.dim)
         bounds = rule.bounds if bounds is None else bounds
-    variances, box = _as_noise(noise, len(y)), _as_box(bounds, points)
+    variances, box = _as_noise(noise, len(y)), _as_box(bounds, inputs)
+    if fidelity:
+        levels = fit_fidelities(points, y, variances, box, rule, previous)
+        return levels.to(X.device) if isinstance(X, Tensor) else levels
     old = _record_of(previous, points.shape[1], type(variances))
     if old is not None and (old.fit.inputs is None) != (rule is None):
         old = None

@@ -9,7 +9,7 @@ from botorch.acquisition.objective import (
     PosteriorTransform,
     ScalarizedPosteriorTransform,
 )
-from botorch.models import SingleTaskGP
+from botorch.models import MultiTaskGP, SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.model import Model, ModelList
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome as outcomes
@@ -20,6 +20,7 @@ from torch.nn import Module
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, UnsupportedModelError
+from botorch_glw.posteriors._level_parts import LevelKernel, level_of
 from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._parts import ResponsePosterior, ResponseScale
 
@@ -82,7 +83,9 @@ def check_model(model: Any, transform: Any, dim: int, several: bool = False) -> 
             "`posterior_transform` must be a BoTorch PosteriorTransform, not a "
             f"{type(transform).__name__}."
         )
-    if transform is None and model.num_outputs != 1 and not several:
+    # A task column in the points picks one of a multi-task model's outputs.
+    picked = isinstance(model, MultiTaskGP) and _raw_inputs(model).shape[-1] == dim
+    if transform is None and model.num_outputs != 1 and not (several or picked):
         raise UnsupportedModelError(
             f"`model` has {model.num_outputs} outputs. Pass a `posterior_transform` "
             "that makes one response of them, such as `ScalarizedPosteriorTransform`, "
@@ -172,8 +175,48 @@ def _seen(model: Any, dim: int) -> _Seen:
 
 
 def training_inputs(model: Model, dim: int) -> Array:
-    """The `n x dim` training inputs, or none if the model does not keep them."""
-    return _seen(model, dim).X
+    """The `n x dim` training inputs, or none if the model does not keep them.
+
+    Of the default surrogate of several fidelities, only the target's count.
+    """
+    X, kernel = _seen(model, dim).X, getattr(model, "covar_module", None)
+    if not isinstance(kernel, LevelKernel):
+        return X
+    level = level_of(torch.from_numpy(X), kernel.levels.cpu()).numpy()
+    return X[level == len(kernel.levels) - 1]
+
+
+def read_fidelities(model: Any, dim: int) -> tuple[Array, list[Tensor]]:
+    """The fidelities of a model's runs, and those to which any part of it is confined.
+
+    A model whose inputs are not `dim` others and then the fidelity is refused.
+    """
+    seen, known = [np.empty(0)], []
+    for part in model.models if isinstance(model, ModelList) else [model]:
+        if getattr(part, "train_inputs", None) is None:
+            continue
+        X, columns = as_numpy(_raw_inputs(part)), [dim]
+        if X.shape[-1] != dim + 1:
+            raise UnsupportedModelError(
+                f"`model` must take the {dim} inputs of `candidates` and then the "
+                f"fidelity, but has input dimension {X.shape[-1]}. Fit it with "
+                "`fit_surrogate(..., fidelity=True)`."
+            )
+        seen.append(np.unique(X[..., -1]))
+        if isinstance(part, MultiTaskGP):
+            columns = [part._task_feature]
+            known.append(torch.from_numpy(seen[-1]))
+        elif isinstance(part, SingleTaskMultiFidelityGP):
+            given: Any = part._init_args
+            columns = [*(given["data_fidelities"] or ()), given["iteration_fidelity"]]
+        elif isinstance(kernel := getattr(part, "covar_module", None), LevelKernel):
+            known.append(kernel.levels.cpu())
+        if dim not in (columns := [i % (dim + 1) for i in columns if i is not None]):
+            raise UnsupportedModelError(
+                f"`model` has its fidelity or task in column {columns[0]}, but it must "
+                f"be the last, {dim}."
+            )
+    return np.concatenate(seen), known
 
 
 def spent_inputs(model: Model | None, dim: int) -> tuple[Array, Array]:

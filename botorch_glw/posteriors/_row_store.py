@@ -22,6 +22,7 @@ from botorch_glw.posteriors._chunked import ChunkedPosterior
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._factor import Factor
 from botorch_glw.posteriors._fast_path import read_exact
+from botorch_glw.posteriors._levels import read_levels
 from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._linked import LinkedPosterior, split
 from botorch_glw.posteriors._objective import ObjectivePosterior, check_objective
@@ -110,6 +111,12 @@ class RowStore:
         if found is not None:
             self._last_read, link = found
             latent: ScalarPosterior = found[0]
+        elif transform is None and (
+            levels := fork_safe(
+                lambda: read_levels(model, self.rule.fixed.get(self.rule.dim - 1))
+            )
+        ):
+            latent, link = levels
         else:
             link = (read_link(model) if transform is None else None) or IDENTITY
             latent = fork_safe(
