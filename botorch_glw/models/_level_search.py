@@ -165,10 +165,15 @@ def _next(runs: Runs, levels: list[Level]) -> tuple[Level, float]:
     scale = own.y.std(ddof=1) ** (1 - share) * levels[-1].scale ** share
     data, spread = own.standardized(centre, scale), np.ptp(runs.X, axis=0)
     usual = np.where(spread > 0, spread, 1.0) * dim**0.5 / 4
+    # The prior mean of a smooth GP may lie far from its values, so both are centred.
+    middle = below.mean.mean()
+    below = dataclasses.replace(below, mean=below.mean - middle)
     cost, nu, theta, trend = fit_difference(data.X, data.y, data.noise, below, usual)
     shape = nu, np.exp(theta[:dim]), math.exp(theta[dim])
     noise = math.exp(theta[-1]) if own.noise is None else 0.0
-    return Level(centre, scale, *shape, noise, theta[dim + 1], CONSTANT, trend), cost
+    rho = float(theta[dim + 1])
+    centre -= scale * rho * middle
+    return Level(centre, scale, *shape, noise, rho, CONSTANT, trend), cost
 
 
 def fit_upwards(

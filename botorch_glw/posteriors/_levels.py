@@ -123,7 +123,8 @@ class LevelsPosterior(ScalarPosterior):
         below[:, -1] = self.kernel.levels[self.checked_level - 1]
         gaps = (self.results - self.means[level])[lower]
         weights = torch.linalg.solve(rows @ rows.T, gaps)
-        column[own] = self.kernel.forward(below, X[lower]) @ weights
+        values = self.kernel.forward(below, X[lower]) @ weights
+        column[own] = values - values.mean()
         return column
 
     def leave_one_out(self) -> LeaveOneOut:
