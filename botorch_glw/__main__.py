@@ -80,12 +80,12 @@ def _campaign(
     f: Simulator, candidates: glw.CandidateSet, X: Tensor, budget: int, acquisition: str
 ) -> SingleTaskGP:
     cache, Y = glw.PosteriorCache(candidates), f(X).view(-1, 1)
-    model = glw.fit_surrogate(X, Y, f.bounds)
+    model = glw.fit_surrogate(X, Y, candidates=candidates)
     for _ in trange(len(X), budget, initial=len(X), total=budget, unit="run"):
         acqf = _ACQUISITIONS[acquisition](model, candidates, cache=cache)
         x, _value = glw.optimize_acqf_mcdo(acqf)
         X, Y = torch.cat([X, x]), torch.cat([Y, f(x).view(-1, 1)])
-        model = glw.fit_surrogate(X, Y, f.bounds, previous=model)
+        model = glw.fit_surrogate(X, Y, candidates=candidates, previous=model)
     return model
 
 
@@ -118,7 +118,7 @@ def _main(argv: list[str] | None = None) -> None:
         args.acquisition: _campaign(
             f, candidates, start, args.budget, args.acquisition
         ),
-        "space-filling": glw.fit_surrogate(filling, f(filling), f.bounds),
+        "space-filling": glw.fit_surrogate(filling, f(filling), candidates=candidates),
     }
     _print_tails(f, candidates, models)
 

@@ -48,7 +48,7 @@ class StorageError(StudyError):
 
     Attributes:
         X: The `k x d` inputs of the results that were not stored, or None.
-        Y: Their `k x 1` values, NaN for a failure, or None.
+        Y: Their `k x m` values, NaN for a failure, or None.
 
     Example:
         >>> try:
@@ -86,7 +86,7 @@ class SurrogateWarning(BotorchWarning):
 
 
 class FailureWarning(BotorchWarning):
-    """Part of the input probability lies where the simulator fails.
+    """The simulator fails on part of p_x, or a run was given up.
 
     Example:
         >>> warnings.simplefilter("error", FailureWarning)  # refuse to answer

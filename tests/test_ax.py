@@ -315,3 +315,15 @@ def test_axs_own_generator_cannot_be_saved_and_leaves_the_file_alone(tmp_path):
     with pytest.raises(ValueError, match="registry"):
         reloaded(modular_client(glw.LikelihoodWeighted), tmp_path)
     assert (tmp_path / "ax.json").read_text() == "the last snapshot"
+
+
+def test_a_focus_is_followed_and_saved(tmp_path):
+    focus = glw.Focus("upper", threshold=1.2)
+    client = started(focus=focus, acquisition=None)
+    complete(client, 4)
+    loaded = reloaded(client, tmp_path)
+    assert loaded._generation_strategy.current_node.arguments["focus"] == focus
+    point = next_point(loaded)
+    assert point == next_point(client) and stress(**point) == pytest.approx(
+        1.2, rel=0.1
+    )

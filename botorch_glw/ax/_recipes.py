@@ -26,6 +26,7 @@ _OWN: dict[str, Any] = {
     "freeze": lambda law, *args, **kwargs: law(*args, **kwargs),
     "affine": lambda variable, loc, scale: variable * scale + loc,
     "partial": functools.partial,
+    "focus": botorch_glw.Focus,
 }
 
 
@@ -88,6 +89,8 @@ def describe(value: Any) -> Any:
         return _call("tensor", value.tolist(), str(value.dtype).removeprefix("torch."))
     if isinstance(value, functools.partial):
         return _call("partial", value.func, *value.args, **value.keywords)
+    if isinstance(value, botorch_glw.Focus):
+        return _call("focus", **vars(value))
     if _is_subclass(value, AcquisitionFunction):
         return {"name": _exact(f"glw.{value.__name__}", value)}
     if isinstance(value, distributions.Distribution | distributions.Transform):

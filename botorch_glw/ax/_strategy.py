@@ -19,6 +19,7 @@ from botorch_glw.ax._fixed import propose_fixed, read_fixed
 from botorch_glw.ax._space import Space
 from botorch_glw.ax._trials import Trials, as_rows, read_metrics, read_trials
 from botorch_glw.inputs._copula import GaussianCopula, as_joint
+from botorch_glw.response._focus import Focus
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._columns import as_outputs
 from botorch_glw.study._planner import Planner, read_goals
@@ -64,6 +65,7 @@ class TailNode(ExternalGenerationNode):
         objective, (metrics, weights) = self.arguments.get("objective"), self._own.goal
         if weights is not None:
             objective = LinearMCObjective(as_tensor(weights))
+        options["focus"] = self.arguments.get("focus")
         return Planner(candidates, **options, objective=objective, width=len(metrics))
 
     def forget_fit(self) -> None:
@@ -129,6 +131,7 @@ def generation_strategy(
     seed: int = 0,
     outputs: Sequence[str] | None = None,
     objective: Callable[..., Tensor] | None = None,
+    focus: Focus | None = None,
 ) -> GenerationStrategy:
     """A strategy for Ax's `Client` that samples for the tails of the objective.
 
@@ -148,13 +151,14 @@ def generation_strategy(
         outputs: The `m` metrics to model. The default is those of Ax's objective: the
             samples serve each of several, or else their weighted sum.
         objective: As in `Study`, of those `outputs`. It cannot be saved.
+        focus: As in `Study`.
 
     Example:
         >>> strategy = generation_strategy({"x1": norm(0, 1), "x2": norm(0, 1)})
         >>> # client.set_generation_strategy(strategy)
     """
     metrics = as_outputs(outputs)
-    read_goals(acquisition, len(metrics) if metrics else 1, objective)
+    read_goals(acquisition, len(metrics) if metrics else 1, objective, focus)
     if objective is not None and metrics is None:
         raise InputError("`objective` needs `outputs`: the metrics, in its order.")
     if correlation is not None:
@@ -168,4 +172,6 @@ def generation_strategy(
     }
     if metrics is not None:  # Else a snapshot stays as older releases read it.
         arguments |= {"outputs": list(metrics), "objective": objective}
+    if focus is not None:
+        arguments["focus"] = focus
     return GenerationStrategy(name="botorch_glw", nodes=[TailNode(arguments)])

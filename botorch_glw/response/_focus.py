@@ -65,14 +65,14 @@ def is_a_number(focus: Focus | None) -> bool:
     return focus is not None and (focus.threshold, focus.probability) != (None, None)
 
 
-def check_focus(focus: Any, rule: Quadrature) -> Focus | None:
+def check_focus(focus: Any, rule: Quadrature | None = None) -> Focus | None:
     """Refuse what is no `Focus`, or a probability the candidates cannot resolve."""
     if focus is not None and not isinstance(focus, Focus):
         raise InputError(
             '`focus` must be a Focus, such as `Focus("upper", threshold=30.0)`, not '
             f"{focus!r}."
         )
-    if focus is None or focus.probability is None:
+    if focus is None or focus.probability is None or rule is None:
         return focus
     p = min(focus.probability, 1 - focus.probability)
     if rule.inputs is not None and p < 3 * rule.inputs.default_cut:

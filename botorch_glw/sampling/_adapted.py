@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
-from tqdm import tqdm
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.progress import is_watched, progress_bar
 from botorch_glw._compute.thinning import thin
 from botorch_glw._compute.threads import parallel_map, serial_blas
 from botorch_glw.sampling._mixture import BoxedInputs, log_normal, normalized, sobol
@@ -131,13 +131,14 @@ def adapted_sample(
 ) -> tuple[Array, Array, Array, Array]:
     """About a million points X, their weights, and `moments(X)`.
 
-    The first of the moments is the function whose tails are resolved. A progress bar
-    appears if this takes more than a few seconds.
+    The first of the moments is the function whose tails are resolved. On a terminal
+    a bar appears if this takes more than a few seconds.
     """
     levels: list[_Level] = []
     least = min(inputs.truncation / 10, 1e-8)  # Further out, the box decides.
     shrinks = [_PILOT_SHRINK] * _PILOTS + [1]
-    bar = tqdm(
+    bar = progress_bar(
+        is_watched(),
         total=sum(1 / shrink for shrink in shrinks),
         desc="Sampling the surrogate's tails",
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",

@@ -12,7 +12,7 @@ from botorch.models import ModelListGP, SingleTaskGP
 
 from botorch_glw._checks import Array, as_number, as_tensor
 from botorch_glw._exceptions import InputError
-from botorch_glw._facade import core_of, wrap
+from botorch_glw._facade import core_of
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
 from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.models._fit import fit_surrogate
@@ -20,6 +20,8 @@ from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.posteriors._objective import check_objective
 from botorch_glw.response._distribution import ResponseDistribution, estimate_of
+from botorch_glw.response._estimate import Estimate
+from botorch_glw.response._focus import Focus, check_focus
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._design import initial_design, initial_size
 from botorch_glw.study._failures import safe_candidates
@@ -54,7 +56,10 @@ def _require_several_outputs(acquisition: Any) -> None:
 
 
 def read_goals(
-    acquisition: Callable[..., AcquisitionFunction] | None, width: int, objective: Any
+    acquisition: Callable[..., AcquisitionFunction] | None,
+    width: int,
+    objective: Any,
+    focus: Any = None,
 ) -> dict[str, Any]:
     """What the samples are for, as checked keywords of the acquisition.
 
@@ -68,7 +73,12 @@ def read_goals(
             f"or a `functools.partial` of one, not a {type(acquisition).__name__}."
         )
     check_objective(objective)
-    given = {"objective": objective}
+    if focus is not None and width > 1 and objective is None:
+        raise InputError(
+            "`focus` concerns one response, but there are several `outputs` and no "
+            "`objective`. Give one."
+        )
+    given = {"objective": objective, "focus": check_focus(focus)}
     goals = {name: value for name, value in given.items() if value is not None}
     if acquisition is not None:
         _require_keywords(acquisition, goals)
@@ -97,8 +107,10 @@ class Planner:
         noise: float | None,
         objective: Any = None,
         width: int = 1,
+        focus: Focus | None = None,
     ) -> None:
-        self._goals = read_goals(acquisition, width, objective)
+        self._goals = read_goals(acquisition, width, objective, focus)
+        self.focus = check_focus(focus, core_of(candidates))
         self.has_response = width == 1 or objective is not None
         self.candidates, self._seed, self.objective = candidates, seed, objective
         self._acquisition = acquisition or AdaptiveLikelihoodWeighted
@@ -129,6 +141,8 @@ class Planner:
         options: dict[str, Any] = {}
         if output is None and self.objective is not None:
             options["objective"] = self.objective
+        if output is None and revised is None:
+            options["focus"] = self.focus
         if output is not None and Y.shape[1] > 1:
             model = model.models[output]
         elif revised is None:
@@ -136,12 +150,11 @@ class Planner:
         candidates = self.candidates if revised is None else revised
         return ResponseDistribution.from_model(model, candidates, **options)
 
-    def uncertainty(self, X: Array, Y: Array) -> float:
-        """The `uncertainty` of that distribution, for a progress report."""
+    def estimate(self, X: Array, Y: Array) -> Estimate:
+        """The core of the objective's `response`, which raises no warning."""
         model, store = self.fit(X, Y), core_of(self._cache)
         posterior = store.read(model, None, self.objective)
-        quiet = estimate_of(model, posterior, store.rule, store, None)
-        return float(wrap(ResponseDistribution, quiet).uncertainty())
+        return estimate_of(model, posterior, store.rule, store, None)
 
     def is_exhausted(self, taken: Array) -> bool:
         """Whether every candidate is among `taken`, as discrete inputs allow."""

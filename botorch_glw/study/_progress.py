@@ -1,57 +1,114 @@
-"""The progress bar of a run, and the rule that ends it early."""
-
-import math
-import threading
+"""The progress bar of a run, and the rules that end it early."""
 
 import numpy as np
 from tqdm import tqdm
 
 from botorch_glw._checks import Array
+from botorch_glw._exceptions import SurrogateWarning, warn
+from botorch_glw._facade import wrap
+from botorch_glw.response._distribution import ResponseDistribution
+from botorch_glw.response._focus import is_a_number
+from botorch_glw.response._progress import Answer, answer
+from botorch_glw.sampling._design import initial_size
 from botorch_glw.study._planner import Planner, can_fit
 
-_CALM = 5  # Results in a row within the tolerance. One alone can be luck.
-
-
-def progress_bar(total: int, shown: bool) -> tqdm:
-    """A bar whose lock no other process or run shares.
-
-    Forked children share tqdm's own, and one that is killed may take it to its grave.
-    """
-
-    class Bar(tqdm):
-        monitor_interval = 0  # That thread would outlive the run.
-
-    Bar.set_lock(threading.RLock())
-    return Bar(total=total, unit="run", disable=not shown)
+_CALM = 5  # Results in a row that must be good enough. One alone can be luck.
+_SEARCH = 14  # Runs after the first design, to look for a region that it missed.
+_POINTS = 8192  # Near the limit, which leaves the sampling error well within 10%.
 
 
 class Progress:
-    """Follows the surrogate's uncertainty, if a bar or a tolerance needs it."""
+    """Follows the focused answer or the uncertainty, if a bar or a stop needs it."""
 
-    def __init__(self, planner: Planner, bar: tqdm, tolerance: float | None) -> None:
-        self._planner, self._bar, self._tolerance = planner, bar, tolerance
-        self._history: dict[int, float] = {}  # By the number of successes.
-        self._started = False
+    def __init__(
+        self,
+        planner: Planner,
+        bar: tqdm,
+        tolerance: float | None,
+        precision: float | None,
+    ) -> None:
+        self._planner, self._bar = planner, bar
+        self._tolerance, self._precision = tolerance, precision
+        self._focus = planner.focus if is_a_number(planner.focus) else None
+        self._uncertainties: dict[int, float] = {}  # By the number of successes.
+        self._answers: dict[int, Answer] = {}
+        self._started = self._stopped = False
 
     def update(self, X: Array, Y: Array, failures: int) -> bool:
         """Show the results so far, and return whether they are enough."""
-        bar, history, tolerance = self._bar, self._history, self._tolerance
-        single = self._planner.has_response
-        watched = single and (tolerance or not bar.disable) and can_fit(X, Y)
-        if watched and len(X) not in history:
-            history[len(X)] = self._planner.uncertainty(X, Y)
-        latest = history.get(len(X), math.nan)
-        doubt = {"uncertainty": f"{latest:.3g}"} if single else {}
-        bar.set_postfix({"failed": failures} | doubt, refresh=False)
+        bar, shown = self._bar, {"failed": str(failures)}
+        if self._planner.has_response and can_fit(X, Y):
+            if self._tolerance or not (bar.disable or self._focus):
+                self._stopped |= self._is_tolerable(X, Y)
+                shown["uncertainty"] = f"{self._uncertainties[len(X)]:.3g}"
+            if self._focus and (self._precision or not bar.disable):
+                self._stopped |= self._is_precise(X, Y)
+                level, p, low, high, _ = self._answers[len(X)]
+                side = ">" if self._focus.tail == "upper" else "<="
+                shown[f"P(y{side}{level:.4g})"] = f"{p:.3g} [{low:.3g}, {high:.3g}]"
+        bar.set_postfix(shown, refresh=False)
         bar.n = min(len(X) + failures, bar.total)
         if not self._started:  # What was on file took none of this run's time.
             bar.initial, self._started = bar.n, True
-        bar.refresh()
-        recent = list(history.values())[-_CALM:]
+        bar.update(0)
+        return self._stopped
+
+    def _is_tolerable(self, X: Array, Y: Array) -> bool:
+        if len(X) not in self._uncertainties:
+            response = wrap(ResponseDistribution, self._planner.estimate(X, Y))
+            self._uncertainties[len(X)] = float(response.uncertainty())
+        recent = list(self._uncertainties.values())[-_CALM:]
         # A constant response has no uncertainty, and has shown nothing yet.
         return bool(
-            tolerance
+            self._tolerance
             and len(recent) == _CALM
-            and max(recent) <= tolerance
+            and max(recent) <= self._tolerance
             and (np.nanmax(Y, axis=0) > np.nanmin(Y, axis=0)).any()
+        )
+
+    def _is_good(self, found: Answer) -> bool:
+        return found.doubt is None and found.precision <= (self._precision or 0.0)
+
+    def _quick_answer(self, X: Array, Y: Array, n: int) -> Answer:
+        if n not in self._answers:
+            assert self._focus is not None
+            points = _POINTS * int(np.clip(0.1 / (self._precision or 1), 1, 4) ** 2)
+            estimate = self._planner.estimate(X[:n], Y[:n])
+            self._answers[n] = answer(estimate, self._focus, points)
+        return self._answers[n]
+
+    def _is_precise(self, X: Array, Y: Array) -> bool:
+        """Whether the last results were all good, and `response()` will agree."""
+        n, known = len(X), len(X) in self._answers
+        if not self._is_good(self._quick_answer(X, Y, n)) or known:
+            return False
+        if n < initial_size(X.shape[1]) + _SEARCH:
+            return False
+        # Earlier ones are not known yet after a resume, or if results came together.
+        for k in range(n - 1, n - _CALM, -1):
+            if not (
+                can_fit(X[:k], Y[:k]) and self._is_good(self._quick_answer(X, Y, k))
+            ):
+                return False
+        assert self._focus is not None
+        self._answers[n] = answer(self._planner.estimate(X, Y), self._focus)
+        return self._is_good(self._answers[n])
+
+    def finish(self) -> None:
+        """Warn if the run has ended short of its `precision`."""
+        if self._precision is None or self._stopped:
+            return
+        state = "There are too few results for an estimate."
+        if self._answers:
+            last = self._answers[max(self._answers)]
+            state = last.doubt or (
+                f"The probability is {last.probability:.3g}, with a 90% interval from "
+                f"{last.low:.3g} to {last.high:.3g}."
+            )
+            if self._is_good(last):
+                state += " It rests on too few runs to stop."
+        warn(
+            f"The budget ran out before `precision={self._precision:g}` was reached. "
+            f"{state} Run again with a larger `budget` to go on.",
+            SurrogateWarning,
         )

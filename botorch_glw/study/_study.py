@@ -13,9 +13,11 @@ from botorch.models import ModelListGP, SingleTaskGP
 from torch import Tensor
 
 from botorch_glw._checks import Array, as_count, as_number, as_tensor
+from botorch_glw._compute.progress import progress_bar
 from botorch_glw._exceptions import InputError, StorageError, StudyError
 from botorch_glw._facade import core_of
 from botorch_glw.response._distribution import ResponseDistribution
+from botorch_glw.response._focus import Focus, is_a_number
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._columns import Columns, as_outputs
 from botorch_glw.study._failures import warn_of_failures
@@ -24,7 +26,7 @@ from botorch_glw.study._matching import Matcher
 from botorch_glw.study._outcomes import false_starts, unstored
 from botorch_glw.study._planner import Planner
 from botorch_glw.study._problem import as_candidates, revised_candidates
-from botorch_glw.study._progress import Progress, progress_bar
+from botorch_glw.study._progress import Progress
 from botorch_glw.study._recording import record
 from botorch_glw.study._running import Run
 from botorch_glw.study._store import Row, State, Store
@@ -53,13 +55,14 @@ class Study:
         path: The study's SQLite file. Without one it is kept in memory.
         seed: Of the candidates and the first points.
         acquisition: Called as `acquisition(model, candidates, cache=, X_pending=)`,
-            and with `objective=` if there is one. The default is
+            and with `objective=` and `focus=` if set. The default is
             `AdaptiveLikelihoodWeighted`.
         noise: The simulator's noise variance: 0, a number, or None to learn it.
         outputs: The names of `m` outputs, each of which gets its own surrogate.
         objective: Makes one response of them: a function from `... x m` tensors to
             `...`, a function `(Y, X)`, or an `MCAcquisitionObjective`. Without one
             the samples serve all outputs. It is not stored, and may change.
+        focus: Spends the runs on one tail or one number. It may change too.
 
     Example:
         >>> study = Study([norm(0, 1), norm(0, 1)])
@@ -78,6 +81,7 @@ class Study:
         noise: float | None = 0.0,
         outputs: Sequence[str] | None = None,
         objective: Callable[..., Tensor] | None = None,
+        focus: Focus | None = None,
     ) -> None:
         if not (path is None or isinstance(path, str | os.PathLike)):
             raise InputError(f"`path` must be a file's path or None, not {path!r}.")
@@ -88,6 +92,7 @@ class Study:
             "acquisition": acquisition,
             "noise": noise,
             "objective": objective,
+            "focus": focus,
         }
         self._open(as_candidates(p_x, bounds, seed), file)
 
@@ -255,6 +260,7 @@ class Study:
         progress: bool = True,
         tolerance: float | None = None,
         timeout: float | None = None,
+        precision: float | None = None,
     ) -> None:
         """Evaluate `f` until `budget` evaluations have finished, or no point is left.
 
@@ -279,6 +285,10 @@ class Study:
             timeout: An evaluation that runs for more seconds is a failure, unless its
                 result still arrives. Only a process pool stops the work: elsewhere it
                 goes on in a thread, beside the next evaluations.
+            precision: A fraction, such as 0.1. Stop early once the 90% interval of the
+                focus's probability has been within it, without a warning, for five
+                results in a row, and not before 2d + 16. A `SurrogateWarning` says if
+                the budget ends first.
         """
         if not callable(f):
             raise InputError(f"`f` must be callable, not a {type(f).__name__}.")
@@ -291,6 +301,19 @@ class Study:
         if tolerance is not None:
             tolerance = as_number(tolerance, "tolerance", positive=True)
             self._require_response("`tolerance`", "leave `tolerance` out")
+        if precision is not None:
+            precision = as_number(precision, "precision", positive=True)
+            if precision >= 1:
+                raise InputError(
+                    f"`precision` is a fraction, such as 0.1, not {precision:g}."
+                )
+            if not is_a_number(self._planner.focus):
+                raise InputError(
+                    "`precision` concerns one probability, so the study needs a "
+                    "`focus` "
+                    'with a `threshold` or a `probability`, such as `Focus("upper", '
+                    "threshold=30.0)`."
+                )
         if timeout is not None:
             timeout = as_number(timeout, "timeout", positive=True)
 
@@ -307,11 +330,12 @@ class Study:
 
         with (
             self._store.sole_runner(),
-            progress_bar(budget, progress) as bar,
+            progress_bar(progress, total=budget, unit="run") as bar,
         ):
-            watcher = Progress(self._planner, bar, tolerance)
+            watcher = Progress(self._planner, bar, tolerance, precision)
             settings = f, budget, executor, workers, timeout
             Run(self._store, self._columns, propose, report, *settings).go()
+        watcher.finish()
 
     def response(
         self, output: str | None = None, *, p_x: Any = None, bounds: Any = None

@@ -1,0 +1,75 @@
+import pytest
+from scipy.stats import norm
+
+import botorch_glw as glw
+from tests.helpers import P_X, through_a_pickle, wavy
+
+FOCUS = glw.Focus("upper", threshold=4.0)
+
+
+def curved(x):
+    """Beyond 4 exactly where a standard normal is."""
+    z = x.sum() / 2**0.5
+    return z + 0.2 * (z - 4) * x[0, 0].sin()
+
+
+def test_it_stops_at_its_precision_shows_it_and_stays_stopped(tmp_path, capsys):
+    study = glw.Study(P_X, path=tmp_path / "a.db", focus=FOCUS)
+    study.run(curved, 60, precision=0.1)
+    event, runs = study.response().event(4.0, "upper"), len(study.X)
+    assert 20 <= runs < 40 and event.probability.item() == pytest.approx(
+        norm.sf(4), rel=0.1
+    )
+    assert all(abs(end / event.probability - 1) <= 0.1 for end in event.interval)
+    shown = capsys.readouterr().err
+    assert f"P(y>4)={event.probability:.3g} [" in shown and shown.count("\r") < 5
+
+    again = glw.Study(P_X, path=tmp_path / "a.db", focus=FOCUS)
+    again.run(curved, 60, precision=0.1, progress=False)
+    assert len(again.X) == runs
+    other = glw.Study(P_X, path=tmp_path / "a.db", focus=glw.Focus("lower"))
+    assert curved(through_a_pickle(other).ask(2)[:1]) < 4
+
+
+def test_a_level_for_a_probability():
+    study = glw.Study(P_X, focus=glw.Focus("upper", probability=norm.sf(4)))
+    study.run(curved, 60, precision=0.2, progress=False)
+    assert len(study.X) < 40
+    assert study.response().quantile(norm.cdf(4)).item() == pytest.approx(4, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("threshold", "budget", "cause"),
+    [
+        (3.0, 9, "too wide|90% interval"),
+        (1e6, 9, "does not reach"),
+        (3.0, 3, "too few"),
+    ],
+)
+def test_a_budget_that_ends_first_says_why(threshold, budget, cause):
+    study = glw.Study(P_X, focus=glw.Focus("upper", threshold=threshold))
+    with pytest.warns(
+        glw.SurrogateWarning, match=f"before `precision=0.01`.*({cause})"
+    ):
+        study.run(wavy, budget, precision=0.01, progress=False)
+    assert len(study.X) == budget
+
+
+def test_what_cannot_work_is_refused_before_any_run():
+    for focus, precision, cause in [
+        (None, 0.1, "needs a `focus`"),
+        (glw.Focus("upper"), 0.1, "`threshold` or a `probability`"),
+        (FOCUS, 10, "is a fraction"),
+    ]:
+        with pytest.raises(glw.InputError, match=cause):
+            glw.Study(P_X, focus=focus).run(wavy, 9, precision=precision)
+    for options, cause in [
+        ({"focus": glw.Focus("upper", probability=1e-12)}, "beyond the box"),
+        ({"focus": FOCUS, "outputs": ["a", "b"]}, "no `objective`"),
+        (
+            {"focus": FOCUS, "acquisition": glw.LikelihoodWeighted},
+            "does not take `focus=`",
+        ),
+    ]:
+        with pytest.raises(glw.InputError, match=cause):
+            glw.Study(P_X, **options)
