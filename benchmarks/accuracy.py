@@ -39,6 +39,8 @@ def jobs(quick):
             baselines = ["filling", "variance"] if problem in PAPER else []
             for method in (*baselines, *FIXED_RULES, "adaptive"):
                 yield job("learned", method)
+            if problem in PAPER:
+                yield job("scales", "adaptive")
             if problem in ("oscillator", "rbf"):
                 yield from (job("learned", m, 4) for m in ("glw 3 1", "adaptive"))
             methods = [*baselines, *FIXED_RULES]
@@ -66,8 +68,8 @@ def run(job, quick):
         ALL[job.problem], **({"budget": 12} if quick else {})
     )
     fit = (
-        campaigns.learned(f.bounds)
-        if job.kernel == "learned"
+        campaigns.learned(f.bounds, grid if job.kernel == "scales" else None)
+        if job.kernel != "fixed"
         else campaigns.fixed(*campaigns.AUTHORS_KERNELS[job.problem])
     )
     errors = campaigns.errors(

@@ -25,9 +25,11 @@ AUTHORS_KERNELS = {
 }
 
 
-def learned(bounds):
+def learned(bounds, candidates=None):
     """A fit, as a function of the data and the previous model."""
-    return lambda X, Y, previous: glw.fit_surrogate(X, Y, bounds, previous=previous)
+    return lambda X, Y, previous: glw.fit_surrogate(
+        X, Y, bounds, previous=previous, candidates=candidates
+    )
 
 
 def fixed(nu, variance, lengths):

@@ -51,7 +51,7 @@ def run(job):
         latin_hypercube(f.bounds, 2 * f.dim + 2, seed),
         glw.PosteriorCache(candidates),
     )
-    fit = campaigns.learned(f.bounds)
+    fit = campaigns.learned(f.bounds, candidates)
     *_, (_, model) = campaigns.models(f, candidates, cache, start, budget, method, fit)
     response = glw.ResponseDistribution.from_model(model, candidates)
     found = np.array(
