@@ -12,6 +12,8 @@ import pytest
         ("accuracy", "alpha_t_map.png", "| geometric mean |"),
         ("reliability", "reliability.csv", "| cantilever (3) |"),
         ("trust", "trust.csv", "| crack (4) |"),
+        ("fidelities", "fidelities.csv", "| good | glw |"),
+        ("forecasts", "forecasts.csv", "| glw 3 1 | weighted |"),
         ("speed", "speed.png", "| Step, in passes |"),
     ],
 )

@@ -44,7 +44,7 @@ def level_covariance(kernel: LevelKernel, A: Tensor, B: Tensor) -> Tensor:
     for j in range(len(loadings)):
         _add_difference(out, points, left[j], columns, right[j], rates[j], own[j])
     result = torch.from_numpy(out[:, :n])
-    for j in np.flatnonzero(kernel.trends.numpy()):
+    for j in np.flatnonzero(kernel.trends.numpy()).tolist():
         a = (A[:, :-1] - 0.5) * torch.from_numpy(left[j, :, None])
         b = (B[:, :-1] - 0.5) * torch.from_numpy(right[j, :n, None])
         result.addmm_(a, b.T, alpha=kernel.trends[j].item())
