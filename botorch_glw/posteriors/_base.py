@@ -92,6 +92,10 @@ class ScalarPosterior(ABC):
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
         """`moments` for any number of points, in bounded memory."""
 
+    def bulk_mean(self, X: Array) -> Array:
+        """The first of `bulk_moments`, which alone may cost far less."""
+        return self.bulk_moments(X)[0]
+
     @abstractmethod
     def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
         """The function that maps points A to cov(f(A), f(B))."""

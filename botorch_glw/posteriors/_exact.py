@@ -1,6 +1,7 @@
 """The posterior of an exact GP, computed without the model: the fast path."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from botorch_glw._checks import Array
 from botorch_glw._compute.memory import aligned_rows
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
+from botorch_glw.posteriors._expansion import expansion
 from botorch_glw.posteriors._factor import Factor
 from botorch_glw.posteriors._kernels import correlation
 from botorch_glw.posteriors._sweep import padded_width, sweep
@@ -93,9 +95,17 @@ class ExactPosterior(ScalarPosterior):
     def noise(self, X: Tensor) -> Tensor:
         return X.new_full((len(X),), self.scale**2 * self.new_noise)
 
-    def with_pending(self, X: Array) -> "ExactPosterior":
+    def with_pending(
+        self, X: Array, variances: Array | None = None
+    ) -> "ExactPosterior":
+        """The points' noise `variances` may be given, in place of the usual one."""
         old, added = self.factor, self.transform(torch.tensor(X)).numpy()
-        noise = np.full(len(X), max(self.new_noise, _LEAST_PENDING_NOISE))
+        given = (
+            np.full(len(X), self.new_noise)
+            if variances is None
+            else variances / self.scale**2
+        )
+        noise = given.clip(_LEAST_PENDING_NOISE)
         inputs, noise = np.vstack([old.X, added]), np.append(old.noise, noise)
         factor = Factor.build(old.nu, old.lengths, inputs, noise, reuse=old)
         return dataclasses.replace(self, factor=factor, z=np.pad(self.z, (0, len(X))))
@@ -145,9 +155,25 @@ class ExactPosterior(ScalarPosterior):
         """The moments at `columns`. The other arguments are those of `sweep`."""
         args = self.factor, self.z, self.offset, self.scale, columns
         mean, variance = sweep(*args, stored, kept)
+        return self._with_trend(mean, columns), variance
+
+    def _with_trend(self, mean: Array, columns: Array) -> Array:
         if self.slopes is not None:
             mean += np.einsum("i,ij->j", self.slopes, columns)  # Not BLAS's threads.
-        return mean, variance
+        return mean
+
+    @functools.cached_property
+    def _weights(self) -> Array:
+        L, z = torch.from_numpy(self.factor.L), torch.from_numpy(self.z)
+        return (
+            self.scale
+            * torch.linalg.solve_triangular(L.T, z[:, None], upper=True)[:, 0].numpy()
+        )
+
+    def bulk_mean(self, X: Array) -> Array:
+        columns = self.columns(X)
+        mean = self.offset + expansion(self.factor, self._weights, columns)
+        return self._with_trend(mean, columns)[: len(X)]
 
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
         mean, variance = self.swept(self.columns(X), np.empty(0, np.intp), 0)

@@ -38,6 +38,11 @@ def _wants_inputs(function: Callable[..., Any]) -> bool:
     )
 
 
+def first_output(Y: Tensor) -> Tensor:
+    """Stands in for an objective where outputs are served in turn."""
+    return Y[..., 0]
+
+
 def check_objective(objective: Any) -> None:
     """Refuse anything but None or something to call."""
     if objective is not None and not callable(objective):
@@ -140,6 +145,13 @@ class ObjectivePosterior(ScalarPosterior):
 
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
         return self.combined(X, [part.bulk_moments(X) for part, _ in self.parts])
+
+    @torch.no_grad()
+    def bulk_mean(self, X: Array) -> Array:
+        Y = np.stack([link(part.bulk_mean(X)) for part, link in self.parts], axis=1)
+        return evaluate(
+            self.objective, torch.from_numpy(Y), torch.from_numpy(X)
+        ).numpy()
 
     def _slopes(self, X: Tensor) -> Tensor:
         _, changes, stds = self._at(X)

@@ -10,10 +10,11 @@ from scipy import special
 from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw.posteriors._base import ScalarPosterior, stable_root
+from botorch_glw.posteriors._row_store import require_finite_moments
 
 DRAWS = 1024
 _NODES = 384
-_POOL = 2**17
+_POOL = 2**16 + 2**15
 
 
 @functools.cache
@@ -23,22 +24,30 @@ def normals() -> Array:
 
 
 @dataclass(frozen=True)
-class TailSample:
-    """A Gaussian posterior at the points of a quadrature rule."""
+class MeanSample:
+    """A posterior's mean at the points of a quadrature rule."""
 
     posterior: ScalarPosterior
     X: Array
     weights: Array
     mean: Array
-    std: Array
 
     def pool(self) -> "TailSample":
         """A random part of a large sample, which is enough to tell how draws differ."""
-        if len(self.mean) <= _POOL:
-            return self
         i, factors = thin(np.ones(len(self.mean)), _POOL)
-        parts = self.X[i], self.weights[i] * factors, self.mean[i], self.std[i]
+        variance = require_finite_moments(*self.posterior.bulk_moments(self.X[i]))[1]
+        parts = self.X[i], self.weights[i] * factors, self.mean[i], np.sqrt(variance)
         return TailSample(self.posterior, *parts)
+
+
+@dataclass(frozen=True)
+class TailSample(MeanSample):
+    """The same with the posterior's deviation."""
+
+    std: Array
+
+    def pool(self) -> "TailSample":
+        return self if len(self.mean) <= _POOL else super().pool()
 
     def crossings(self, level: float, scales: Array) -> tuple[Array, Array]:
         """For each draw, the probability that it moves above `level`, and below it.

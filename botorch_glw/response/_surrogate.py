@@ -10,7 +10,8 @@ from botorch_glw._compute.threads import fork_safe
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._row_store import require_finite_moments
-from botorch_glw.response._draws import TailSample
+from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.response._draws import MeanSample, TailSample
 from botorch_glw.sampling._adapted import adapted_sample
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -44,21 +45,35 @@ class SurrogateResponse:
         moments = fork_safe(lambda: self.posterior.bulk_moments(X))
         return require_finite_moments(*moments)
 
-    def tail_sample(self) -> TailSample:
+    def tail_sample(self) -> MeanSample:
         """The posterior on the best quadrature rule that the candidates allow."""
-        rule, mean, variance = self.rule, self.mean, self.variance
-        X, weights = rule.X, rule.weights
-        if rule.inputs is not None:
-            X, weights, mean, variance = adapted_sample(
-                rule.inputs, lambda X: self.moments(rule.insert_fixed(X))
+        rule, posterior = self.rule, self.posterior
+        if rule.inputs is None:
+            return TailSample(
+                posterior, rule.X, rule.weights, self.mean, np.sqrt(self.variance)
             )
-            X = rule.insert_fixed(X)
-        return TailSample(self.posterior, X, weights, mean, np.sqrt(variance))
+
+        def mean_at(X: Array) -> Array:
+            mean = fork_safe(lambda: posterior.bulk_mean(rule.insert_fixed(X)))
+            return require_finite_moments(mean, mean)[0]
+
+        X, weights, mean = adapted_sample(rule.inputs, mean_at)
+        return MeanSample(posterior, rule.insert_fixed(X), weights, mean)
 
     @functools.cached_property
     def checked(self) -> LeaveOneOut | None:
         """The cross-validation of the model, if it allows one."""
         return fork_safe(self.posterior.leave_one_out)
+
+    @property
+    def scatters(self) -> bool:
+        """Whether the last column of `rule` is a simulator's scatter."""
+        return isinstance(self.posterior, ScatterPosterior)
+
+    @property
+    def dim(self) -> int:
+        """The number of the simulator's own inputs."""
+        return self.rule.dim - self.scatters
 
     @property
     def default_cut(self) -> float:

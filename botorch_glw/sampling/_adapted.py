@@ -26,8 +26,6 @@ _GENERIC = 2**18  # Points of the generic mixture, which covers what the pilots 
 _PILOT_SHRINK = 16  # A pilot is this many times smaller than the final sample.
 _PIECE = 2**13
 
-Moments = Callable[[Array], tuple[Array, Array]]
-
 
 @dataclass(frozen=True)
 class _Level:
@@ -114,7 +112,7 @@ def sample_around(
     inputs, levels = rule.inputs, []
     assert inputs is not None
     if (rows := np.flatnonzero(mass > 1e-12 * mass.max())).size:
-        weights = _tempered(mass[rows], max(60, 10 * inputs.joint.dim))
+        weights = _tempered(mass[rows], max(60, 10 * len(rule.free)))
         picked, factors = thin(weights, 1024)
         E = rule.to_standard(X[rows[picked]])[:, rule.free]
         levels.append(_cluster(E, weights[picked] * factors, size))
@@ -127,12 +125,11 @@ def sample_around(
 
 
 def adapted_sample(
-    inputs: BoxedInputs, moments: Moments
-) -> tuple[Array, Array, Array, Array]:
-    """About a million points X, their weights, and `moments(X)`.
+    inputs: BoxedInputs, function: Callable[[Array], Array]
+) -> tuple[Array, Array, Array]:
+    """About a million points that resolve the function's tails, weights, and values.
 
-    The first of the moments is the function whose tails are resolved. On a terminal
-    a bar appears if this takes more than a few seconds.
+    On a terminal, a bar appears if this takes more than a few seconds.
     """
     levels: list[_Level] = []
     least = min(inputs.truncation / 10, 1e-8)  # Further out, the box decides.
@@ -164,10 +161,10 @@ def adapted_sample(
             del located
             weights, found = normalized(log_weights).clip(1e-300), []
             for piece in np.array_split(X, len(X) // _PIECE):
-                found.append(moments(piece))
+                found.append(function(piece))
                 bar.update(0.999 * len(piece) / len(X) / shrink)
-            mean, variance = np.concatenate(found, axis=1)
+            values = np.concatenate(found)
             if shrink > 1:
                 with serial_blas():
-                    levels = _fit_levels(E, weights, mean, least)
-    return X, weights, mean, variance
+                    levels = _fit_levels(E, weights, values, least)
+    return X, weights, values

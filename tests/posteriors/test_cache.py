@@ -30,6 +30,7 @@ from botorch_glw import (
 )
 from botorch_glw._facade import core_of
 from botorch_glw.posteriors import _exact
+from botorch_glw.posteriors._linked import split
 from tests.helpers import (
     BOUNDS,
     design,
@@ -348,3 +349,13 @@ def test_a_weighted_sum_over_a_list_of_ensembles_and_a_log_model():
         ModelListGP(*members), posterior_transform=transform
     )
     torch.testing.assert_close(found, (2 + a - b / 2, u + v / 4))
+
+
+@pytest.mark.parametrize("bend", [lambda Y: Y, torch.exp])
+def test_the_mean_alone_equals_the_sweeps(bend):
+    X, store = design(80), core_of(PosteriorCache(CANDIDATES))
+    model = fit_surrogate(X, bend(wavy(X) + 9 * X[:, :1]), candidates=CANDIDATES)
+    posterior, points = split(store.read(model, None))[0], CANDIDATES.X.numpy()
+    np.testing.assert_allclose(
+        posterior.bulk_mean(points), posterior.bulk_moments(points)[0], atol=1e-6
+    )
