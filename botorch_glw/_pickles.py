@@ -17,18 +17,25 @@ from botorch_glw.inputs._torch import FromTorch
 from botorch_glw.models._fit import FitRecord
 from botorch_glw.models._input_maps import InputMap
 from botorch_glw.models._likelihood import Optimum
-from botorch_glw.models._selection import Hyperparameters
+from botorch_glw.models._selection import Hyperparameters, ScatterFit
 from botorch_glw.posteriors._chunked import ChunkedPosterior
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._factor import Factor
 from botorch_glw.posteriors._link import Link
 from botorch_glw.posteriors._linked import LinkedPosterior
 from botorch_glw.posteriors._objective import ObjectivePosterior
-from botorch_glw.posteriors._parts import InputScales, ResponseScale, SiteLikelihood
+from botorch_glw.posteriors._parts import (
+    InputScales,
+    ResponseScale,
+    ScatterLikelihood,
+    SiteLikelihood,
+)
+from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
 from botorch_glw.response._estimate import Estimate
 from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.sampling._mixture import BoxedInputs
 from botorch_glw.sampling._quadrature import Quadrature
+from botorch_glw.sampling._scatter import ScatterInputs, ScatterQuadrature
 
 KEPT = (
     InputMap,
@@ -37,6 +44,12 @@ KEPT = (
     LinkedPosterior,
     ObjectivePosterior,
     ResponseScale,
+    NoiseScale,
+    ScatterFit,
+    ScatterInputs,
+    ScatterLikelihood,
+    ScatterPosterior,
+    ScatterQuadrature,
     SiteLikelihood,
     BoxedInputs,
     ChunkedPosterior,

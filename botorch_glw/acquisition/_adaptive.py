@@ -14,13 +14,16 @@ from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.acquisition._density_error import density_error
 from botorch_glw.acquisition._exploration import follow_up, largest_gap
 from botorch_glw.acquisition._limit_state import LimitState
+from botorch_glw.acquisition._scatter_error import scatter_error
 from botorch_glw.acquisition._scores import Scores
 from botorch_glw.acquisition._surrogate import Surrogate
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.posteriors._linked import split
-from botorch_glw.posteriors._objective import ObjectivePosterior
+from botorch_glw.posteriors._objective import ObjectivePosterior, first_output
 from botorch_glw.posteriors._reading import fingerprint
+from botorch_glw.posteriors._row_store import includes_scatter
+from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.response._focus import Focus, check_focus, is_a_number
 from botorch_glw.response._tails import Tail
 from botorch_glw.sampling._candidates import CandidateSet
@@ -29,10 +32,6 @@ from botorch_glw.sampling._candidates import CandidateSet
 # and every other run once this share of the probability is all that is in doubt.
 _SETTLED = 0.01
 _NEGLIGIBLE = 0.05  # It looks as far out as a region could add this share.
-
-
-def _first_output(Y: Tensor) -> Tensor:
-    return Y[..., 0]
 
 
 class AdaptiveLikelihoodWeighted(CandidateAcquisition):
@@ -55,6 +54,8 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         objective: Makes one response of several outputs, as in
             `ResponseDistribution.from_model`. With neither, they are served in turn.
         focus: Spends the runs on one tail, or on one probability or level in it.
+        observation_noise: Whether the scatter is part of the response, as in
+            `ResponseDistribution.from_model`. Points may then be repeated.
 
     Example:
         >>> acqf = AdaptiveLikelihoodWeighted(model, candidates)
@@ -62,6 +63,7 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
     """
 
     _takes_several_outputs = True
+    _observation_noise: bool | None = None
     focus: Focus | None = None
 
     def __init__(
@@ -75,9 +77,11 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         X_pending: TensorLike | None = None,
         objective: Callable[..., Tensor] | None = None,
         focus: Focus | None = None,
+        observation_noise: bool | None = None,
     ) -> None:
         # In a list: a module cannot be assigned before `Module.__init__`.
         self._objectives = [] if objective is None else [objective]
+        self._observation_noise = observation_noise
         super().__init__(
             model,
             candidates,
@@ -102,12 +106,17 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
 
     @property
     def _in_turn(self) -> bool:
-        combined = self._objectives or self.posterior_transform is not None
-        return self.model.num_outputs > 1 and not combined
+        return self.model.num_outputs > 1 and not self._combined
+
+    @property
+    def _combined(self) -> bool:
+        return bool(self._objectives) or self.posterior_transform is not None
 
     def _read(self) -> ScalarPosterior:
+        if includes_scatter(self.model, self._observation_noise, self._combined):
+            return self._store.read_with_scatter(self.model)
         objective = (
-            _first_output if self._in_turn else next(iter(self._objectives), None)
+            first_output if self._in_turn else next(iter(self._objectives), None)
         )
         return self._store.read(self.model, self.posterior_transform, objective)
 
@@ -129,6 +138,8 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
             if self._in_turn:
                 whole, turn = outputs[turn % count], turn // count
                 outputs = [whole]
+        if isinstance(whole[0], ScatterPosterior):
+            return scatter_error(whole[0], *whole[1:], self.focus)
         surrogate = Surrogate(*whole)
         each = [
             surrogate if output is whole else Surrogate(*output) for output in outputs

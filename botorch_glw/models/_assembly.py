@@ -16,14 +16,20 @@ from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import ConstantMean, LinearMean, Mean
+from torch import Tensor
 from torch.nn import Parameter
 
 from botorch_glw._checks import Array
 from botorch_glw.models._learning import stand_ins
 from botorch_glw.models._likelihood import Optimum, floored_noise
-from botorch_glw.models._selection import Hyperparameters, in_logs
+from botorch_glw.models._selection import Hyperparameters, ScatterFit, in_logs
 from botorch_glw.posteriors._link import IDENTITY
-from botorch_glw.posteriors._parts import InputScales, ResponseScale, SiteLikelihood
+from botorch_glw.posteriors._parts import (
+    InputScales,
+    ResponseScale,
+    ScatterLikelihood,
+    SiteLikelihood,
+)
 
 
 def _raw(value: Array | float) -> Parameter:
@@ -69,6 +75,18 @@ def _mean(best: Optimum) -> Mean:
     return trend
 
 
+def _scatter(inputs: Tensor, fit: ScatterFit) -> ScatterLikelihood:
+    best = fit.best
+    arrays = {
+        name: getattr(fit, name) for name in ("targets", "variances", "shape", "root")
+    }
+    arrays["numbers"] = np.array([best.nu, best.mean, best.variance])
+    arrays["lengths"] = np.exp(best.theta[: inputs.shape[1]])
+    arrays["weights"] = best.variance * fit.weights
+    tensors = {name: torch.tensor(array) for name, array in arrays.items()}
+    return ScatterLikelihood(inputs, torch.tensor(fit.noise), **tensors)
+
+
 def assemble(
     X: Array, y: Array, noise: Array | float | None, fit: Hyperparameters
 ) -> SingleTaskGP:
@@ -85,7 +103,7 @@ def assemble(
     inputs, (latent, extra) = _input_transform(fit), stand_ins(X, y, fit)
 
     likelihood: GaussianLikelihood | FixedNoiseGaussianLikelihood
-    if isinstance(noise, np.ndarray):
+    if isinstance(noise, np.ndarray) and fit.scatter is None:
         # Set afterwards: the constructor would raise it to 1e-6.
         likelihood = FixedNoiseGaussianLikelihood(
             torch.ones(len(y), dtype=torch.double)
@@ -100,6 +118,8 @@ def assemble(
             arrays = X, extra / fit.scale**2, y
             points, *columns = (torch.tensor(array) for array in arrays)
             likelihood = SiteLikelihood(inputs(points), *columns)
+        if fit.scatter is not None:
+            likelihood = _scatter(inputs(torch.tensor(X)), fit.scatter)
         raw = _raw(np.array([best.noise])).requires_grad_(noise is None)
         likelihood.noise_covar.raw_noise = raw
 

@@ -1,6 +1,8 @@
 """Fitting the default surrogate, and deciding when to fit it again."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +25,7 @@ from botorch_glw._exceptions import FitWarning, InputError
 from botorch_glw.models._assembly import assemble
 from botorch_glw.models._learning import clip_of, learn
 from botorch_glw.models._links import holds
+from botorch_glw.models._scatter import extended, learn_scatter
 from botorch_glw.models._selection import (
     Hyperparameters,
     default_hyperparameters,
@@ -64,6 +67,17 @@ def _as_noise(noise: TensorLike | None, rows: int) -> Array | float | None:
     return variances if variances.any() else 0.0
 
 
+def check_stochastic(stochastic: Any, noise: Any) -> None:
+    """Refuse a `stochastic` that is no flag, or that `noise` contradicts."""
+    if not isinstance(stochastic, bool | np.bool_):
+        raise InputError(f"`stochastic` must be True or False, not {stochastic!r:.60}.")
+    if stochastic and noise is None:
+        raise InputError(
+            "`noise=None` and `stochastic=True` would both learn the same scatter. "
+            "Leave `noise` out, or give the variance of the measurement error."
+        )
+
+
 def _as_box(bounds: TensorLike | None, X: Array) -> Array:
     if bounds is None:
         box = np.stack([X.min(axis=0), X.max(axis=0)])
@@ -73,7 +87,12 @@ def _as_box(bounds: TensorLike | None, X: Array) -> Array:
     return box
 
 
-def _record_of(previous: Model | None, dim: int, noise_kind: type) -> FitRecord | None:
+def record_of(model: Model) -> FitRecord:
+    """What a model from `fit_surrogate` remembers."""
+    return getattr(model, _RECORD)
+
+
+def _earlier(previous: Model | None, dim: int, noise_kind: type) -> FitRecord | None:
     if previous is not None and not isinstance(previous, Model):
         raise InputError(
             f"`previous` must be a model or None, not a {type(previous).__name__}."
@@ -93,6 +112,8 @@ def _suits(
     """Whether the data can be put on the scales of an earlier fit."""
     if fit.inputs is None:
         return bool((X[:, fit.logs] > 0).all())
+    if fit.scatter is not None:
+        return holds(fit.link, y) and len(y) >= len(fit.scatter.noise)
     link, clip = fit.link, clip_of(X, y, noise)
     return (
         max(fit.wild, default=0) < len(y)
@@ -103,12 +124,11 @@ def _suits(
 
 
 def _fit_each(
+    fit_one: Callable[..., SingleTaskGP],
     X: TensorLike,
     Y: Array,
-    bounds: TensorLike | None,
     previous: Model | None,
     noise: TensorLike | None,
-    candidates: CandidateSet | None,
 ) -> ModelListGP:
     """A surrogate for each column of `Y`, from the rows that have it."""
     points, count = as_points(X, "X"), Y.shape[1]
@@ -137,8 +157,7 @@ def _fit_each(
             None if variances is None else np.broadcast_to(variances, Y.shape)[rows, j]
         )
         inputs = as_tensor(points[rows], X.device if isinstance(X, Tensor) else None)
-        options = {"previous": earlier[j], "noise": own, "candidates": candidates}
-        models.append(fit_surrogate(inputs, Y[rows, j], bounds, **options))  # type: ignore[arg-type]
+        models.append(fit_one(inputs, Y[rows, j], previous=earlier[j], noise=own))
     return ModelListGP(*models).eval()
 
 
@@ -150,6 +169,7 @@ def fit_surrogate(
     previous: Model | None = None,
     noise: TensorLike | None = 0.0,
     candidates: CandidateSet | None = None,
+    stochastic: bool = False,
 ) -> Any:
     """Fit a GP that resolves the tails of a simulator's response.
 
@@ -175,6 +195,8 @@ def fit_surrogate(
             response's units, or None to learn one. For several outputs it may also be
             `m` or `n x m` variances.
         candidates: They tell where p_x puts the inputs.
+        stochastic: Whether the simulator is random. The size and shape of its scatter
+            are then learned, beside any `noise`. It needs `candidates`.
 
     Returns:
         A float64 `SingleTaskGP` in eval mode, on the device of `X`. For several
@@ -186,19 +208,29 @@ def fit_surrogate(
     """
     points, table = as_points(X, "X"), as_array(Y, "Y")
     if table.ndim == 2 and len(table) == len(points) and table.shape[1] > 1:
-        return _fit_each(X, table, bounds, previous, noise, candidates)
+        fit_one = functools.partial(
+            fit_surrogate, bounds=bounds, candidates=candidates, stochastic=stochastic
+        )
+        return _fit_each(fit_one, X, table, previous, noise)
     y = require_finite(as_column(table, "Y", len(points)), "Y")
+    check_stochastic(stochastic, noise)
+    if stochastic and candidates is None:
+        raise InputError("`stochastic=True` needs `candidates`, to learn its scales.")
     rule = None if candidates is None else quadrature_of(candidates)
     if rule is not None:
         as_points(points, "X", rule.dim)
         bounds = rule.bounds if bounds is None else bounds
     variances, box = _as_noise(noise, len(y)), _as_box(bounds, points)
-    old = _record_of(previous, points.shape[1], type(variances))
-    if old is not None and (old.fit.inputs is None) != (rule is None):
+    old = _earlier(previous, points.shape[1], type(variances))
+    if old is not None and (
+        (old.fit.inputs is None) != (rule is None)
+        or (old.fit.scatter is None) == stochastic
+    ):
         old = None
     data = np.column_stack([points, y])
 
     def build(fit: Hyperparameters, size: int) -> tuple[SingleTaskGP, FitRecord]:
+        fit = extended(points, y, variances, fit)
         model = assemble(points, y, variances, fit)
         found = read_exact(model, None, reuse=old.posterior if old else None)
         posterior = found[0] if found else None
@@ -224,11 +256,12 @@ def fit_surrogate(
         return build(default_hyperparameters(y, box), 0)[0]
     try:
         start = old.fit if old else None
-        fit = (
-            select(points, y, variances, box, start)
-            if rule is None
-            else learn(points, y, variances, box, rule, start)
-        )
+        if rule is None:
+            fit = select(points, y, variances, box, start)
+        elif stochastic:
+            fit = learn_scatter(points, y, variances, box, rule)
+        else:
+            fit = learn(points, y, variances, box, rule, start)
     except (ArithmeticError, ValueError, RuntimeError) as error:
         earlier = old.fit if old and usable and old.fitted_size else None
         warnings.warn(

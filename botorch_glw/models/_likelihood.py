@@ -56,8 +56,14 @@ class MarginalLikelihood:
     The slopes of a trend are integrated out, under a wide normal prior.
     """
 
-    def __init__(self, X: Array, y: Array, noise: Array | float | None) -> None:
-        self._X, self._dim = X, X.shape[1]
+    def __init__(
+        self,
+        X: Array,
+        y: Array,
+        noise: Array | float | None,
+        least_variance: float = 1e-4,
+    ) -> None:
+        self._X, self._dim, self._least = X, X.shape[1], least_variance
         self._rows, self._columns = np.tril_indices(len(X), -1)
         self._flat = self._columns * len(X) + self._rows  # In Fortran order.
         self._gaps = np.ascontiguousarray((X[self._rows] - X[self._columns]).T ** 2)
@@ -87,7 +93,7 @@ class MarginalLikelihood:
             self._extras = [[math.log(1e-1)], [math.log(1e-4)]]
         elif isinstance(noise, np.ndarray):
             most = np.clip(noise[noise > 0].min() / LEAST_NOISE, 1.0, 1e6)
-            self._bounds.append((math.log(1e-4), math.log(most)))
+            self._bounds.append((math.log(self._least), math.log(most)))
             self._extras = [[0.0]]
 
     def evaluate(

@@ -21,6 +21,24 @@ GRID = 2.0**-22
 
 
 @dataclass(frozen=True)
+class ScatterFit:
+    """A random simulator's scatter, in standardized units. See `ScatterLikelihood`.
+
+    Attributes:
+        best: The hyperparameters of the log deviation's GP.
+        noise: The variance of each result.
+    """
+
+    best: Optimum
+    targets: Array
+    variances: Array
+    weights: Array
+    noise: Array
+    shape: Array
+    root: Array
+
+
+@dataclass(frozen=True)
 class Hyperparameters:
     """Everything that a fit decides.
 
@@ -34,6 +52,7 @@ class Hyperparameters:
         inputs: Learned scales of the inputs, which replace `box` and `logs`.
         link: From the GP to the response. `centre` and `scale` are of the GP.
         wild: The rows whose results are set aside.
+        scatter: That of a random simulator.
     """
 
     box: Array
@@ -45,6 +64,7 @@ class Hyperparameters:
     inputs: InputMap | None = None
     link: Link = IDENTITY
     wild: tuple[int, ...] = ()
+    scatter: ScatterFit | None = None
 
 
 def in_logs(X: Array, logs: Array) -> Array:

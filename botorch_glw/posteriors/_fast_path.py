@@ -22,8 +22,9 @@ from botorch_glw._exceptions import InputError
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._factor import Factor
 from botorch_glw.posteriors._link import IDENTITY, Link
-from botorch_glw.posteriors._parts import InputScales, SiteLikelihood
+from botorch_glw.posteriors._parts import InputScales, ScatterLikelihood, SiteLikelihood
 from botorch_glw.posteriors._reading import as_numpy, fingerprint, read_outcome
+from botorch_glw.posteriors._scatter import ScatterPosterior
 
 # Transforms that act point by point and keep all their state where `fingerprint` looks.
 _PLAIN_TRANSFORMS = (
@@ -35,7 +36,12 @@ _PLAIN_TRANSFORMS = (
     inputs.Warp,
     InputScales,
 )
-_LIKELIHOODS = (GaussianLikelihood, FixedNoiseGaussianLikelihood, SiteLikelihood)
+_LIKELIHOODS = (
+    GaussianLikelihood,
+    FixedNoiseGaussianLikelihood,
+    SiteLikelihood,
+    ScatterLikelihood,
+)
 
 
 def _is_plain_gp(model: Any) -> bool:
@@ -95,7 +101,7 @@ def _read_sites(model: Any) -> tuple[Array, Array | None]:
     extra, results = as_numpy(likelihood.extra_at(X, len(X))), np.full(len(X), np.nan)
     rows = np.flatnonzero(extra)
     results[rows] = as_numpy(likelihood.results)[rows]
-    return extra, results
+    return extra, results if np.isfinite(results).any() else None
 
 
 @torch.no_grad()
@@ -132,7 +138,7 @@ def read_exact(
         factor = Factor.build(nu, lengths, X, relative, reuse.factor if reuse else None)
     except np.linalg.LinAlgError:  # GPyTorch adds jitter, and says so.
         return None
-    std = math.sqrt(variance)
+    std, usual = math.sqrt(variance), (noise + extra * (results is None)).mean()
     trend = np.einsum("ij,j->i", X, slopes)
     z = factor.solve((as_numpy(model.train_targets) - constant - trend) / std)
 
@@ -155,9 +161,31 @@ def read_exact(
     else:
         own = copy.deepcopy(source).to("cpu", torch.double).requires_grad_(False).eval()
     posterior = ExactPosterior(
-        *(factor, z, len(z), offset, scale * std, noise.mean() / variance, own, key),
+        *(factor, z, len(z), offset, scale * std, usual / variance, own, key),
         slopes=scale * slopes if type(model.mean_module) is LinearMean else None,
         stand_ins=None if results is None else after[0] + after[1] * results,
         censored=link.clipped,
     )
     return posterior, link
+
+
+def read_scatter(
+    model: Any, mean: ExactPosterior, reuse: Factor | None
+) -> ScatterPosterior:
+    """The response of a model with a `ScatterLikelihood`, whose mean is `mean`."""
+    source, outcome = model.likelihood, read_outcome(model)
+    assert outcome is not None
+    nu, constant, variance = source.numbers.tolist()
+    X, noise = as_numpy(source.inputs), as_numpy(source.variances) / variance
+    factor, std = (
+        Factor.build(nu, as_numpy(source.lengths), X, noise, reuse),
+        variance**0.5,
+    )
+    z = factor.solve((as_numpy(source.targets) - constant) / std)
+    prior = constant + math.log(outcome[1]), std, float(noise.min())
+    log_std = ExactPosterior(
+        factor, z, len(z), *prior, mean.transform, mean.transform_key
+    )
+    return ScatterPosterior(
+        mean, log_std, as_numpy(source.shape), as_numpy(source.root)
+    )

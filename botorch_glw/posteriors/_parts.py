@@ -14,6 +14,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from botorch_glw._exceptions import InputError
+from botorch_glw.posteriors._kernels import correlation
 from botorch_glw.posteriors._link import IDENTITY, KINDS, Link
 from botorch_glw.posteriors._linked import gain
 
@@ -156,10 +157,14 @@ class SiteLikelihood(GaussianLikelihood):
 
     def extra_at(self, X: Tensor | None, size: int) -> Tensor:
         """The added variances at `size` points, which may start with `inputs`."""
-        n, result = len(self.extra), self.extra.new_zeros(size)
+        n, result = len(self.extra), self._elsewhere(X, size)
         if size >= n and (X is None or torch.allclose(X[..., :n, :], self.inputs)):
-            result[:n] = self.extra
+            known = self.extra.expand(*result.shape[:-1], n)
+            return torch.cat([known, result[..., n:]], dim=-1)
         return result
+
+    def _elsewhere(self, X: Tensor | None, size: int) -> Tensor:
+        return self.extra.new_zeros(size)
 
     def _shaped_noise_covar(
         self, base_shape: torch.Size, *params: Any, **kwargs: Any
@@ -170,3 +175,45 @@ class SiteLikelihood(GaussianLikelihood):
         )
         noise = super()._shaped_noise_covar(base_shape, *params, **kwargs)
         return noise + DiagLinearOperator(extra.expand(base_shape))
+
+
+class ScatterLikelihood(SiteLikelihood):
+    """The scatter of a random simulator, whose log deviation is a GP of its own.
+
+    BoTorch sees a normal noise of that size. All is in the standardized units of the
+    mean's GP, and on its transformed inputs.
+
+    Args:
+        inputs: The `n x d` training inputs.
+        extra: The variance of each result.
+        tensors: The attributes.
+
+    Attributes:
+        targets: What each result says of the log deviation.
+        variances: The noise on that.
+        numbers: The GP's smoothness, constant mean and variance.
+        lengths: Its length scales.
+        weights: Those of its posterior mean.
+        shape: The parameters of the scatter's `Shape`.
+        root: A root of their covariance.
+    """
+
+    targets: Tensor
+    variances: Tensor
+    numbers: Tensor
+    lengths: Tensor
+    weights: Tensor
+    shape: Tensor
+    root: Tensor
+
+    def __init__(self, inputs: Tensor, extra: Tensor, **tensors: Tensor) -> None:
+        super().__init__(inputs, extra, torch.full_like(extra, torch.nan))
+        for name, value in tensors.items():
+            self.register_buffer(name, value)
+
+    def _elsewhere(self, X: Tensor | None, size: int) -> Tensor:
+        if X is None:
+            return self.extra.mean().expand(size)
+        nu, mean, _ = self.numbers.tolist()
+        gaps = torch.cdist(X / self.lengths, self.inputs / self.lengths)
+        return (2 * (mean + correlation(gaps * gaps, nu) @ self.weights)).exp()

@@ -21,7 +21,11 @@ from torch.nn import Module
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.posteriors._link import IDENTITY, Link
-from botorch_glw.posteriors._parts import ResponsePosterior, ResponseScale
+from botorch_glw.posteriors._parts import (
+    ResponsePosterior,
+    ResponseScale,
+    ScatterLikelihood,
+)
 
 # Noise up to this share of the data's variance counts as none. BoTorch's default
 # likelihood cannot learn less than 1e-4.
@@ -122,6 +126,13 @@ def is_ensemble(model: Model) -> bool:
     return model._is_ensemble
 
 
+def is_stochastic(model: Model) -> bool:
+    """Whether it, or one of its members, is from `fit_surrogate(stochastic=True)`."""
+    if isinstance(model, ModelList):
+        return any(map(is_stochastic, model.models))  # type: ignore[arg-type]
+    return isinstance(getattr(model, "likelihood", None), ScatterLikelihood)
+
+
 def _raw_inputs(model: Any) -> Tensor:
     """The training inputs of an exact GP, in the user's units."""
     X = model.train_inputs[0]
@@ -161,6 +172,8 @@ def _seen(model: Any, dim: int) -> _Seen:
     # Without spread in the data, only the standardized scale is left to compare with.
     exact = noise <= _NO_NOISE * (y.var(axis=-1).min() or 1.0)
     stated = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
+    if is_stochastic(model):
+        exact, stated = np.zeros(1, bool), True
     per_point = stated and exact.shape[-1] == len(X)
     exact = np.broadcast_to(
         exact.reshape(-1, len(X) if per_point else 1).all(0), len(X)

@@ -21,16 +21,22 @@ from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._chunked import ChunkedPosterior
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._factor import Factor
-from botorch_glw.posteriors._fast_path import read_exact
+from botorch_glw.posteriors._fast_path import read_exact, read_scatter
 from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._linked import LinkedPosterior, split
-from botorch_glw.posteriors._objective import ObjectivePosterior, check_objective
+from botorch_glw.posteriors._objective import (
+    ObjectivePosterior,
+    check_objective,
+    first_output,
+)
 from botorch_glw.posteriors._reading import (
     check_model,
+    is_stochastic,
     outputs_of,
     read_link,
     training_inputs,
 )
+from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
 from botorch_glw.posteriors._sweep import padded_width
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -49,6 +55,7 @@ class RowStore:
         self.rule, self.max_bytes = rule, max_bytes
         self._lock = threading.RLock()
         self._outputs: dict[int, RowStore] = {}
+        self._scatter_factor: Factor | None = None
         self._pages: list[Array] = []
         self._addresses: list[int] = []
         self._factor: Factor | None = None  # What the stored rows belong to.
@@ -89,6 +96,39 @@ class RowStore:
                 )
         return self._read_one(model, transform)
 
+    def read_with_scatter(self, model: Model) -> ScalarPosterior:
+        """The posterior of a model's observations, scatter included."""
+        if model.num_outputs > 1:  # Not one response, but the adaptive rule's outputs.
+            check_model(model, None, self.rule.dim, several=True)
+            if not isinstance(model, ModelList):
+                raise InputError(
+                    "`observation_noise` needs one model for each output, in a "
+                    "`ModelListGP`."
+                )
+            members = [member for member, _ in outputs_of(model)]
+            parts = (
+                split(self.output(i, len(members)).read_with_scatter(m))
+                for i, m in enumerate(members)
+            )
+            return ObjectivePosterior(tuple(parts), first_output, ())
+        mean, link = split(self.read(model, None))
+        if is_stochastic(model) and isinstance(mean, ExactPosterior):
+            latent = read_scatter(model, mean, self._scatter_factor)
+            self._scatter_factor = getattr(latent.log_std, "factor", None)
+        else:
+            latent = ScatterPosterior(
+                mean, NoiseScale(mean), np.zeros(2), np.zeros((2, 2))
+            )
+        return latent if link == IDENTITY else LinkedPosterior(latent, link)
+
+    def scatter_moments(
+        self, posterior: ScatterPosterior
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """The `moments` of its mean, and of its log deviation."""
+        return self.moments(posterior.mean), self.output(-1, 2).moments(
+            posterior.log_std
+        )
+
     def _read_outputs(
         self,
         outputs: list[tuple[Model, PosteriorTransform | None]],
@@ -126,6 +166,8 @@ class RowStore:
                 for i, (p, _) in enumerate(posterior.parts)
             ]
             return fork_safe(lambda: posterior.combined(self.rule.X, own))
+        if isinstance(posterior, ScatterPosterior):
+            return self.moments(posterior.mean)
         if isinstance(posterior, LinkedPosterior):
             return posterior.link.moments(*self.moments(posterior.latent))
         if isinstance(posterior, ExactPosterior):
@@ -190,3 +232,26 @@ def require_finite_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
             "candidates' box. Check its data and transforms, or narrow `bounds`."
         )
     return mean, variance
+
+
+def includes_scatter(model: Model, observation_noise: Any, combined: bool) -> bool:
+    """Read the argument `observation_noise`, for outputs that may be `combined`."""
+    if observation_noise is not None and not isinstance(observation_noise, bool):
+        raise InputError(
+            "`observation_noise` must be True, False or None, not "
+            f"{observation_noise!r:.60}."
+        )
+    included = is_stochastic(model) if observation_noise is None else observation_noise
+    if included and combined:
+        raise scatter_of_objective()
+    return included
+
+
+def scatter_of_objective() -> InputError:
+    """The refusal of a pair that cannot work."""
+    return InputError(
+        "The scatter of `stochastic=True` or `observation_noise=True` cannot pass "
+        "through an `objective` or a `posterior_transform`, as the outputs' scatters "
+        "may be correlated. Let the simulator return that response as an output of its "
+        "own."
+    )

@@ -25,8 +25,13 @@ from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import PosteriorCache, cache_for
 from botorch_glw.posteriors._link import IDENTITY
 from botorch_glw.posteriors._linked import split
-from botorch_glw.posteriors._reading import dtype_and_device, training_inputs
-from botorch_glw.posteriors._row_store import RowStore
+from botorch_glw.posteriors._reading import (
+    check_model,
+    dtype_and_device,
+    training_inputs,
+)
+from botorch_glw.posteriors._row_store import RowStore, includes_scatter
+from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.response import _plots
 from botorch_glw.response._error import log_gap
 from botorch_glw.response._estimate import Estimate
@@ -44,6 +49,7 @@ from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.response._trust import doubts, of_all_answers
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._quadrature import Quadrature
+from botorch_glw.sampling._scatter import ScatterQuadrature
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -128,6 +134,7 @@ class ResponseDistribution(Facade[Estimate]):
         posterior_transform: PosteriorTransform | None = None,
         objective: Callable[..., Tensor] | None = None,
         focus: Focus | None = None,
+        observation_noise: bool | None = None,
     ) -> "ResponseDistribution":
         """The distribution of a surrogate's response under the candidates' p_x.
 
@@ -146,11 +153,20 @@ class ResponseDistribution(Facade[Estimate]):
             objective: Makes one in any way. It maps `... x m` outputs to `...`, and may
                 take the inputs too, as `(Y, X)` or as an `MCAcquisitionObjective`.
             focus: Its limit is what `plot_samples` draws. It changes no answer.
+            observation_noise: Whether the scatter is part of the response. By default
+                it is for a model fitted with `stochastic=True`, and for no other. True
+                takes any model's own likelihood.
         """
         store = core_of(cache_for(candidates, cache))
         rule, bandwidth = core_of(candidates), as_bandwidth(bandwidth)
-        posterior = store.read(model, posterior_transform, objective)
+        check_model(model, posterior_transform, rule.dim, objective is not None)
+        combined = posterior_transform is not None or objective is not None
+        if includes_scatter(model, observation_noise, combined):
+            posterior = store.read_with_scatter(model)
+        else:
+            posterior = store.read(model, posterior_transform, objective)
         estimate = estimate_of(model, posterior, rule, store, bandwidth)
+        estimate.notice.given = observation_noise is not None
         estimate.focus = check_focus(focus, rule)
         assert estimate.surrogate is not None
         if (message := of_all_answers(estimate.surrogate)) is not None:
@@ -375,6 +391,14 @@ def estimate_of(
     (latent, link), device = split(posterior), dtype_and_device(model)[1]
     mean, variance = store.moments(latent)
     samples = training_inputs(model, rule.dim)
+    if isinstance(latent, ScatterPosterior):
+        rule = ScatterQuadrature.of(rule)
+        copies = len(rule.X) // len(mean)
+        first, second = (
+            (np.tile(m, copies), np.tile(v, copies))
+            for m, v in store.scatter_moments(latent)
+        )
+        mean, variance = latent.combined(rule.X[:, -1], first, second)
     source = SurrogateResponse(latent.snapshot(), rule, mean, variance, samples, link)
     values = mean if link == IDENTITY else link(mean)
     return Estimate(values, rule.weights, bandwidth, source, device)

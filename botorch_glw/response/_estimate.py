@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -13,12 +14,19 @@ from botorch_glw.posteriors._link import IDENTITY
 from botorch_glw.response._bands import Bands, Curve, knots_for
 from botorch_glw.response._calibration import Calibration
 from botorch_glw.response._density import FLOOR, CurveDensity
-from botorch_glw.response._draws import TailSample
+from botorch_glw.response._draws import MeanSample, TailSample
 from botorch_glw.response._focus import Focus
 from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.response._tails import Tail
 
 LEAST_COUNT = 10  # Effective points in a tail; fewer leave an error above 30%.
+
+
+@dataclass
+class Notice:
+    """Whether the user knows that the noise is left out. Responses may share one."""
+
+    given: bool = False
 
 
 class Estimate:
@@ -47,7 +55,7 @@ class Estimate:
         self.surrogate, self.device = surrogate, device
         self.link = IDENTITY if surrogate is None else surrogate.link
         self.kernel_density = density_of(values, weights, bandwidth, FLOOR)
-        self.focus = focus
+        self.focus, self.notice = focus, Notice()
         self._only: float | None = None
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -83,14 +91,14 @@ class Estimate:
         self.sample, self._only = sample, level
 
     @functools.cached_property
-    def sample(self) -> TailSample | None:
+    def sample(self) -> MeanSample | None:
         """The surrogate on the quadrature rule that the probabilities come from."""
         return None if self.surrogate is None else self.surrogate.tail_sample()
 
     @functools.cached_property
     def pool(self) -> TailSample | None:
         """The part of it on which the draws are made."""
-        return None if self.sample is None else self.sample.pool()
+        return None if self.sample is None else fork_safe(self.sample.pool)
 
     @functools.cached_property
     def tails(self) -> dict[int, Tail]:
@@ -103,7 +111,7 @@ class Estimate:
     def calibration(self) -> Calibration:
         """The surrogate's errors."""
         source = self.surrogate
-        if source is None:
+        if source is None or source.scatters:  # Whose errors are mostly the scatter.
             return Calibration(None, None, self.tails)
         return Calibration(source.posterior, source.checked, self.tails)
 

@@ -13,7 +13,7 @@ from botorch_glw._compute.thinning import thin
 from botorch_glw._exceptions import InputError
 from botorch_glw.response import _plots
 from botorch_glw.response._design_point import design_point
-from botorch_glw.response._draws import TailSample
+from botorch_glw.response._draws import MeanSample
 from botorch_glw.response._estimate import Estimate
 from botorch_glw.response._focus import sign_of
 from botorch_glw.sampling._quadrature import Quadrature
@@ -41,9 +41,10 @@ class Event:
         reliability_index: Minus the standard normal quantile of the probability.
         design_point: The `d` inputs, in your units, at the point of the limit that is
             nearest the origin of Rosenblatt's standard normal space.
-        importance: Each input's share, of 1 in all. For a limit that is a plane in that
-            space these are FORM's squared alphas.
+        importance: Each input's share. With the scatter's they sum to 1. For a limit
+            that is a plane in that space these are FORM's squared alphas.
         names: The inputs' names, if they have any.
+        scatter_importance: The share of a random simulator's scatter, or else 0.
 
     Example:
         >>> event = ResponseDistribution.from_model(model, candidates).event(0.5,
@@ -59,6 +60,7 @@ class Event:
     design_point: Tensor | None
     importance: Tensor | None
     names: list[str] | None
+    scatter_importance: Tensor | None
 
     def _labels(self) -> list[str]:
         count = 0 if self.importance is None else len(self.importance)
@@ -80,6 +82,8 @@ class Event:
             return [summary]
         rows = zip(self._labels(), self.design_point, self.importance, strict=True)
         inputs = [(name, f"{x:.5g}", f"{share:.1%}") for name, x, share in rows]
+        if self.scatter_importance:
+            inputs.append(("(scatter)", "", f"{self.scatter_importance:.1%}"))
         return [summary, [("input", "design point", "importance"), *inputs]]
 
     def __repr__(self) -> str:
@@ -109,11 +113,17 @@ class Event:
             raise InputError(
                 "`plot_importance` needs a distribution made by `from_model`."
             )
-        return _plots.shares(ax, self._labels(), self.importance.cpu().numpy())
+        labels, shares = self._labels(), self.importance.tolist()
+        if self.scatter_importance:
+            labels, shares = (
+                [*labels, "(scatter)"],
+                [*shares, float(self.scatter_importance)],
+            )
+        return _plots.shares(ax, labels, np.array(shares))
 
 
 def _scores(
-    rule: Quadrature, sample: TailSample, weights: Array
+    rule: Quadrature, sample: MeanSample, weights: Array
 ) -> tuple[Array, Array, Array]:
     """Some of the points that have weight, their standard coordinates, and weights."""
     picked, factors = thin(weights, _POINTS)
@@ -121,7 +131,7 @@ def _scores(
     return X, rule.to_standard(X), weights / weights.sum()
 
 
-def _importance(rule: Quadrature, sample: TailSample, rare: Array) -> Array:
+def _importance(rule: Quadrature, sample: MeanSample, rare: Array) -> Array:
     """|E[z^2 | event] - E[z^2]|, normalized, for the rarer side of the limit.
 
     For a plane that is alpha^2 times a factor which vanishes at a probability of 1/2.
@@ -169,19 +179,15 @@ def event_of(estimate: Estimate, threshold: float, tail: str, level: float) -> E
     probability, low, high, index = (
         as_tensor(x, estimate.device) for x in (p, low, high, index)
     )
-    found = _geometry(estimate, threshold)
-    point, shares = (
-        (as_tensor(x, estimate.device) for x in found) if found else (None, None)
-    )
-    names = estimate.surrogate.rule.names if estimate.surrogate else None
-    return Event(
-        threshold,
-        tail,
-        probability,
-        (low, high),
-        level,
-        index,
-        point,
-        shares,
-        list(names) if names else None,
-    )
+    found, source = _geometry(estimate, threshold), estimate.surrogate
+    point = shares = scatter = names = None
+    if found and source:
+        parts = (
+            found[0][: source.dim],
+            found[1][: source.dim],
+            found[1][source.dim :].sum(),
+        )
+        point, shares, scatter = (as_tensor(x, estimate.device) for x in parts)
+        names = list(source.rule.names or ()) or None
+    answer = probability, (low, high), level, index
+    return Event(threshold, tail, *answer, point, shares, names, scatter)

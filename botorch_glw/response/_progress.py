@@ -60,7 +60,7 @@ def answer(estimate: Estimate, focus: Focus, points: int | None = None) -> Answe
                 )
             )
         estimate.restrict(sample, float(link.threshold(y)[0]))
-    p = estimate.probability(sign, y)
+    p, estimate.notice.given = estimate.probability(sign, y), True
     low, high = estimate.probability_band(sign, y, 0.9)[:, 0].tolist()
     doubt = next((message for message, _ in doubts(estimate, sign, y, p)), None)
     return Answer(float(y[0]), float(p[0]), low, high, doubt)

@@ -59,7 +59,17 @@ def samples_over_surrogate(
             event.design_point.cpu().numpy(),
             event.importance.cpu().numpy(),
         )
-    pair = _columns(rule, inputs, importance)
+    pair = _columns(getattr(rule, "base", rule), inputs, importance)
+    if (
+        surrogate.scatters
+    ):  # The slice has the scatter that puts the point on the limit.
+        X = np.c_[X, np.zeros(len(X))]
+        if event is not None and point is not None:
+            line = np.c_[np.tile(point, (_GRID, 1)), np.linspace(-8, 8, _GRID)]
+            z = np.interp(
+                event.threshold, link(surrogate.moments(line)[0]), line[:, -1]
+            )
+            point = np.append(point, z)
     # Just inside the box, as a formula may have a pole at its edge.
     shares = np.linspace(1e-3, 1 - 1e-3, _GRID)
     mesh = np.meshgrid(
@@ -111,7 +121,15 @@ def samples_over_surrogate(
             zorder=4,
             label="design point",
         )
-    ax.scatter(*place(X), s=16, c="white", edgecolors="black", zorder=3, clip_on=False)
+    across, up = place(X)
+    if (
+        len(pair) == 1
+        and surrogate.scatters
+        and surrogate.checked
+        and len(X) == len(surrogate.samples)
+    ):
+        up = link(surrogate.checked.values)
+    ax.scatter(across, up, s=16, c="white", edgecolors="black", zorder=3, clip_on=False)
     ax.set_xlabel(labels[0], parse_math=False)
     ax.set_ylabel(labels[1] if len(pair) == 2 else "response", parse_math=False)
     if ax.get_legend_handles_labels()[0]:

@@ -3,15 +3,21 @@
 from collections.abc import Iterator
 
 import numpy as np
+import torch
+from scipy import special
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
+from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import ResolutionWarning, SurrogateWarning
 from botorch_glw.inputs._names import input_label
+from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.posteriors._shape import Shape
 from botorch_glw.response._estimate import LEAST_COUNT, Estimate
 from botorch_glw.response._surrogate import SurrogateResponse
 
 _WIDEST = 2.0  # The ratio of the ends of a 90% interval that is still of use.
+_WIDEST_WITH_SCATTER = 8.0  # Where runs only ever narrow it as a square root.
 _WIDEST_AT_A_JUMP = 1.25  # Where a GP's draws understate the doubt.
 _DISAGREEMENT = 1.15  # The ratio of the estimate to the mean's answer that is an alarm,
 _WIDE = 1.5  # in an interval wider than this.
@@ -19,6 +25,8 @@ _OVERCONFIDENT = 2.5  # Errors of this many deviations refute the model's doubt,
 _HARMLESS = 1.1  # unless the interval is within this ratio even so.
 _FURTHEST = 1.5  # How far past all results an answer may lie, in normal scores.
 _MARGIN = 0.25  # How far outside the runs an input may lie, as a share of their range.
+_UNLIKELY = 1e-4  # The chance below which a random result counts as a misfit.
+_LEFT_OUT = 1.1  # The factor by which noise must change an answer to be mentioned.
 _MOST_LEVELS = 64
 _MORE = "Make more runs, or compare with `plot_validation()`."
 
@@ -34,7 +42,7 @@ def _run(surrogate: SurrogateResponse, i: int) -> str:
     if len(surrogate.samples) == len(surrogate.checked.values):
         labels = [f"{name} = " for name in surrogate.rule.names or ()] or [
             ""
-        ] * surrogate.rule.dim
+        ] * surrogate.dim
         pairs = zip(labels, surrogate.samples[i], strict=True)
         at = f" (at {', '.join(f'{label}{x:.4g}' for label, x in pairs)})"
     return f"Run {i}{at} gave {given:.4g}, where the other runs predict {predicted:.4g}"
@@ -52,6 +60,15 @@ def of_all_answers(surrogate: SurrogateResponse) -> str | None:
             "tails. Make more runs, add one that gives another result, or have the "
             "simulator return a continuous margin."
         )
+    if isinstance(surrogate.posterior, ScatterPosterior):
+        scores = abs(Shape(surrogate.posterior.parameters).score(checked.errors)[0])
+        if n * special.ndtr(-scores.max()) < _UNLIKELY:
+            return (
+                "A result does not fit the scatter of the others. "
+                f"{_run(surrogate, int(scores.argmax()))}. Check that run: if the "
+                "simulator diverged, record it as a failure (NaN). If it is real, the "
+                "scatter has a heavier tail than the answers allow for."
+            )
     if checked.wild.any():
         runs = ". ".join(
             _run(surrogate, i) for i in np.flatnonzero(checked.wild).tolist()
@@ -96,7 +113,10 @@ def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
     picked, factors = thin(pool.weights[rows], 256)
     if not (len(runs) and len(picked)):
         return None
-    X, weights = pool.X[rows[picked]], pool.weights[rows[picked]] * factors
+    X, weights = (
+        pool.X[rows[picked], : runs.shape[1]],
+        pool.weights[rows[picked]] * factors,
+    )
     outside = abs(X - X.clip(runs.min(axis=0), runs.max(axis=0))) > _MARGIN * np.ptp(
         runs, axis=0
     )
@@ -124,7 +144,8 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
         return (
             f"{where}: near it, the leave-one-out errors are {factor:.1f} times what "
             f"the surrogate expects. {_run(surrogate, worst)}. Check that run. The "
-            f"response may have a jump, a kink, a peak or noise (see `noise=`). {_MORE}"
+            "response may have a jump, a kink, a peak or scatter (see "
+            f"`stochastic=True`). {_MORE}"
         )
     if surrogate.link.kind == "jump" and high > _WIDEST_AT_A_JUMP * low:
         return (
@@ -132,18 +153,20 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             "runs have not yet shown for which inputs. Make more runs, or have the "
             "simulator return the smooth margin that decides the jump."
         )
-    if high > _WIDEST * low:
+    if high > (_WIDEST_WITH_SCATTER if surrogate.scatters else _WIDEST) * low:
         return (
             f"{where}: its 90% interval, from {low:.2g} to {high:.2g}, is too wide to "
             f"be of use. {_MORE}"
         )
     apart = max(median, plain) > _DISAGREEMENT * min(median, plain)
-    if apart and (high > _WIDE * low or not low <= plain <= high):
+    if apart and (
+        (high > _WIDE * low and not surrogate.scatters) or not low <= plain <= high
+    ):
         return (
             f"{where}: the surrogate's mean gives {plain:.2g}, and its draws from "
             f"{low:.2g} to {high:.2g}, so its doubt decides the answer. {_MORE}"
         )
-    if checked is not None and not surrogate.link.clipped:
+    if checked is not None and not (surrogate.link.clipped or surrogate.scatters):
         furthest = (sign * calibration.score(checked.values)).max()
         if sign * calibration.score(u) > furthest + _FURTHEST:
             return (
@@ -157,6 +180,32 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             "runs. Make runs there, with a study of this `p_x`."
         )
     return None
+
+
+def _left_out(estimate: Estimate, y: float) -> str | None:
+    """Once, if the model's noise would change the probability beyond `y`."""
+    surrogate, pool = estimate.surrogate, estimate.pool
+    if estimate.notice.given or surrogate is None or pool is None or surrogate.scatters:
+        return None
+    gaps = pool.mean - estimate.link.threshold(np.array(y))
+    gaps *= 1 if pool.weights[gaps > 0].sum() < 0.5 else -1
+    point = torch.from_numpy(pool.X[[abs(gaps).argmin()]])
+    std = float(fork_safe(lambda: surrogate.posterior.noise(point))[0]) ** 0.5
+    if not std > 1e-3 * float(np.ptp(pool.mean)):
+        return None
+    without, within = (
+        (pool.weights * (gaps > 0)).sum(),
+        (pool.weights * special.ndtr(gaps / std)).sum(),
+    )
+    if within <= max(_LEFT_OUT * without, estimate.least_probability()):
+        return None
+    estimate.notice.given = True
+    return (
+        f"The answer at {y:.6g} leaves the noise out, as a measurement error. With it, "
+        f"the probability would be about {within:.2g}, not {without:.2g}. If the "
+        "simulator itself is random, pass `stochastic=True` to `Study` or "
+        "`fit_surrogate`."
+    )
 
 
 def doubts(
@@ -178,4 +227,7 @@ def doubts(
         ]
         each = (_of_one_answer(estimate, level) for level in levels.tolist())
         if message := of_all_answers(surrogate) or next(filter(None, each), None):
+            yield message, SurrogateWarning
+        ends = (_left_out(estimate, level) for level in {*levels[:1], *levels[-1:]})
+        if message := next(filter(None, ends), None):
             yield message, SurrogateWarning
