@@ -324,6 +324,17 @@ def test_a_focus_is_followed_and_saved(tmp_path):
     loaded = reloaded(client, tmp_path)
     assert loaded._generation_strategy.current_node.arguments["focus"] == focus
     point = next_point(loaded)
-    assert point == next_point(client) and stress(**point) == pytest.approx(
-        1.2, rel=0.1
-    )
+    assert point == next_point(client) and stress(*point) == pytest.approx(1.2, rel=0.1)
+
+
+def test_a_sem_is_the_results_noise_and_stochastic_is_saved(tmp_path):
+    client = client_with(generation_strategy(P_X))
+    for index, x in client.get_next_trials(6).items():
+        client.complete_trial(index, {"stress": (stress(**x), 0.01 * (1 + index))})
+    next_point(client)
+    own = client._generation_strategy.current_node._own
+    model = own.planner.fit(own.trials.results)
+    assert own.trials.results.Yvar[:, 0] == pytest.approx((0.01 * np.arange(1, 7)) ** 2)
+    assert type(model.likelihood).__name__ == "FixedNoiseGaussianLikelihood"
+    client = started(stochastic=True, acquisition=None)
+    assert next_point(reloaded(client, tmp_path)) == next_point(client)

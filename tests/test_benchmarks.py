@@ -12,6 +12,7 @@ import pytest
         ("accuracy", "alpha_t_map.png", "| geometric mean |"),
         ("reliability", "reliability.csv", "| cantilever (3) |"),
         ("trust", "trust.csv", "| crack (4) |"),
+        ("scatter", "scatter.csv", "| all with a focus |"),
         ("speed", "speed.png", "| Step, in passes |"),
     ],
 )

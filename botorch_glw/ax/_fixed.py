@@ -14,7 +14,7 @@ from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._quadrature import Quadrature
 from botorch_glw.study._failures import is_safe
-from botorch_glw.study._planner import Planner, can_fit
+from botorch_glw.study._planner import Planner
 
 _CHOICES = 4096  # Each is scored through `forward`, without the cache.
 
@@ -48,8 +48,8 @@ def read_fixed(
 
 def propose_fixed(planner: Planner, trials: Trials, fixed: dict[int, float]) -> Array:
     """The best `d` inputs that have the `fixed` values, for the whole of p_x."""
-    X, Y, failed, held, _ = trials
-    candidates = planner.candidates
+    results, failed, held, _ = trials
+    candidates, X = planner.candidates, results.X
 
     def pinned(points: Array) -> Array:
         points = points.copy()
@@ -59,13 +59,13 @@ def propose_fixed(planner: Planner, trials: Trials, fixed: dict[int, float]) -> 
     box = pinned(candidates.bounds.numpy())
     if (box[0] == box[1]).all():
         return box[0]
-    if not can_fit(X, Y):
+    if not results.suffice:
         return pinned(planner.propose(1, *trials))[0]
     rule = core_of(candidates)
     keep = np.random.default_rng(len(X)).permutation(len(rule.X)) < _CHOICES
     choices = dataclasses.replace(rule.subset(keep), X=pinned(rule.X[keep]))
     if len(failed):
         choices = choices.subset(is_safe(choices.X, candidates, X, failed))
-    acqf, _ = planner.acquisition(X, Y, failed, held)
+    acqf, _ = planner.acquisition(results, failed, held)
     among = wrap(CandidateSet, choices)
     return optimize_acqf_mcdo(acqf, candidates=among, X_avoid=failed)[0][0].numpy()

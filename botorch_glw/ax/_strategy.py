@@ -19,6 +19,7 @@ from botorch_glw.ax._fixed import propose_fixed, read_fixed
 from botorch_glw.ax._space import Space
 from botorch_glw.ax._trials import Trials, as_rows, read_metrics, read_trials
 from botorch_glw.inputs._copula import GaussianCopula, as_joint
+from botorch_glw.models._fit import check_stochastic
 from botorch_glw.response._focus import Focus
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._columns import as_outputs
@@ -66,6 +67,7 @@ class TailNode(ExternalGenerationNode):
         if weights is not None:
             objective = LinearMCObjective(as_tensor(weights))
         options["focus"] = self.arguments.get("focus")
+        options["stochastic"] = self.arguments.get("stochastic", False)
         return Planner(candidates, **options, objective=objective, width=len(metrics))
 
     def forget_fit(self) -> None:
@@ -112,9 +114,9 @@ class TailNode(ExternalGenerationNode):
         return super()._gen(experiment, data, n, picks, **options)
 
     def get_next_candidate(self, pending_parameters: list[Any]) -> dict[str, Any]:
-        X, Y, failed, held, unused = self._own.trials
+        results, failed, held, unused = self._own.trials
         held = np.vstack([held, as_rows(pending_parameters, self._names)])
-        trials = Trials(X, Y, failed, held, unused)
+        trials = Trials(results, failed, held, unused)
         if self._own.fixed:
             x = propose_fixed(self._own.planner, trials, self._own.fixed)
         else:
@@ -132,6 +134,7 @@ def generation_strategy(
     outputs: Sequence[str] | None = None,
     objective: Callable[..., Tensor] | None = None,
     focus: Focus | None = None,
+    stochastic: bool = False,
 ) -> GenerationStrategy:
     """A strategy for Ax's `Client` that samples for the tails of the objective.
 
@@ -146,12 +149,13 @@ def generation_strategy(
             parameter is a number, or is left out.
         correlation: A `d x d` matrix as in `GaussianCopula`, in the order of `p_x`.
         acquisition: As in `Study`.
-        noise: As in `Study`.
+        noise: As in `Study`, for results without a `sem`.
         seed: As in `Study`.
         outputs: The `m` metrics to model. The default is those of Ax's objective: the
             samples serve each of several, or else their weighted sum.
         objective: As in `Study`, of those `outputs`. It cannot be saved.
         focus: As in `Study`.
+        stochastic: As in `Study`.
 
     Example:
         >>> strategy = generation_strategy({"x1": norm(0, 1), "x2": norm(0, 1)})
@@ -172,6 +176,9 @@ def generation_strategy(
     }
     if metrics is not None:  # Else a snapshot stays as older releases read it.
         arguments |= {"outputs": list(metrics), "objective": objective}
+    check_stochastic(stochastic, noise)
+    if stochastic:
+        arguments["stochastic"] = True
     if focus is not None:
         arguments["focus"] = focus
     return GenerationStrategy(name="botorch_glw", nodes=[TailNode(arguments)])

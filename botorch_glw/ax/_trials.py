@@ -9,22 +9,22 @@ from ax.core.trial_status import TrialStatus
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
+from botorch_glw.study._results import Results
 
 
 class Trials(NamedTuple):
     """The arms of an experiment, each counted once.
 
     Attributes:
-        X: The `n x d` points that were completed with a finite metric.
-        Y: Their `n x m` metrics, with NaN for each that has no such value.
+        results: The points that were completed with a finite metric, with the squares
+            of the metrics' `sem` as their variances.
         failed: Those that failed, or were completed without one.
         held: Those that are under way, or were stopped or abandoned. A value from part
             of a run is not the response, and the simulator did not fail there.
         unused: How many others there are.
     """
 
-    X: Array
-    Y: Array
+    results: Results
     failed: Array
     held: Array
     unused: int
@@ -72,16 +72,20 @@ def read_trials(
 ) -> Trials:
     """Sort the arms by their trial's state and those `metrics` alone."""
     results = {
-        (r.trial_index, r.arm_name, r.metric_name): r.mean for r in data.df.itertuples()
+        (r.trial_index, r.arm_name, r.metric_name): (r.mean, r.sem)
+        for r in data.df.itertuples()
     }
     kinds, points, values = [], [], []
     for index, trial in experiment.trials.items():
         abandoned = {arm.name for arm in trial.abandoned_arms}
         for arm in trial.arms:
-            value = [results.get((index, arm.name, m), np.nan) for m in metrics]
+            pairs = [
+                results.get((index, arm.name, m), (np.nan, np.nan)) for m in metrics
+            ]
+            value = np.array(pairs, dtype=np.float64).T
             if arm.name in abandoned:
                 kind = "held"
-            elif trial.status is TrialStatus.COMPLETED and np.isfinite(value).any():
+            elif trial.status is TrialStatus.COMPLETED and np.isfinite(value[0]).any():
                 kind = "done"
             elif trial.status in (TrialStatus.COMPLETED, TrialStatus.FAILED):
                 kind = "failed"
@@ -90,9 +94,14 @@ def read_trials(
             kinds.append(kind)
             points.append(arm.parameters)
             values.append(value)
-    X, Y = as_rows(points, names), np.reshape(values, (-1, len(metrics)))
-    Y = np.where(np.isfinite(Y), Y, np.nan)
+    X, table = as_rows(points, names), np.reshape(values, (-1, 2, len(metrics)))
+    Y, sem = np.where(np.isfinite(table), table, np.nan).transpose(1, 0, 2)
     # A status quo may have None for its parameters.
     state = np.where(np.isfinite(X).all(axis=1), np.array(kinds, dtype=str), "unused")
     done, failed, held = (state == kind for kind in ("done", "failed", "held"))
-    return Trials(X[done], Y[done], X[failed], X[held], int((state == "unused").sum()))
+    return Trials(
+        Results(X[done], Y[done], sem[done] ** 2),
+        X[failed],
+        X[held],
+        int((state == "unused").sum()),
+    )

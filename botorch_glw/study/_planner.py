@@ -15,16 +15,20 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
 from botorch_glw.acquisition._base import CandidateAcquisition
-from botorch_glw.models._fit import fit_surrogate
+from botorch_glw.models._fit import check_stochastic, fit_surrogate, record_of
+from botorch_glw.models._suspicion import looks_random
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.posteriors._objective import check_objective
+from botorch_glw.posteriors._reading import is_stochastic
+from botorch_glw.posteriors._row_store import scatter_of_objective
 from botorch_glw.response._distribution import ResponseDistribution, estimate_of
-from botorch_glw.response._estimate import Estimate
+from botorch_glw.response._estimate import Estimate, Notice
 from botorch_glw.response._focus import Focus, check_focus
 from botorch_glw.sampling._candidates import CandidateSet
-from botorch_glw.sampling._design import initial_design, initial_size
+from botorch_glw.sampling._design import initial_design
 from botorch_glw.study._failures import safe_candidates
+from botorch_glw.study._results import Results
 
 
 def _require_keywords(acquisition: Callable[..., Any], goals: dict[str, Any]) -> None:
@@ -87,16 +91,12 @@ def read_goals(
     return goals
 
 
-def can_fit(X: Array, Y: Array) -> bool:
-    """Whether every output has results enough to leave the first design."""
-    return bool(np.isfinite(Y).sum(axis=0).min() >= initial_size(X.shape[1]))
-
-
 class Planner:
     """Turns the evaluations so far, of `width` outputs, into a model and new points.
 
     Attributes:
         has_response: Whether the outputs make one response, with none being chosen.
+        is_noisy: Whether a point may have two different results.
     """
 
     def __init__(
@@ -108,7 +108,13 @@ class Planner:
         objective: Any = None,
         width: int = 1,
         focus: Focus | None = None,
+        stochastic: bool = False,
     ) -> None:
+        check_stochastic(stochastic, noise)
+        if stochastic and objective is not None:
+            raise scatter_of_objective()
+        self.stochastic, self._notice = bool(stochastic), Notice()
+        self.is_noisy = self.stochastic or bool(noise != 0)
         self._goals = read_goals(acquisition, width, objective, focus)
         self.focus = check_focus(focus, core_of(candidates))
         self.has_response = width == 1 or objective is not None
@@ -118,42 +124,95 @@ class Planner:
         self._cache, self._lock = PosteriorCache(candidates), threading.RLock()
         self._fitted: tuple[Array, SingleTaskGP | ModelListGP] | None = None
 
-    def fit(self, X: Array, Y: Array) -> SingleTaskGP | ModelListGP:
-        """The surrogate of the `n x d` inputs and `n x m` outputs."""
+    def _variances(self, results: Results) -> Array | float | None:
+        """The known variances, and the study's `noise` for results without one."""
+        known = results.Yvar[~np.isnan(results.Yvar)]
+        if not known.size:
+            # Results that contradict each other cannot be taken as exact.
+            return None if self.contradiction(results) else self._noise
+        other = known.mean() if self._noise is None else self._noise
+        return np.where(np.isnan(results.Yvar), other, results.Yvar)
+
+    def fit(self, results: Results) -> SingleTaskGP | ModelListGP:
+        """The surrogate of the results."""
         with self._lock:
-            data, (seen, model) = np.hstack([X, Y]), self._fitted or (np.empty(0), None)
+            data, (seen, model) = (
+                np.hstack(results),
+                self._fitted or (np.empty(0), None),
+            )
             if model is None or not np.array_equal(seen, data, equal_nan=True):
                 model = fit_surrogate(
-                    X, Y, previous=model, noise=self._noise, candidates=self.candidates
+                    results.X,
+                    results.Y,
+                    previous=model,
+                    noise=self._variances(results),
+                    candidates=self.candidates,
+                    stochastic=self.stochastic,
                 )
                 self._fitted = data, model
             return model
 
+    def contradiction(self, results: Results) -> str | None:
+        """What shows that a simulator which is taken as deterministic is not."""
+        if self.is_noisy or (pair := results.conflict()) is None:
+            return None
+        first, second = (", ".join(f"{y:.6g}" for y in results.Y[i]) for i in pair)
+        return (
+            f"The simulator is not deterministic: runs {pair[0]} and {pair[1]} have "
+            f"the same inputs, and gave {first} and {second}. The answers leave that "
+            "scatter out, so their tails are too light. If it is part of the response, "
+            "open the study with `stochastic=True`. If it is a measurement error, use "
+            "`noise=None`."
+        )
+
+    def check_run(self, results: Results, taken: Array) -> Array | None:
+        """A point to run again, once, if results that should be exact look random."""
+        unique = len(np.unique(taken, axis=0)) == len(taken)
+        if self.is_noisy or not (
+            unique and results.suffice and np.isnan(results.Yvar).all()
+        ):
+            return None
+        model = self.fit(results)
+        for j, member in enumerate(getattr(model, "models", [model])):
+            if looks_random(record := record_of(member)):
+                sizes = np.nan_to_num(abs(results.Y[:, j]))
+                sizes[
+                    np.isin(results.Y[:, j], record.data[list(record.fit.wild), -1])
+                ] = 0
+                return results.X[sizes.argmax()]
+        return None
+
     def response(
         self,
-        X: Array,
-        Y: Array,
+        results: Results,
         output: int | None = None,
         revised: CandidateSet | None = None,
     ) -> ResponseDistribution:
         """That surrogate's distribution of the objective, or else of one `output`."""
-        model: Any = self.fit(X, Y)
+        model: Any = self.fit(results)
         options: dict[str, Any] = {}
         if output is None and self.objective is not None:
             options["objective"] = self.objective
         if output is None and revised is None:
             options["focus"] = self.focus
-        if output is not None and Y.shape[1] > 1:
+        if output is not None and results.Y.shape[1] > 1:
             model = model.models[output]
         elif revised is None:
             options["cache"] = self._cache
         candidates = self.candidates if revised is None else revised
-        return ResponseDistribution.from_model(model, candidates, **options)
+        response = ResponseDistribution.from_model(model, candidates, **options)
+        core_of(response).notice = self._notice
+        return response
 
-    def estimate(self, X: Array, Y: Array) -> Estimate:
+    def estimate(self, results: Results) -> Estimate:
         """The core of the objective's `response`, which raises no warning."""
-        model, store = self.fit(X, Y), core_of(self._cache)
-        posterior = store.read(model, None, self.objective)
+        model, store = self.fit(results), core_of(self._cache)
+        scatters = is_stochastic(model)
+        posterior = (
+            store.read_with_scatter(model)
+            if scatters
+            else store.read(model, None, self.objective)
+        )
         return estimate_of(model, posterior, store.rule, store, None)
 
     def is_exhausted(self, taken: Array) -> bool:
@@ -162,22 +221,22 @@ class Planner:
         return all(tuple(x) in used for x in left)
 
     def acquisition(
-        self, X: Array, Y: Array, failed: Array, pending: Array
+        self, results: Results, failed: Array, pending: Array
     ) -> tuple[AcquisitionFunction, CandidateSet]:
         """The acquisition, and its candidates: those that are unlikely to fail."""
-        candidates, cache = self.candidates, self._cache
+        (X, Y, _), candidates, cache = results, self.candidates, self._cache
         if len(failed):
             candidates = safe_candidates(candidates, X, failed)
             cache = PosteriorCache(candidates)
         # An output stays in doubt where it is missing, and would draw every run there.
         held = as_tensor(np.vstack([pending, X[np.isnan(Y).any(axis=1)]]))
         acqf = self._acquisition(
-            self.fit(X, Y), candidates, cache=cache, X_pending=held, **self._goals
+            self.fit(results), candidates, cache=cache, X_pending=held, **self._goals
         )
         return acqf, candidates
 
     def propose(
-        self, q: int, X: Array, Y: Array, failed: Array, pending: Array, skip: int = 0
+        self, q: int, results: Results, failed: Array, pending: Array, skip: int = 0
     ) -> Array:
         """The next `q x d` points, given the successes, failures and pending points.
 
@@ -187,12 +246,12 @@ class Planner:
             raise InputError(
                 f"`q` is {q}, more than the {len(self.candidates)} candidates."
             )
-        if not can_fit(X, Y):
-            taken = skip + len(X) + len(failed) + len(pending)
+        if not results.suffice:
+            taken = skip + len(results.X) + len(failed) + len(pending)
             return initial_design(core_of(self.candidates), taken + q, self._seed)[
                 taken:
             ]
-        acqf, candidates = self.acquisition(X, Y, failed, pending)
+        acqf, candidates = self.acquisition(results, failed, pending)
         return optimize_acqf_mcdo(acqf, q, candidates=candidates, X_avoid=failed)[
             0
         ].numpy()

@@ -3,14 +3,14 @@
 import numpy as np
 from tqdm import tqdm
 
-from botorch_glw._checks import Array
 from botorch_glw._exceptions import SurrogateWarning, warn
 from botorch_glw._facade import wrap
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import is_a_number
 from botorch_glw.response._progress import Answer, answer
 from botorch_glw.sampling._design import initial_size
-from botorch_glw.study._planner import Planner, can_fit
+from botorch_glw.study._planner import Planner
+from botorch_glw.study._results import Results
 
 _CALM = 5  # Results in a row that must be good enough. One alone can be luck.
 _SEARCH = 14  # Runs after the first design, to look for a region that it missed.
@@ -34,64 +34,65 @@ class Progress:
         self._answers: dict[int, Answer] = {}
         self._started = self._stopped = False
 
-    def update(self, X: Array, Y: Array, failures: int) -> bool:
+    def update(self, results: Results, failures: int) -> bool:
         """Show the results so far, and return whether they are enough."""
         bar, shown = self._bar, {"failed": str(failures)}
-        if self._planner.has_response and can_fit(X, Y):
+        if self._planner.has_response and results.suffice:
             if self._tolerance or not (bar.disable or self._focus):
-                self._stopped |= self._is_tolerable(X, Y)
-                shown["uncertainty"] = f"{self._uncertainties[len(X)]:.3g}"
+                self._stopped |= self._is_tolerable(results)
+                shown["uncertainty"] = f"{self._uncertainties[len(results.X)]:.3g}"
             if self._focus and (self._precision or not bar.disable):
-                self._stopped |= self._is_precise(X, Y)
-                level, p, low, high, _ = self._answers[len(X)]
+                self._stopped |= self._is_precise(results)
+                level, p, low, high, _ = self._answers[len(results.X)]
                 side = ">" if self._focus.tail == "upper" else "<="
                 shown[f"P(y{side}{level:.4g})"] = f"{p:.3g} [{low:.3g}, {high:.3g}]"
         bar.set_postfix(shown, refresh=False)
-        bar.n = min(len(X) + failures, bar.total)
+        bar.n = min(len(results.X) + failures, bar.total)
         if not self._started:  # What was on file took none of this run's time.
             bar.initial, self._started = bar.n, True
         bar.update(0)
         return self._stopped
 
-    def _is_tolerable(self, X: Array, Y: Array) -> bool:
-        if len(X) not in self._uncertainties:
-            response = wrap(ResponseDistribution, self._planner.estimate(X, Y))
-            self._uncertainties[len(X)] = float(response.uncertainty())
+    def _is_tolerable(self, results: Results) -> bool:
+        if len(results.X) not in self._uncertainties:
+            response = wrap(ResponseDistribution, self._planner.estimate(results))
+            self._uncertainties[len(results.X)] = float(response.uncertainty())
         recent = list(self._uncertainties.values())[-_CALM:]
         # A constant response has no uncertainty, and has shown nothing yet.
         return bool(
             self._tolerance
             and len(recent) == _CALM
             and max(recent) <= self._tolerance
-            and (np.nanmax(Y, axis=0) > np.nanmin(Y, axis=0)).any()
+            and (np.nanmax(results.Y, axis=0) > np.nanmin(results.Y, axis=0)).any()
         )
 
     def _is_good(self, found: Answer) -> bool:
         return found.doubt is None and found.precision <= (self._precision or 0.0)
 
-    def _quick_answer(self, X: Array, Y: Array, n: int) -> Answer:
+    def _quick_answer(self, results: Results, n: int) -> Answer:
         if n not in self._answers:
             assert self._focus is not None
             points = _POINTS * int(np.clip(0.1 / (self._precision or 1), 1, 4) ** 2)
-            estimate = self._planner.estimate(X[:n], Y[:n])
+            estimate = self._planner.estimate(results.first(n))
             self._answers[n] = answer(estimate, self._focus, points)
         return self._answers[n]
 
-    def _is_precise(self, X: Array, Y: Array) -> bool:
+    def _is_precise(self, results: Results) -> bool:
         """Whether the last results were all good, and `response()` will agree."""
-        n, known = len(X), len(X) in self._answers
-        if not self._is_good(self._quick_answer(X, Y, n)) or known:
+        n, known = len(results.X), len(results.X) in self._answers
+        if not self._is_good(self._quick_answer(results, n)) or known:
             return False
-        if n < initial_size(X.shape[1]) + _SEARCH:
+        if n < initial_size(results.X.shape[1]) + _SEARCH:
             return False
         # Earlier ones are not known yet after a resume, or if results came together.
         for k in range(n - 1, n - _CALM, -1):
             if not (
-                can_fit(X[:k], Y[:k]) and self._is_good(self._quick_answer(X, Y, k))
+                results.first(k).suffice
+                and self._is_good(self._quick_answer(results, k))
             ):
                 return False
         assert self._focus is not None
-        self._answers[n] = answer(self._planner.estimate(X, Y), self._focus)
+        self._answers[n] = answer(self._planner.estimate(results), self._focus)
         return self._is_good(self._answers[n])
 
     def finish(self) -> None:

@@ -31,6 +31,8 @@ def record(
         if row is None or row.awaits(message is None):
             id = transaction.add(x, "asked") if row is None else row.id
             transaction.finish(id, x, y.tolist(), message)
+            if told.Yvar is not None and message is None:
+                transaction.set_variance(id, told.Yvar[i].tolist())
             new.append(i)
         elif row.state == "done" and (np.isnan(row.y) & ~np.isnan(y)).any():
             transaction.complete(row.id, np.where(np.isnan(row.y), y, row.y).tolist())

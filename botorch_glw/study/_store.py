@@ -1,6 +1,7 @@
 """A study's SQLite file. `docs/studies.md` describes the format."""
 
 import json
+import math
 import sqlite3
 import threading
 import time
@@ -29,6 +30,7 @@ class Row:
     state: State
     y: list[float]
     message: str | None
+    variance: Sequence[float] = ()
 
     def awaits(self, success: bool) -> bool:
         """Whether a success, or else a failure, may be recorded in this row."""
@@ -45,13 +47,15 @@ class Transaction:
 
     def rows(self) -> list[Row]:
         """Finished evaluations in the order they finished, then the pending ones."""
+        # A file of format 1 that cannot be written has not been migrated.
+        column = "variance" if _format.version_of(self._connection) > 1 else "NULL"
         found = self._connection.execute(
-            "SELECT id, x, state, y, message FROM evaluations "
+            f"SELECT id, x, state, y, message, {column} FROM evaluations "
             "ORDER BY position IS NULL, position, id"
         )
         return [
-            Row(id, json.loads(x), state, _format.unpack(y), message)
-            for id, x, state, y, message in found
+            Row(id, json.loads(x), state, _format.unpack(y), message, _format.unpack(v))
+            for id, x, state, y, message, v in found
         ]
 
     def add(self, x: Array, state: State) -> int:
@@ -93,6 +97,13 @@ class Transaction:
             "position = (SELECT 1 + COALESCE(MAX(position), 0) FROM evaluations) "
             "WHERE id = ?",
             (json.dumps(x.tolist()), *outcome, time.time(), id),
+        )
+
+    def set_variance(self, id: int, variance: Sequence[float]) -> None:
+        """Give a result its known variances, with NaN for each that is not known."""
+        cell = _format.pack(variance) if any(map(math.isfinite, variance)) else None
+        self._connection.execute(
+            "UPDATE evaluations SET variance = ? WHERE id = ?", (cell, id)
         )
 
     def complete(self, id: int, y: Sequence[float]) -> None:

@@ -14,7 +14,13 @@ from torch import Tensor
 
 from botorch_glw._checks import Array, as_count, as_number, as_tensor
 from botorch_glw._compute.progress import progress_bar
-from botorch_glw._exceptions import InputError, StorageError, StudyError
+from botorch_glw._exceptions import (
+    InputError,
+    StorageError,
+    StudyError,
+    SurrogateWarning,
+    warn,
+)
 from botorch_glw._facade import core_of
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus, is_a_number
@@ -28,6 +34,7 @@ from botorch_glw.study._planner import Planner
 from botorch_glw.study._problem import as_candidates, revised_candidates
 from botorch_glw.study._progress import Progress
 from botorch_glw.study._recording import record
+from botorch_glw.study._results import Results
 from botorch_glw.study._running import Run
 from botorch_glw.study._store import Row, State, Store
 from botorch_glw.study._tables import as_frame
@@ -57,12 +64,14 @@ class Study:
         acquisition: Called as `acquisition(model, candidates, cache=, X_pending=)`,
             and with `objective=` and `focus=` if set. The default is
             `AdaptiveLikelihoodWeighted`.
-        noise: The simulator's noise variance: 0, a number, or None to learn it.
+        noise: The variance of a measurement error, which the answer leaves out: 0, a
+            number, or None to learn it.
         outputs: The names of `m` outputs, each of which gets its own surrogate.
         objective: Makes one response of them: a function from `... x m` tensors to
             `...`, a function `(Y, X)`, or an `MCAcquisitionObjective`. Without one
             the samples serve all outputs. It is not stored, and may change.
         focus: Spends the runs on one tail or one number. It may change too.
+        stochastic: Whether the simulator is random, and its scatter part of the answer.
 
     Example:
         >>> study = Study([norm(0, 1), norm(0, 1)])
@@ -82,6 +91,7 @@ class Study:
         outputs: Sequence[str] | None = None,
         objective: Callable[..., Tensor] | None = None,
         focus: Focus | None = None,
+        stochastic: bool = False,
     ) -> None:
         if not (path is None or isinstance(path, str | os.PathLike)):
             raise InputError(f"`path` must be a file's path or None, not {path!r}.")
@@ -93,6 +103,7 @@ class Study:
             "noise": noise,
             "objective": objective,
             "focus": focus,
+            "stochastic": stochastic,
         }
         self._open(as_candidates(p_x, bounds, seed), file)
 
@@ -136,19 +147,25 @@ class Study:
         points = [row.x for row in rows if row.state in states]
         return np.reshape(points, (-1, self._columns.dim))
 
-    def _data(self, rows: list[Row]) -> tuple[Array, Array]:
-        Y = [row.y for row in rows if row.state == "done"]
-        return self._inputs(rows, "done"), np.reshape(Y, (-1, self._columns.width))
+    def _data(self, rows: list[Row]) -> Results:
+        done, width = [row for row in rows if row.state == "done"], self._columns.width
+        Y = np.reshape([row.y for row in done], (-1, width))
+        Yvar = np.reshape([row.variance or [np.nan] * width for row in done], Y.shape)
+        return Results(self._inputs(rows, "done"), Y, Yvar)
 
-    def _data_to_fit(self, rows: list[Row]) -> tuple[Array, Array]:
-        X, Y = self._data(rows)
-        for j in np.flatnonzero(np.isnan(Y).all(axis=0)):
-            of = f" of {self._columns.y_labels[j]!r}" if len(X) else ""
+    def _data_to_fit(self, rows: list[Row]) -> Results:
+        results = self._data(rows)
+        for j in np.flatnonzero(np.isnan(results.Y).all(axis=0)):
+            of = f" of {self._columns.y_labels[j]!r}" if len(results.X) else ""
             raise StudyError(
                 f"The study has no successful evaluation{of} yet: `run` or `tell` "
                 "first."
             )
-        return X, Y
+        return results
+
+    def _warn_of_scatter(self, results: Results) -> None:
+        if message := self._planner.contradiction(results):
+            warn(message, SurrogateWarning)
 
     def _require_response(self, what: str, remedy: str) -> None:
         if not self._planner.has_response:
@@ -157,10 +174,6 @@ class Study:
                 f"{self._columns.y_labels} and no `objective`. Give it one, or "
                 f"{remedy}."
             )
-
-    @property
-    def _is_noisy(self) -> bool:
-        return bool(self._options["noise"] != 0)
 
     @property
     def names(self) -> list[str] | None:
@@ -197,7 +210,7 @@ class Study:
     @property
     def model(self) -> SingleTaskGP | ModelListGP:
         """The surrogate of the successful evaluations, or one for each output."""
-        return self._planner.fit(*self._data_to_fit(self._store.rows()))
+        return self._planner.fit(self._data_to_fit(self._store.rows()))
 
     def table(self) -> "DataFrame":
         """A row for each point: its inputs, its outputs, `state` and `message`.
@@ -219,12 +232,12 @@ class Study:
                 skip = false_starts(rows)
                 failed = self._inputs(rows[skip:], "failed")
                 pending = self._inputs(rows, *_PENDING)
-                X = self._planner.propose(q, *self._data(rows), failed, pending, skip)
+                X = self._planner.propose(q, self._data(rows), failed, pending, skip)
                 with self._store.writing() as transaction:
                     if len(transaction.rows()) == len(rows):  # Else another has asked.
                         return [transaction.add(x, state) for x in X], X
 
-    def tell(self, X: Any, Y: Any = None) -> None:
+    def tell(self, X: Any, Y: Any = None, Yvar: Any = None) -> None:
         """Record results: all of them or, after an error, none.
 
         Args:
@@ -236,12 +249,14 @@ class Study:
                 or missing is a gap, and a row of gaps is a failure. Without `Y`, `X`
                 is like `table()`: rows without a result are left alone, unless their
                 `state` is "failed", and rows that are stored already are skipped.
+            Yvar: The known variances of `Y`, in its shape, with NaN for unknown ones.
+                Like `noise`, they are measurement errors.
         """
-        told = read_told(X, Y, self._columns)
+        told = read_told(X, Y, Yvar, self._columns)
         told = told._replace(X=self._matcher.restored(told.X))
         try:
             with self._store.writing() as transaction:
-                new = record(transaction, told, self._matcher, self._is_noisy)
+                new = record(transaction, told, self._matcher, self._planner.is_noisy)
                 self._matcher.warn_if_outside(told.X[new], stacklevel=2)
         except StorageError as error:
             if Y is None:  # Unlike the table, arrays would repeat what is stored.
@@ -319,14 +334,18 @@ class Study:
 
         def propose(rows: list[Row]) -> tuple[int, Array] | None:
             taken = np.array([row.x for row in rows])
-            if not self._is_noisy and self._planner.is_exhausted(taken):
+            if not self._planner.is_noisy and self._planner.is_exhausted(taken):
                 return None
+            again = self._planner.check_run(self._data(rows), taken)
+            if again is not None:
+                with self._store.writing() as transaction:
+                    return transaction.add(again, "running"), again
             ids, X = self._propose(1, "running")
             return ids[0], X[0]
 
         def report(rows: list[Row]) -> bool:
             failures = sum(row.state == "failed" for row in rows)
-            return watcher.update(*self._data(rows), failures)
+            return watcher.update(self._data(rows), failures)
 
         with (
             self._store.sole_runner(),
@@ -335,6 +354,7 @@ class Study:
             watcher = Progress(self._planner, bar, tolerance, precision)
             settings = f, budget, executor, workers, timeout
             Run(self._store, self._columns, propose, report, *settings).go()
+        self._warn_of_scatter(self._data(self._store.rows()))
         watcher.finish()
 
     def response(
@@ -356,11 +376,12 @@ class Study:
         if output is None:
             self._require_response("`response()`", f"ask for `response({labels[0]!r})`")
         rows, own = self._store.rows(), self._planner.candidates
-        X, Y = self._data_to_fit(rows)
+        X, Y, _ = results = self._data_to_fit(rows)
         revised = revised_candidates(own, p_x, bounds, self._options["seed"])
         gaps = {
             n: np.isnan(Y[:, j]) for j, n in enumerate(labels) if index in (None, j)
         }
         failed = self._inputs(rows[false_starts(rows) :], "failed")
         warn_of_failures(revised or own, X, gaps, failed)
-        return self._planner.response(X, Y, index, revised)
+        self._warn_of_scatter(results)
+        return self._planner.response(results, index, revised)

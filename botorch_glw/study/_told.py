@@ -21,6 +21,7 @@ class Told(NamedTuple):
         messages: Why each failed, or None.
         places: For a table of both `X` and `Y`, what a message calls each row.
         listed: For such a table, whether each row's state shows it to be a study's.
+        Yvar: The known variances of `Y`, if any were given.
     """
 
     X: Array
@@ -28,6 +29,7 @@ class Told(NamedTuple):
     messages: list[str | None]
     places: list[str] | None = None
     listed: Array | None = None
+    Yvar: Array | None = None
 
 
 def _table(value: Any, argument: str, columns: Columns) -> Table:
@@ -100,8 +102,26 @@ def _read_outputs(Y: Any, columns: Columns, rows: int) -> Array:
     return values.reshape(rows, len(labels))
 
 
-def read_told(X: Any, Y: Any, columns: Columns) -> Told:
+def _read_variances(Yvar: Any, columns: Columns, rows: int) -> Array:
+    if not is_table(Yvar) and as_array(Yvar, "Yvar").ndim == 0:
+        Yvar = np.full((rows, columns.width), Yvar)
+    try:
+        variances = _read_outputs(Yvar, columns, rows)
+    except InputError as error:
+        raise InputError(str(error).replace("`Y`", "`Yvar`")) from error
+    if ((variances < 0) | np.isinf(variances)).any():
+        raise InputError(
+            "`Yvar` holds variances, which cannot be negative or infinite."
+        )
+    return variances
+
+
+def read_told(X: Any, Y: Any, Yvar: Any, columns: Columns) -> Told:
     """Check the arguments of `tell`. Rows of a table that say nothing are dropped."""
+    if Y is None and Yvar is not None:
+        raise InputError(
+            "`Yvar` needs `Y`: give the inputs and the results separately."
+        )
     if Y is None:
         return _read_whole(X, columns)
     if is_table(X):
@@ -111,9 +131,15 @@ def read_told(X: Any, Y: Any, columns: Columns) -> Told:
         values = _read_outputs(Y, columns, len(points))
         used = ~np.isnan(np.hstack([points, values])).all(axis=1)
         _require_inputs(points, used, table, table.headers if plain else labels)
-        points, values = points[used], values[used]
     else:
         points = as_points(X, "X", columns.dim, allow_empty=True)
-        values = _read_outputs(Y, columns, len(points))
+        values, used = (
+            _read_outputs(Y, columns, len(points)),
+            np.ones(len(points), bool),
+        )
+    variances = (
+        None if Yvar is None else _read_variances(Yvar, columns, len(points))[used]
+    )
+    points, values = points[used], values[used]
     messages = [failure_message(y) for y in values.tolist()]
-    return Told(points, _without_infinities(values), messages)
+    return Told(points, _without_infinities(values), messages, Yvar=variances)

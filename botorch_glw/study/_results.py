@@ -1,0 +1,50 @@
+"""The successful evaluations, as arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_glw._checks import Array
+from botorch_glw.sampling._design import initial_size
+
+_DIFFERENT = 1e-3  # Of the results' deviation: more than a solver's own jitter.
+
+
+class Results(NamedTuple):
+    """Evaluations, in the order they ended.
+
+    Attributes:
+        X: The `n x d` inputs.
+        Y: The `n x m` outputs, with NaN for a gap.
+        Yvar: Their known variances, with NaN where there is none.
+    """
+
+    X: Array
+    Y: Array
+    Yvar: Array
+
+    def first(self, n: int) -> "Results":
+        """The first `n` of them."""
+        return Results(self.X[:n], self.Y[:n], self.Yvar[:n])
+
+    @property
+    def suffice(self) -> bool:
+        """Whether every output has results enough to leave the first design."""
+        return bool(
+            np.isfinite(self.Y).sum(axis=0).min() >= initial_size(self.X.shape[1])
+        )
+
+    def repeats(self) -> list[tuple[int, int]]:
+        """Each run that repeats an earlier one's inputs, after that one."""
+        seen: dict[bytes, int] = {}
+        pairs = ((seen.setdefault(x.tobytes(), j), j) for j, x in enumerate(self.X))
+        return [(i, j) for i, j in pairs if i != j]
+
+    def conflict(self) -> tuple[int, int] | None:
+        """Two runs without known variances whose inputs agree, but not the results."""
+        exact = np.where(self.Yvar > 0, np.nan, self.Y)
+        for i, j in self.repeats():
+            spread = np.ma.masked_invalid(self.Y).std(axis=0).filled(0.0)
+            if (abs(exact[i] - exact[j]) > _DIFFERENT * spread).any():
+                return i, j
+        return None
