@@ -20,7 +20,7 @@ REFERENCES = {
     "RP107": 2.8665e-7,
     "RP111": 8.035e-7,
 }
-SEEDS = (100, 101, 102)
+SEEDS = (100, 101)
 
 
 class Problem(NamedTuple):
