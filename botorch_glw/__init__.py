@@ -12,6 +12,7 @@ from botorch_glw._exceptions import (
     UnsupportedModelError,
 )
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
+from botorch_glw.acquisition._bound import LikelihoodWeightedUpperConfidenceBound
 from botorch_glw.acquisition._generalized import (
     GeneralizedLikelihoodWeighted,
     LogGeneralizedLikelihoodWeighted,
@@ -41,6 +42,7 @@ __all__ = [
     "InputError",
     "IntegratedLikelihoodWeighted",
     "LikelihoodWeighted",
+    "LikelihoodWeightedUpperConfidenceBound",
     "LogGeneralizedLikelihoodWeighted",
     "PointwiseAcquisitionFunction",
     "PosteriorCache",

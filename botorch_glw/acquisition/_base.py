@@ -55,10 +55,12 @@ class Scorer(NamedTuple):
         candidates: The acquisition's own.
         rank: Ranks them from the cache, given the pending points and whether more
             will follow. None if only `forward` knows the values.
+        repeats: Whether a point that has been seen is worth having again.
     """
 
     candidates: CandidateSet
     rank: Callable[[Array, bool], Ranking] | None
+    repeats: bool = False
 
 
 class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):

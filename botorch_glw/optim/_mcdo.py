@@ -63,6 +63,7 @@ def optimize_acqf_mcdo(
     point freely if the noise was stated, and only as a last resort if it was learned. A
     batch is greedy: each pick is the best candidate with the earlier picks pending.
     With a `Focus`, the adaptive rule adds points near its limit to the candidates.
+    `LikelihoodWeightedUpperConfidenceBound` may repeat any point that has been seen.
 
     Args:
         acq_function: One of this package's acquisitions or, with `candidates`, any
@@ -107,6 +108,8 @@ def optimize_acqf_mcdo(
     avoid = as_points([] if X_avoid is None else X_avoid, "X_avoid", rule.dim, True)
     pending = wrapped.pending(rule.dim)
     exact, doubtful = spent_inputs(getattr(wrapped.inner, "model", None), X.shape[1])
+    if own and own.repeats:
+        exact = doubtful = X[:0]
     barred = np.vstack([pending, wrapped.widen(avoid, "X_avoid"), exact])
     bare = wrapped.inner is acq_function
     cached = own.rank if own and bare and candidates is own.candidates else None
