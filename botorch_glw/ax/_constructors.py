@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_glw._checks import as_array
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
+from botorch_glw.acquisition._bound import LikelihoodWeightedUpperConfidenceBound
 from botorch_glw.acquisition._generalized import (
     GeneralizedLikelihoodWeighted,
     LogGeneralizedLikelihoodWeighted,
@@ -81,3 +82,23 @@ def _construct_generalized_inputs(
         constraints,
     )
     return {**shared, "alpha": alpha, "t": t}
+
+
+@acqf_input_constructor(LikelihoodWeightedUpperConfidenceBound)
+def _construct_bound_inputs(
+    model: Model,
+    candidates: CandidateSet | None = None,
+    beta: float = 4.0,
+    alpha: float = 3.0,
+    t: float = 0.5,
+    maximize: bool = True,  # Ax gives its direction in `posterior_transform`.
+    bounds: list[tuple[float, float]] | None = None,
+    cache: PosteriorCache | None = None,
+    bandwidth: float | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    X_pending: Tensor | None = None,
+    constraints: list[Callable[[Tensor], Tensor]] | None = None,
+) -> dict[str, Any]:
+    rest = bounds, cache, bandwidth, posterior_transform, X_pending, constraints
+    shared = _construct_generalized_inputs(model, candidates, alpha, t, *rest)
+    return {**shared, "beta": beta, "maximize": maximize}
