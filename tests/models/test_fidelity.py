@@ -226,6 +226,7 @@ def test_a_failed_fit_falls_back(monkeypatch):
         (lambda: fit(X, biased(X), candidates=TARGET), "no column for the fidelity"),
         (lambda: fit(X, biased(X), torch.tensor([[0] * 3, [1] * 3])), "2 x 2"),
         (lambda: fit(X.flip(1), biased(X)), "at most 8 distinct fidelities"),
+        (lambda: fit(X, biased(X), stochastic=True), "stochastic=True.*fidelity=True"),
         (lambda: fit(X, biased(X), previous=3), "`previous` must be a model"),
         (lambda: fitted().posterior(at(X[:2, :2], 0.5)), "no run at fidelity 0.5"),
         (
