@@ -39,7 +39,7 @@ def jobs(quick):
             baselines = ["filling", "variance"] if problem in PAPER else []
             for method in (*baselines, *FIXED_RULES, "adaptive"):
                 yield job("learned", method)
-            if problem in PAPER:
+            if problem in PAPER and "3d" not in problem:
                 yield job("scales", "adaptive")
             if problem in ("oscillator", "rbf"):
                 yield from (job("learned", m, 4) for m in ("glw 3 1", "adaptive"))

@@ -51,6 +51,15 @@ def print_tables(runs):
         header = ["Problem", *(STYLES[m][0] for m in methods)]
         print_table(f"Mean (median) final error, {kernel} kernels", header, rows)
 
+    rows = [
+        [p, cell(p, "learned", "adaptive", 1), cell(p, "scales", "adaptive", 1)]
+        for p in PAPER
+        if (p, "scales", "adaptive", 1) in runs
+    ]
+    print_table(
+        "The adaptive rule", ["Problem", "Plain scales", "Learned scales"], rows
+    )
+
     for title, names in (
         ("paper", PAPER),
         ("development", DEVELOPMENT),

@@ -10,9 +10,8 @@ from torch import Tensor
 from botorch_glw._checks import Array, TensorLike, as_number
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import CandidateAcquisition, Scorer
-from botorch_glw.acquisition._generalized import _checked as checked_alpha_and_t
 from botorch_glw.acquisition._scores import Scores
-from botorch_glw.acquisition._weights import LikelihoodWeight
+from botorch_glw.acquisition._weights import LikelihoodWeight, check_alpha_and_t
 from botorch_glw.posteriors._base import ScalarPosterior, safe_sqrt
 from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.sampling._candidates import CandidateSet
@@ -28,7 +27,7 @@ def _checked(
 ) -> tuple[float, float, float, bool]:
     if not isinstance(maximize, bool | np.bool_):
         raise InputError(f"`maximize` must be True or False, not {maximize!r}.")
-    return as_number(beta, "beta"), *checked_alpha_and_t(alpha, t), bool(maximize)
+    return as_number(beta, "beta"), *check_alpha_and_t(alpha, t), bool(maximize)
 
 
 class LikelihoodWeightedUpperConfidenceBound(CandidateAcquisition):

@@ -3,18 +3,11 @@
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 
-from botorch_glw._checks import Array, TensorLike, as_number
-from botorch_glw._exceptions import InputError
+from botorch_glw._checks import Array, TensorLike
 from botorch_glw.acquisition._likelihood_weighted import WeightedVariance
-from botorch_glw.acquisition._weights import MAX_T, LikelihoodWeight
+from botorch_glw.acquisition._weights import LikelihoodWeight, check_alpha_and_t
 from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.sampling._candidates import CandidateSet
-
-
-def _checked(alpha: float, t: float) -> tuple[float, float]:
-    if as_number(t, "t") > MAX_T:
-        raise InputError(f"`t` must be at most {MAX_T:g}, not {t}. Try 1 to 1.6.")
-    return as_number(alpha, "alpha"), as_number(t, "t")
 
 
 class GeneralizedLikelihoodWeighted(WeightedVariance):
@@ -52,7 +45,7 @@ class GeneralizedLikelihoodWeighted(WeightedVariance):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: TensorLike | None = None,
     ) -> None:
-        self.alpha, self.t = _checked(alpha, t)
+        self.alpha, self.t = check_alpha_and_t(alpha, t)
         super().__init__(
             model,
             candidates,
@@ -63,7 +56,7 @@ class GeneralizedLikelihoodWeighted(WeightedVariance):
         )
 
     def _parameters_key(self) -> tuple[float, float]:
-        return _checked(self.alpha, self.t)
+        return check_alpha_and_t(self.alpha, self.t)
 
     def _weight(self, mean: Array, variance: Array) -> LikelihoodWeight:
         alpha, t = self._parameters_key()

@@ -3,11 +3,19 @@
 import torch
 from torch import Tensor
 
-from botorch_glw._checks import Array
+from botorch_glw._checks import Array, as_number
+from botorch_glw._exceptions import InputError
 from botorch_glw.density._estimate import shifted_densities, sum_of_powers
 from botorch_glw.posteriors._base import safe_sqrt
 
 MAX_T = 10.0  # Past this, powers of densities that span 1e16 leave float64's range.
+
+
+def check_alpha_and_t(alpha: float, t: float) -> tuple[float, float]:
+    """The paper's two parameters, as numbers in their ranges."""
+    if as_number(t, "t") > MAX_T:
+        raise InputError(f"`t` must be at most {MAX_T:g}, not {t}. Try 1 to 1.6.")
+    return as_number(alpha, "alpha"), as_number(t, "t")
 
 
 class LikelihoodWeight:

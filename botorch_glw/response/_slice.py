@@ -70,11 +70,10 @@ def samples_over_surrogate(
                 event.threshold, link(surrogate.moments(line)[0]), line[:, -1]
             )
             point = np.append(point, z)
-    # Just inside the box, as a formula may have a pole at its edge.
-    shares = np.linspace(1e-3, 1 - 1e-3, _GRID)
-    mesh = np.meshgrid(
-        *(low + shares * (high - low) for low, high in rule.bounds.T[pair])
-    )
+    # Not the box, whose ends may lie where p_x never goes and a formula has a pole.
+    seen = np.vstack([rule.X, X])[:, pair]
+    ends = zip(seen.min(axis=0), seen.max(axis=0), strict=True)
+    mesh = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in ends))
     through = point
     if through is None:
         through = np.array(
