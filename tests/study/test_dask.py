@@ -8,7 +8,7 @@ import dask
 import pytest
 from dask.distributed import Client, LocalCluster, get_worker
 
-from botorch_glw import Study, StudyError
+from botorch_glw import Study, StudyError, SurrogateWarning
 from tests.helpers import BOUNDS, P_X
 from tests.study.running import FIRST, SECOND, counts, run, total, until
 
@@ -60,7 +60,8 @@ def test_equal_calls_each_get_their_own_result(client, study):
         time.sleep(0.1)
         return random.random()
 
-    run(study, noisy, 2, executor=client.get_executor(), workers=2)
+    with pytest.warns(SurrogateWarning, match="not deterministic"):
+        run(study, noisy, 2, executor=client.get_executor(), workers=2)
     assert len(study.X.unique(dim=0)) == 1 and len(study.Y.unique()) == 2
 
 
