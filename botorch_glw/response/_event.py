@@ -47,8 +47,8 @@ class Event:
         scatter_importance: The share of a random simulator's scatter, or else 0.
 
     Example:
-        >>> event = ResponseDistribution.from_model(model, candidates).event(0.5,
-        "upper") >>> table = str(event)
+        >>> response = ResponseDistribution(f(candidates.X), candidates.weights)
+        >>> table = str(response.event(0.5, "upper"))
     """
 
     threshold: float
