@@ -1,10 +1,12 @@
 """The progress bar of a run, and the rules that end it early."""
 
+import math
+
 import numpy as np
 from tqdm import tqdm
 
 from botorch_glw._exceptions import SurrogateWarning, warn
-from botorch_glw._facade import wrap
+from botorch_glw._facade import core_of, wrap
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import is_a_number
 from botorch_glw.response._progress import Answer, answer
@@ -14,7 +16,7 @@ from botorch_glw.study._results import Results
 
 _CALM = 5  # Results in a row that must be good enough. One alone can be luck.
 _SEARCH = 14  # Runs after the first design, to look for a region that it missed.
-_POINTS = 8192  # Near the limit, which leaves the sampling error well within 10%.
+_POINTS = 8192  # Near the limit, for a precision of 10% in up to three dimensions.
 
 
 class Progress:
@@ -72,7 +74,11 @@ class Progress:
     def _quick_answer(self, results: Results, n: int) -> Answer:
         if n not in self._answers:
             assert self._focus is not None
-            points = _POINTS * int(np.clip(0.1 / (self._precision or 1), 1, 4) ** 2)
+            # The sampling error grows with the dimension, and must leave room.
+            needed = (0.1 / (self._precision or 1)) ** 2 * max(
+                results.X.shape[1] / 3, 1
+            )
+            points = _POINTS * 2 ** math.ceil(math.log2(np.clip(needed, 1, 16)))
             estimate = self._planner.estimate(results.first(n))
             self._answers[n] = answer(estimate, self._focus, points)
         return self._answers[n]
@@ -106,6 +112,15 @@ class Progress:
                 f"The probability is {last.probability:.3g}, with a 90% interval from "
                 f"{last.low:.3g} to {last.high:.3g}."
             )
+            inputs = core_of(self._planner.candidates).inputs
+            if (
+                inputs
+                and inputs.default_cut > self._precision * last.probability / 2 > 0
+            ):
+                state += (
+                    f" The interval holds the {inputs.default_cut:.2g} that the "
+                    "default box cuts off, which only wider `bounds` can lessen."
+                )
             if self._is_good(last):
                 state += " It rests on too few runs to stop."
         warn(

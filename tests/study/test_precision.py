@@ -73,3 +73,16 @@ def test_what_cannot_work_is_refused_before_any_run():
     ]:
         with pytest.raises(glw.InputError, match=cause):
             glw.Study(P_X, **options)
+
+
+def test_it_stops_in_many_dimensions_too():
+    study = glw.Study([norm()] * 12, focus=glw.Focus("upper", threshold=12.0))
+    study.tell(X := study.ask(40), X.sum(dim=1))
+    study.run(lambda x: x.sum(), 50, precision=0.1, progress=False)
+    assert len(study.X) < 50
+
+
+def test_a_box_that_keeps_the_interval_wide_is_named():
+    study = glw.Study(P_X, focus=glw.Focus("upper", threshold=5.5))
+    with pytest.warns(glw.SurrogateWarning, match="default box cuts off"):
+        study.run(lambda x: x[0, 0], 8, precision=0.1, progress=False)
