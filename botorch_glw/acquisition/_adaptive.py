@@ -1,5 +1,7 @@
 """The acquisition with nothing to tune: which rule serves which output."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 from collections.abc import Callable
 
 import numpy as np
@@ -79,6 +81,7 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         focus: Focus | None = None,
         observation_noise: bool | None = None,
     ) -> None:
+        """The arguments are described with the class."""
         # In a list: a module cannot be assigned before `Module.__init__`.
         self._objectives = [] if objective is None else [objective]
         self._observation_noise = observation_noise

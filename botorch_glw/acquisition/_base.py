@@ -1,5 +1,7 @@
 """What the acquisitions share: checks, pending points, and scoring the candidates."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -78,6 +80,7 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: TensorLike | None = None,
     ) -> None:
+        """The arguments are described with the class."""
         # Without the user's cache, rows are stored only once a second use is certain.
         own, cache = cache is None, cache_for(candidates, cache)
         bandwidth = as_bandwidth(bandwidth)
@@ -182,7 +185,7 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         )
         return values.logsumexp(0) if self._log else values.sum()
 
-    def _scorer(self) -> "Scorer":
+    def _scorer(self) -> Scorer:
         def rank(pending: Array, batch: bool) -> Ranking:
             if batch:
                 self._expect_updates()

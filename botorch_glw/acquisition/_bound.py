@@ -1,5 +1,7 @@
 """acq(x) = ±mean(x) + sqrt(beta) std(x) w(x) / E[w], with GLW's weight w."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 import math
 
 import numpy as np
@@ -72,6 +74,7 @@ class LikelihoodWeightedUpperConfidenceBound(CandidateAcquisition):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: TensorLike | None = None,
     ) -> None:
+        """The arguments are described with the class."""
         self.beta, self.alpha, self.t, self.maximize = _checked(
             beta, alpha, t, maximize
         )

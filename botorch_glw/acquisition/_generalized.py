@@ -1,5 +1,7 @@
 """acq_GLW(x) = var(x) (w_G(x, t, 0) + w_G(x, t, alpha) + w_G(x, t, -alpha))."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 
@@ -45,6 +47,7 @@ class GeneralizedLikelihoodWeighted(WeightedVariance):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: TensorLike | None = None,
     ) -> None:
+        """The arguments are described with the class."""
         self.alpha, self.t = check_alpha_and_t(alpha, t)
         super().__init__(
             model,

@@ -1,5 +1,7 @@
 """acq(x, s) = integral of w(u) cov(f(u), f_s(x))^2 / (var_s(x) + noise) / cost(s)."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 import dataclasses
 from collections.abc import Mapping
 
@@ -95,6 +97,7 @@ class MultiFidelityLikelihoodWeighted(GeneralizedLikelihoodWeighted):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: TensorLike | None = None,
     ) -> None:
+        """The arguments are described with the class."""
         self._costs, rule = _as_costs(costs), quadrature_of(candidates)
         if rule.fixed:
             raise InputError(

@@ -1,5 +1,7 @@
 """Dependent inputs, and reading every form of `p_x`."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -44,6 +46,9 @@ class GaussianCopula(Facade[JointDistribution]):
         read, names = read_entries(marginals, "marginals")
         root = _correlation_root(as_array(correlation, "correlation"), len(read))
         self._core = _join(read, root, names)
+
+    def __repr__(self) -> str:
+        return f"GaussianCopula(inputs={self._core.names or self._core.dim})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_core" not in state:  # Format 1.

@@ -1,5 +1,7 @@
 """Fitting the default surrogate, and deciding when to fit it again."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 import functools
 import warnings
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """Monte Carlo discrete optimization: score every candidate and take the best."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction

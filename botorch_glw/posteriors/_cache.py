@@ -1,5 +1,7 @@
 """The posterior at the candidates, kept up to date at the cost of one pass a sample."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 from typing import Any
 
 import numpy as np
@@ -42,6 +44,10 @@ class PosteriorCache(Facade[RowStore]):
     ) -> None:
         rule = quadrature_of(candidates)
         self._core = RowStore(rule, as_count(max_bytes, "max_bytes", 0))
+
+    def __repr__(self) -> str:
+        size, limit = len(self._core.rule.X), self._core.max_bytes
+        return f"PosteriorCache(N={size}, max_bytes={limit})"
 
     def __getstate__(self) -> dict[str, Any]:
         candidates = wrap(CandidateSet, self._core.rule)

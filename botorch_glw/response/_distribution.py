@@ -1,5 +1,7 @@
 """The distribution of the response: the answer that the samples were taken for."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -135,7 +137,7 @@ class ResponseDistribution(Facade[Estimate]):
         objective: Callable[..., Tensor] | None = None,
         focus: Focus | None = None,
         observation_noise: bool | None = None,
-    ) -> "ResponseDistribution":
+    ) -> ResponseDistribution:
         """The distribution of a surrogate's response under the candidates' p_x.
 
         Each probability is its posterior median. If the candidates are
@@ -172,6 +174,10 @@ class ResponseDistribution(Facade[Estimate]):
         if (message := of_all_answers(estimate.surrogate)) is not None:
             warn(message, SurrogateWarning)
         return wrap(cls, estimate)
+
+    def __repr__(self) -> str:
+        source = "given values" if self._core.surrogate is None else "a surrogate"
+        return f"<ResponseDistribution of {source} at {len(self._core.values)} points>"
 
     @property
     def bandwidth(self) -> float:
@@ -264,36 +270,36 @@ class ResponseDistribution(Facade[Estimate]):
         bounds = self._core.bounding_densities()
         return self._result(log_gap(*bounds) if bounds else 0.0)
 
-    def plot(self, ax: "Axes | None" = None, *, label: str = "density") -> "Axes":
+    def plot(self, ax: Axes | None = None, *, label: str = "density") -> Axes:
         """Draw the density on a log axis, with those of the mean +- 2 std as a band."""
         return _plots.density(ax, self._core, label)
 
     def plot_exceedance(
-        self, ax: "Axes | None" = None, *, level: float = 0.9, label: str = "estimate"
-    ) -> "Axes":
+        self, ax: Axes | None = None, *, level: float = 0.9, label: str = "estimate"
+    ) -> Axes:
         """Draw P(f > y) on a log axis, with its interval, as far as it is resolved."""
         return _plots.exceedance(ax, self._core, _as_confidence(level), label)
 
     def plot_return_level(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         rate: float = 1.0,
         level: float = 0.9,
         label: str = "estimate",
-    ) -> "Axes":
+    ) -> Axes:
         """Draw `return_level` against the period on a log axis, with its interval."""
         rate = as_number(rate, "rate", positive=True)
         return _plots.return_level(ax, self._core, rate, _as_confidence(level), label)
 
     def plot_samples(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         inputs: tuple[int | str, int | str] | None = None,
         X: TensorLike | None = None,
         event: Event | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """Draw the samples over the surrogate's mean, for a pair of `inputs`.
 
         Args:
@@ -317,7 +323,7 @@ class ResponseDistribution(Facade[Estimate]):
             raise InputError(f"`event` must be an Event, not a {type(event).__name__}.")
         return samples_over_surrogate(ax, surrogate, samples, inputs, event)
 
-    def plot_validation(self, ax: "Axes | None" = None) -> "Axes":
+    def plot_validation(self, ax: Axes | None = None) -> Axes:
         """Draw each result against what the other runs predict, with a 90% interval."""
         return _plots.validation(ax, self._surrogate("plot_validation"))
 

@@ -1,5 +1,7 @@
 """The candidate set: the choices for the next sample, and the quadrature rule."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -132,7 +134,7 @@ class CandidateSet(Facade[Quadrature]):
         n: int = 2**16,
         seed: int = 0,
         method: str = "mixture",
-    ) -> "CandidateSet":
+    ) -> CandidateSet:
         """Draw candidates that cover both the bulk and the tails of `p_x`.
 
         Args:
@@ -166,7 +168,7 @@ class CandidateSet(Facade[Quadrature]):
     @classmethod
     def from_points(
         cls, X: TensorLike | Mapping[str, TensorLike], p_x: Any
-    ) -> "CandidateSet":
+    ) -> CandidateSet:
         """Use `N x d` points spread evenly over their region, such as a grid.
 
         The weights are in proportion to `p_x`. The columns of a DataFrame or a dict are
@@ -188,7 +190,7 @@ class CandidateSet(Facade[Quadrature]):
         return wrap(cls, rule)
 
     @classmethod
-    def from_samples(cls, X: TensorLike | Mapping[str, TensorLike]) -> "CandidateSet":
+    def from_samples(cls, X: TensorLike | Mapping[str, TensorLike]) -> CandidateSet:
         """Use `N x d` draws from p_x, such as measured sea states, with equal weights.
 
         `log_density` is then a kernel estimate, and no probability below about 10 / N
@@ -201,7 +203,7 @@ class CandidateSet(Facade[Quadrature]):
         density, equal = EstimatedDensity(points), np.zeros(len(points))
         return wrap(cls, Quadrature.build(points, bounds, density, equal, names=names))
 
-    def with_fixed_features(self, features: Mapping[int, float]) -> "CandidateSet":
+    def with_fixed_features(self, features: Mapping[int, float]) -> CandidateSet:
         """The same set with constant columns added, such as a fidelity or a task.
 
         Args:

@@ -1,7 +1,10 @@
 """A campaign for users who have a simulator and no loop."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 import os
 import threading
+from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
@@ -118,6 +121,22 @@ class Study:
         identity = Identity(numbers, scales, earlier, rule.names, self._outputs)
         self._store = Store(path, identity)
 
+    def __repr__(self) -> str:
+        states = Counter(row.state for row in self._store.rows())
+        shown = {
+            "inputs": self.names or self._columns.dim,
+            "outputs": self._outputs and list(self._outputs),
+            "done": states["done"],
+            "failed": states["failed"],
+            "pending": sum(states[state] for state in _PENDING),
+            "focus": self._planner.focus,
+            "path": self._path and str(self._path),
+        }
+        parts = (
+            f"{key}={value!r}" for key, value in shown.items() if value is not None
+        )
+        return f"Study({', '.join(parts)})"
+
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in vars(self).items() if key not in _REBUILT}
         state["_candidates"] = self._planner.candidates
@@ -137,7 +156,7 @@ class Study:
             with self._store.writing() as transaction:
                 transaction.load(own.pop("_rows"))
 
-    def __copy__(self) -> "Study":
+    def __copy__(self) -> Study:
         """A shallow copy shares the evaluations."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
@@ -212,7 +231,7 @@ class Study:
         """The surrogate of the successful evaluations, or one for each output."""
         return self._planner.fit(self._data_to_fit(self._store.rows()))
 
-    def table(self) -> "DataFrame":
+    def table(self) -> DataFrame:
         """A row for each point: its inputs, its outputs, `state` and `message`.
 
         Unnamed inputs are `x0`, `x1`, ..., and an unnamed output is `y`. Finished
