@@ -7,8 +7,10 @@ PINS := $(TORCH) botorch==0.18.1 gpytorch==1.15.2 numba==0.68.1 numpy==2.4.6 \
 	scipy==1.17.1 matplotlib==3.11.2 pandas==3.1.2
 DEV_PINS := ax-platform==1.3.1 dask==2026.11.0 distributed==2026.11.0 mypy==2.5.0 \
 	openpyxl==3.1.5 openturns==1.28 pytest==9.2.0 ruff==0.17.8
+SITE_PINS := mkdocs==1.6.1 mkdocs-jupyter==0.26.3 mkdocs-material==9.8.3 \
+	mkdocstrings==1.0.8 mkdocstrings-python==2.0.11
 
-.PHONY: demo test lint tutorials
+.PHONY: demo test lint tutorials site
 
 demo: .venv/.core
 	$(BIN)/python -m botorch_glw oscillator
@@ -24,6 +26,17 @@ lint: .venv/.dev
 # Runs the notebooks at full size, and stores their outputs.
 tutorials: .venv/.dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace tutorials/*.ipynb
+
+# Builds the manual as build/site/index.html. It needs neither torch nor the package.
+site: build/venv/.done
+	rm -rf build/manual && mkdir build/manual
+	cp -R README.md LICENSE docs tutorials benchmarks build/manual
+	build/venv/bin/mkdocs build
+
+build/venv/.done: Makefile
+	$(PYTHON) -m venv build/venv
+	build/venv/bin/python -m pip install $(SITE_PINS)
+	touch $@
 
 .venv/.core: Makefile pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'

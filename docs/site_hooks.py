@@ -1,0 +1,29 @@
+"""What MkDocs needs to make a site of pages that also read as files."""
+
+import re
+from typing import Any
+
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+DOCSTRINGS = """# Docstrings
+
+::: botorch_glw
+
+::: botorch_glw.ax
+
+::: botorch_glw.test_functions
+"""
+
+
+def on_files(files: Files, config: Any) -> Files:
+    """Add the page of docstrings."""
+    files.append(File.generated(config, "docstrings.md", content=DOCSTRINGS))
+    return files
+
+
+def on_page_content(html: str, page: Page, **_: Any) -> str:
+    """Point a notebook's links at pages, as MkDocs does only for Markdown."""
+    if not page.file.src_uri.endswith(".ipynb"):
+        return html
+    return re.sub(r'(href="\.\./docs/\w+)\.md', r"\1.html", html)
