@@ -122,7 +122,7 @@ class Study:
         self._store = Store(path, identity)
 
     def __repr__(self) -> str:
-        states = Counter(row.state for row in self._store.rows())
+        states = Counter[str](row.state for row in self._store.rows())
         shown = {
             "inputs": self.names or self._columns.dim,
             "outputs": self._outputs and list(self._outputs),
