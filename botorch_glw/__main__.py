@@ -9,9 +9,9 @@ import torch
 from botorch.models import SingleTaskGP
 from matplotlib.figure import Figure
 from torch import Tensor
-from tqdm import trange
 
 import botorch_glw as glw
+from botorch_glw._compute.progress import progress_bar
 from botorch_glw.response._tails import Tail
 from botorch_glw.test_functions._base import Simulator
 from botorch_glw.test_functions._experiments import EXPERIMENTS, latin_hypercube
@@ -81,7 +81,10 @@ def _campaign(
 ) -> SingleTaskGP:
     cache, Y = glw.PosteriorCache(candidates), f(X).view(-1, 1)
     model = glw.fit_surrogate(X, Y, candidates=candidates)
-    for _ in trange(len(X), budget, initial=len(X), total=budget, unit="run"):
+    steps = range(len(X), budget)
+    for _ in progress_bar(
+        True, iterable=steps, initial=len(X), total=budget, unit="run"
+    ):
         acqf = _ACQUISITIONS[acquisition](model, candidates, cache=cache)
         x, _value = glw.optimize_acqf_mcdo(acqf)
         X, Y = torch.cat([X, x]), torch.cat([Y, f(x).view(-1, 1)])

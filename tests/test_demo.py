@@ -9,6 +9,7 @@ def test_the_oscillator_beats_a_space_filling_design(tmp_path, monkeypatch, caps
     _main(["oscillator"])
     shown = capsys.readouterr()
     assert "4 + 96" in shown.out and "100/100" in shown.err
+    assert shown.err.count("/100") <= 3  # It is no terminal, so the bar is quiet.
     rows = [line.split() for line in shown.out.splitlines()]
     tails = [row[3:5] for row in rows if row[:1] == ["f"]]
     assert len(tails) == 4
