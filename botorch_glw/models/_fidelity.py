@@ -26,13 +26,17 @@ from botorch_glw.models._level_search import (
     suits,
 )
 from botorch_glw.models._likelihood import NUGGET, Optimum
-from botorch_glw.models._selection import Hyperparameters, default_hyperparameters
+from botorch_glw.models._selection import (
+    GROWTH,
+    SURPRISE,
+    Hyperparameters,
+    default_hyperparameters,
+)
 from botorch_glw.posteriors._level_parts import SAME_LEVEL, LevelLikelihood, LevelMean
 from botorch_glw.posteriors._levels import read_levels
 from botorch_glw.sampling._quadrature import Quadrature
 
 _MOST_LEVELS = 8
-_GROWTH, _SURPRISE = 1.12, 4.0  # As for one fidelity.
 _RECORD = "_glw_levels"
 
 
@@ -156,14 +160,14 @@ def fit_fidelities(
     if old is not None and usable:
         new = dataclasses.replace(old, data=data)
         if (
-            len(y) < _GROWTH * old.size
+            len(y) < GROWTH * old.size
             and np.array_equal(data[: len(old.data)], old.data)
             and (rule is None or np.array_equal(box, old.scales.box))
         ):
             model = _assemble(runs, fidelities, new)
             found = read_levels(model)
-            if found and (found[0].z[len(old.data) :].abs() < _SURPRISE).all():
-                grown = runs.counts >= _GROWTH * old.counts
+            if found and (found[0].z[len(old.data) :].abs() < SURPRISE).all():
+                grown = runs.counts >= GROWTH * old.counts
                 if not grown.any():
                     return model
                 lowest = old.levels[: grown.argmax()]

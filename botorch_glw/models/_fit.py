@@ -30,6 +30,8 @@ from botorch_glw.models._learning import clip_of, learn
 from botorch_glw.models._links import holds
 from botorch_glw.models._scatter import extended, learn_scatter
 from botorch_glw.models._selection import (
+    GROWTH,
+    SURPRISE,
     Hyperparameters,
     default_hyperparameters,
     is_constant,
@@ -39,8 +41,6 @@ from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._fast_path import read_exact
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
 
-_GROWTH = 1.12  # Refit when the data has grown by this factor,
-_SURPRISE = 4.0  # or a new value is this many standard deviations from its prediction.
 _RECORD = "_glw_record"
 
 
@@ -265,12 +265,12 @@ def fit_surrogate(
     if (
         old is not None
         and usable
-        and len(y) < _GROWTH * old.fitted_size
+        and len(y) < GROWTH * old.fitted_size
         and np.array_equal(data[: len(old.data)], old.data)
         and (bounds is None or np.array_equal(box, old.fit.box))
     ):
         model, new = build(old.fit, old.fitted_size)
-        if new.posterior and (abs(new.posterior.z[len(old.data) :]) < _SURPRISE).all():
+        if new.posterior and (abs(new.posterior.z[len(old.data) :]) < SURPRISE).all():
             return model
 
     if is_constant(y):

@@ -10,15 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, optimize
-from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import serial_blas
 from botorch_glw.models._input_maps import InputMap, InputOptions
 from botorch_glw.models._likelihood import NUGGET, MarginalLikelihood, Optimum
 from botorch_glw.models._links import holds
-from botorch_glw.models._selection import GRID, Hyperparameters, ScatterFit
-from botorch_glw.posteriors._kernels import correlation
+from botorch_glw.models._selection import GRID, Hyperparameters, ScatterFit, covariance
 from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._shape import Shape
 from botorch_glw.sampling._quadrature import Quadrature
@@ -29,13 +27,6 @@ _SHAPE_PRIOR = np.array([1.0, 0.15])  # The deviations of its parameters.
 _LOG_ABS, _LOG_ABS_VARIANCE = -0.635, 1.234  # The moments of log |z| for a normal z.
 _LEAST_LOG_STD = -9.0
 _LINK_COST = 3.0
-
-
-def _covariance(best: Optimum, A: Array, B: Array) -> Array:
-    lengths = np.exp(best.theta[: A.shape[1]])
-    return best.variance * correlation(
-        cdist(A / lengths, B / lengths, "sqeuclidean"), best.nu
-    )
 
 
 @dataclass(frozen=True)
@@ -49,7 +40,7 @@ class _Regression:
 
     def _solved(self, right: Array) -> Array:
         known = self.U[: len(self.values)]
-        K = _covariance(self.best, known, known) + np.diag(
+        K = covariance(self.best, known, known) + np.diag(
             self.noise + NUGGET * self.best.variance
         )
         return linalg.cho_solve(linalg.cho_factor(K), right)
@@ -59,7 +50,7 @@ class _Regression:
 
     def mean(self) -> Array:
         """At all rows."""
-        cross = _covariance(self.best, self.U, self.U[: len(self.values)])
+        cross = covariance(self.best, self.U, self.U[: len(self.values)])
         return self.best.mean + cross @ self.weights()
 
     def errors(self) -> tuple[Array, Array]:
@@ -227,7 +218,7 @@ def extended(
     U, new = fit.inputs(X), slice(len(old.noise), None)
     values = (fit.link.inverse(y) - fit.centre) / fit.scale
     with serial_blas():
-        cross = _covariance(old.best, U[new], U[: new.start])
+        cross = covariance(old.best, U[new], U[: new.start])
         log_std = (old.best.mean + cross @ old.weights).clip(_LEAST_LOG_STD)
         stated = _measurement(noise, y, fit.link, fit.scale)[new]
         total = np.append(old.noise, np.exp(2 * log_std) + stated)

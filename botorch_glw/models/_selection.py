@@ -18,6 +18,8 @@ _LOG_RATIO = 20.0  # An input whose positive bounds span this may be taken in lo
 # Data is rounded to this, far below the nugget's noise, before the search. The same
 # response in other units then gives the very same hyperparameters.
 GRID = 2.0**-22
+GROWTH = 1.12  # Refit when the data has grown by this factor,
+SURPRISE = 4.0  # or a new value is this many standard deviations from its prediction.
 
 
 @dataclass(frozen=True)
@@ -82,12 +84,18 @@ def model_inputs(X: Array, fit: Hyperparameters) -> Array:
     return (in_logs(X, fit.logs) - lower) / (upper - lower)
 
 
+def covariance(best: Optimum, A: Array, B: Array) -> Array:
+    """The kernel between two sets of transformed points."""
+    lengths = np.exp(best.theta[: A.shape[1]])
+    squares = cdist(A / lengths, B / lengths, "sqeuclidean")
+    return best.variance * correlation(squares, best.nu)
+
+
 def prior(X: Array, fit: Hyperparameters) -> tuple[Array, Array]:
     """The GP's mean and covariance at `X`, with its noise, before the link."""
     best, U = fit.best, model_inputs(X, fit)
     mean = best.mean + (np.zeros(len(X)) if best.slopes is None else U @ best.slopes)
-    U = U / np.exp(best.theta[: X.shape[1]])
-    K = best.variance * correlation(cdist(U, U, "sqeuclidean"), best.nu)
+    K = covariance(best, U, U)
     K[np.diag_indices(len(X))] += best.noise
     return fit.centre + fit.scale * mean, fit.scale**2 * K
 
