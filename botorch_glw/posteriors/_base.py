@@ -11,6 +11,10 @@ from torch import Tensor
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import UnsupportedModelError
 
+# A pending point gets at least this noise, relative to its prior variance, so that
+# one given twice leaves the covariance invertible.
+LEAST_PENDING_NOISE = 1e-12
+
 
 def safe_sqrt(variance: Tensor) -> Tensor:
     """A square root whose gradient is finite at 0."""

@@ -11,7 +11,11 @@ from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.memory import aligned_rows
-from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
+from botorch_glw.posteriors._base import (
+    LEAST_PENDING_NOISE,
+    LeaveOneOut,
+    ScalarPosterior,
+)
 from botorch_glw.posteriors._expansion import expansion
 from botorch_glw.posteriors._factor import Factor
 from botorch_glw.posteriors._kernels import correlation
@@ -19,9 +23,6 @@ from botorch_glw.posteriors._sweep import padded_width, sweep
 
 # A prior deviation this small beside the results' means that a trend fits them exactly.
 EXACT_TREND = 1e-9
-# A pending point gets at least this noise, relative to its prior variance, so that
-# one given twice leaves the covariance invertible.
-_LEAST_PENDING_NOISE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,7 @@ class ExactPosterior(ScalarPosterior):
             if variances is None
             else variances / self.scale**2
         )
-        noise = given.clip(_LEAST_PENDING_NOISE)
+        noise = given.clip(LEAST_PENDING_NOISE)
         inputs, noise = np.vstack([old.X, added]), np.append(old.noise, noise)
         factor = Factor.build(old.nu, old.lengths, inputs, noise, reuse=old)
         return dataclasses.replace(self, factor=factor, z=np.pad(self.z, (0, len(X))))

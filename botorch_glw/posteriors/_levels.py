@@ -14,7 +14,11 @@ from gpytorch.settings import prior_mode
 from torch import Tensor
 
 from botorch_glw._checks import Array
-from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
+from botorch_glw.posteriors._base import (
+    LEAST_PENDING_NOISE,
+    LeaveOneOut,
+    ScalarPosterior,
+)
 from botorch_glw.posteriors._level_loop import level_covariance
 from botorch_glw.posteriors._level_parts import (
     LevelKernel,
@@ -26,7 +30,6 @@ from botorch_glw.posteriors._link import Link
 from botorch_glw.posteriors._reading import read_outcome
 
 _PIECE = 2**18  # Covariances at a time.
-_LEAST_PENDING_NOISE = 1e-12  # Of the prior variance, for a point that is given twice.
 
 
 def _solve(root: Tensor, B: Tensor) -> Tensor:
@@ -104,7 +107,7 @@ class LevelsPosterior(ScalarPosterior):
     def with_pending(self, X: Array) -> "LevelsPosterior":
         U, V = self._project(torch.tensor(X))
         prior = level_covariance(self.kernel, U, U)
-        least = _LEAST_PENDING_NOISE * prior.diagonal()
+        least = LEAST_PENDING_NOISE * prior.diagonal()
         noise = self.new_noise[self._level(U)].maximum(least)
         corner = torch.linalg.cholesky(prior - V @ V.T + noise.diag())
         root = torch.block_diag(self.root, corner)
