@@ -1,12 +1,11 @@
 """The names of the inputs: the keys of a dict, or the columns of a table."""
 
-import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from botorch_glw._checks import Array, as_array, as_points, require_finite
+from botorch_glw._checks import Array, as_array, as_points, is_pandas, require_finite
 from botorch_glw._exceptions import InputError
 
 Names = tuple[str, ...] | None
@@ -58,7 +57,7 @@ def named_points(
     columns: Names = None
     if isinstance(X, Mapping):
         columns = as_names(X, argument)
-    elif "pandas" in sys.modules and isinstance(X, sys.modules["pandas"].DataFrame):
+    elif is_pandas(X, "DataFrame"):
         columns = names_if_any(X.columns)
     if not columns:
         return as_points(X, argument, dim), names
