@@ -1,4 +1,4 @@
-"""The layout of a study's file, which `docs/studies.md` describes, and its migration.
+"""The layout of a study's file, which `docs/storage.md` describes, and its migration.
 
 Format 2 only adds to format 1. A process of an older release checks the version once,
 as it opens the file, so it must be able to go on reading and writing a migrated one.
