@@ -1,12 +1,10 @@
 """Where the simulator fails, judged from the nearest evaluations."""
 
-import warnings
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from botorch_glw._checks import Array
-from botorch_glw._exceptions import FailureWarning
+from botorch_glw._exceptions import FailureWarning, warn
 from botorch_glw._facade import core_of, wrap
 from botorch_glw.sampling._candidates import CandidateSet
 
@@ -47,12 +45,11 @@ def warn_of_failures(
             failing |= _distance_ratio(points, candidates, X[~gap], bad) < 1
     if causes:
         mass = candidates.weights.numpy()[failing].sum()
-        warnings.warn(
+        warn(
             f"{' and '.join(causes)}, in a region that holds about {mass:.2g} of the "
             "input probability. The response there is extrapolated, so any "
             "probability may be off by that much.",
             FailureWarning,
-            stacklevel=3,
         )
 
 

@@ -1,11 +1,10 @@
 """Reading told points: known ones that come back rounded, and ones out of place."""
 
-import warnings
-
 import numpy as np
 from botorch.exceptions import InputDataWarning
 
 from botorch_glw._checks import Array
+from botorch_glw._exceptions import warn
 from botorch_glw.sampling._quadrature import Quadrature
 
 _FLOAT32 = 1.2e-7
@@ -69,7 +68,7 @@ class Matcher:
         near = (gaps <= slack).all(axis=1)
         return np.where(near, (gaps / self._spread).max(axis=1), np.inf)
 
-    def warn_if_outside(self, X: Array, stacklevel: int) -> None:
+    def warn_if_outside(self, X: Array) -> None:
         """Name the columns that leave the box by a tenth of its width or the spread."""
         lower, upper = self._bounds
         excess = np.maximum(lower - X, X - upper)
@@ -81,9 +80,8 @@ class Matcher:
             for i in np.flatnonzero(far.any(axis=0))
         ]
         if columns:
-            warnings.warn(
+            warn(
                 f"`X` lies far from the study's box: {'; '.join(columns)}. Are the "
                 "columns in the order and the units of `p_x`?",
                 InputDataWarning,
-                stacklevel=stacklevel + 1,
             )

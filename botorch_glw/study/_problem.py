@@ -1,13 +1,12 @@
 """The candidates of a study, and those of a revised distribution of its inputs."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from botorch_glw._exceptions import InputError, ResolutionWarning
+from botorch_glw._exceptions import InputError, ResolutionWarning, warn
 from botorch_glw._facade import core_of, wrap
 from botorch_glw.inputs._copula import GaussianCopula, as_joint
 from botorch_glw.inputs._joint import JointDistribution
@@ -63,13 +62,12 @@ def _check_reach(own: Quadrature, revised: Quadrature) -> None:
         )
     if (mass := revised.weights @ outside.any(axis=1)) > _BEYOND:
         i = int((revised.weights @ outside).argmax())
-        warnings.warn(
+        warn(
             f"`p_x` has {mass:.2g} of its probability outside the study's box, most of "
             f"all for {input_label(own.names, i)}, beyond [{lower[i]:g}, "
             f"{upper[i]:g}]. The response there is extrapolated. Tell the runs to a "
             "study of this `p_x`, and run that further.",
             ResolutionWarning,
-            stacklevel=4,
         )
 
 

@@ -5,12 +5,11 @@ as it begins, in the `message` of the running row, where finishing overwrites it
 """
 
 import re
-import warnings
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from botorch_glw._exceptions import FailureWarning
+from botorch_glw._exceptions import FailureWarning, warn
 from botorch_glw.study._columns import Columns
 from botorch_glw.study._outcomes import no_result
 from botorch_glw.study._store import Row, Store
@@ -59,10 +58,9 @@ def give_up(store: Store, columns: Columns) -> None:
             else:
                 transaction.finish(row.id, np.array(row.x), *no_result(KILLED)[:2])
                 fate = "counts as a failure"
-        warnings.warn(
+        warn(
             f"The point {columns.point(row.x)} was started {LIMIT + 1} times and never "
             f"finished. It is not run again, and {fate} until you `tell` its result. "
             "If the simulator can hang, give `run` a `timeout`.",
             FailureWarning,
-            stacklevel=4,
         )

@@ -276,7 +276,7 @@ class Study:
         try:
             with self._store.writing() as transaction:
                 new = record(transaction, told, self._matcher, self._planner.is_noisy)
-                self._matcher.warn_if_outside(told.X[new], stacklevel=2)
+                self._matcher.warn_if_outside(told.X[new])
         except StorageError as error:
             if Y is None:  # Unlike the table, arrays would repeat what is stored.
                 raise StorageError(
