@@ -7,10 +7,12 @@ import numba
 
 from botorch_glw._compute import lanes
 
+_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def jit(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile on first use, release the GIL, and cache on disk where possible."""
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {**_COMMON, "nogil": True, **options}
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         # This names the cache's files, so code of another width is never loaded, even
@@ -22,3 +24,14 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
             return numba.njit(**options)(function)
 
     return decorate
+
+
+def loop(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jit` for a function that makes no array, which compiles much faster."""
+    return jit(_nrt=False, **options)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of a `loop`, which LLVM inlines. Numba's inlining compiles slowly."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    return numba.njit(**_COMMON, **options)(function)  # type: ignore[call-overload]

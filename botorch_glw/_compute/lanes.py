@@ -19,7 +19,7 @@ from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
 from numba.core.registry import cpu_target
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 _COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
@@ -136,14 +136,38 @@ def prefetch(typing: Any, address: Any) -> Any:
     return types.void(types.intp), generate
 
 
-@_intrinsic(lambda address: ctypes.cast(int(address), ctypes.POINTER(ctypes.c_double)))
-def pointer(typing: Any, address: Any) -> Any:
-    """An address as a pointer to float64, for `numba.carray`."""
+def _plain_row(table: Any, i: int) -> Any:
+    address = ctypes.cast(int(table[i, 0]), ctypes.POINTER(ctypes.c_double))
+    return np.ctypeslib.as_array(address, (int(table[i, 1]),))
+
+
+@_intrinsic(_plain_row)
+def row(typing: Any, table: Any, i: Any) -> Any:
+    """The float64 vector whose address and length are row `i` of `table`."""
+    vector = types.float64[::1]
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], ir.DoubleType().as_pointer())
+        given = context.make_array(table)(context, builder, args[0])
+        first = builder.add(args[1], args[1])
+        if context.enable_boundscheck:
+            cgutils.do_boundscheck(context, builder, first, given.nitems)
+        address, length = (
+            builder.load(builder.gep(given.data, [builder.add(first, first.type(k))]))
+            for k in (0, 1)
+        )
+        result, size = context.make_array(vector)(context, builder), first.type(8)
+        data = builder.inttoptr(address, ir.DoubleType().as_pointer())
+        context.populate_array(
+            result,
+            data=data,
+            shape=[length],
+            strides=[size],
+            itemsize=size,
+            meminfo=None,
+        )
+        return result._getvalue()  # noqa: SLF001
 
-    return types.CPointer(types.float64)(types.intp), generate
+    return vector(table, types.intp), generate
 
 
 @_intrinsic(lambda x: np.full(WIDTH, x))
@@ -186,10 +210,16 @@ def exp(typing: Any, x: Any) -> Any:
         k = builder.fsub(shifted, shift)
         for part in (0.6931471803691238, 1.9082149292705877e-10):
             x = _call(builder, "fmuladd", k, _constant(-part), x)
-        series = _constant(1 / math.factorial(12))
-        for order in range(11, -1, -1):
-            term = _constant(1 / math.factorial(order))
-            series = _call(builder, "fmuladd", series, x, term)
+        # The series' even and odd terms are summed apart, so that neither waits.
+        square, halves = builder.fmul(x, x), []
+        for top in (12, 11):
+            series = _constant(1 / math.factorial(top))
+            for order in range(top - 2, 0, -2):
+                term = _constant(1 / math.factorial(order))
+                series = _call(builder, "fmuladd", series, square, term)
+            halves.append(series)
+        series = _call(builder, "fmuladd", halves[0], x, halves[1])
+        series = _call(builder, "fmuladd", series, x, _constant(1.0))
         bits = builder.bitcast(shifted, _INTEGERS)
         power = builder.shl(bits, _constant(52, _INTEGERS))
         return builder.fmul(series, builder.bitcast(power, _REALS))
@@ -198,14 +228,17 @@ def exp(typing: Any, x: Any) -> Any:
 
 
 def _overload_operator(function: Any, instruction: str) -> None:
-    @_intrinsic(function)
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        return _elementwise(lambda builder, *v: getattr(builder, instruction)(*v), a, b)
+    """By lowering, since an `overload` would compile a function for each use."""
 
-    # Numba wants the two signatures below equal, and a lambda has no annotations.
-    overload(function)(
-        lambda a, b: (lambda a, b: apply(a, b)) if _lanes in (a, b) else None
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*(_spread(builder, arg) for arg in args))
+
+    pairs = (_lanes, _lanes), (_lanes, types.float64), (types.float64, _lanes)
+    extending.type_callable(function)(
+        lambda context: lambda a, b: _lanes if (a, b) in pairs else None
     )
+    for pair in pairs:
+        extending.lower_builtin(function, *pair)(generate)
 
 
 _overload_operator(operator.sub, "fsub")

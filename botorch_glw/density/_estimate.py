@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.lanes import WIDTH
 from botorch_glw._compute.memory import recycled_rows
 from botorch_glw._compute.threads import parallel_map
 from botorch_glw._exceptions import InputError
@@ -65,18 +66,28 @@ class Density:
 
 
 def _in_pieces(
-    loop: Callable[..., Any], vectors: tuple[Array, ...], *args: Any
-) -> list[Any]:
-    """Run a loop on pieces of the vectors that depend on their length alone."""
+    loop: Callable[..., None],
+    vectors: tuple[Array, ...],
+    start: Array | None,
+    *args: Any,
+) -> list[Array]:
+    """Run a loop on pieces of the vectors that depend on their length alone.
+
+    Each piece gets scratch and, if there is a `start`, a copy of it for its results.
+    """
     size = len(vectors[0])
     if not size or any(v.shape != (size,) or not v.flags.c_contiguous for v in vectors):
         raise AssertionError("The loops check no index, and these shapes disagree.")
     count = min(2 ** max((size // _LEAST_TASK).bit_length() - 1, 0), 4)
     step = -(-size // count)
-    return parallel_map(
-        lambda start: loop(*(v[start : start + step] for v in vectors), *args),
-        range(0, size, step),
-    )
+
+    def task(first: int) -> list[Array]:
+        results = [] if start is None else [start.copy()]
+        pieces = (v[first : first + step] for v in vectors)
+        loop(*pieces, *results, np.zeros((4, _loops.BLOCK)), *args)
+        return results
+
+    return sum(parallel_map(task, range(0, size, step)), [])
 
 
 def _bandwidth(given: float | None, low: float, high: float, std: float) -> float:
@@ -111,7 +122,9 @@ def shifted_densities(
     change of units change a choice.
     """
     vectors, a = (mean, variance, weights), np.array(shifts, dtype=np.float64)
-    parts = np.dstack(_in_pieces(_loops.summarize, vectors, a, float(mean[0])))
+    nothing = np.zeros((len(a), 4, WIDTH))
+    nothing[:, :2] = np.inf
+    parts = np.dstack(_in_pieces(_loops.summarize, vectors, nothing, a, float(mean[0])))
     low, high = parts[:, 0].min(axis=1), -parts[:, 1].min(axis=1)
     first, second = parts[:, 2:].sum(axis=2).T
     std = np.sqrt((second - first**2).clip(0))
@@ -120,11 +133,13 @@ def shifted_densities(
     )
     rate = _loops.NODES / widths
     size = int(((high - low) * rate).max()) + 2 * _loops.REACH + 3
-    mass = np.sum(_in_pieces(_loops.bin_linearly, vectors, a, low, rate, size), axis=0)
+    empty = np.zeros((len(a), size))
+    mass = sum(_in_pieces(_loops.bin_linearly, vectors, empty, a, low, rate), empty)
 
     def tabulate(k: int) -> Density:
         least = floor / max(std[k], widths[k])
-        table = np.log(np.maximum(_loops.smooth(mass[k]) * rate[k], least))
+        smoothed = _loops.smooth(mass[k], _loops.KERNEL)
+        table = np.log(np.maximum(smoothed * rate[k], least))
         return Density(float(low[k]), float(high[k]), float(widths[k]), table)
 
     return [tabulate(k) for k in range(len(shifts))]
@@ -158,5 +173,5 @@ def sum_of_powers(
     log_unit, out = float(tables.max()), recycled_rows(1, len(mean))[0]
     a, low, rate = np.array([(a, p.low, p.rate) for a, p in densities.items()]).T.copy()
     args = a, low, rate, (tables - log_unit).clip(-700), by_variance
-    _in_pieces(_loops.sum_exponentials, (mean, variance, factor, out), *args)
+    _in_pieces(_loops.sum_exponentials, (mean, variance, factor, out), None, *args)
     return out, log_unit

@@ -11,28 +11,20 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._compute import lanes
-from botorch_glw._compute.jit import jit
+from botorch_glw._compute.jit import inlined, loop
 from botorch_glw._compute.lanes import fma, load, minimum, store
 
 NODES = 32  # Per bandwidth, which keeps binning errors under 0.5% down to the floor.
 REACH = 9 * NODES  # The kernel is 3e-18 of its peak here.
-_BLOCK = 512
+BLOCK = 512
 
 # Linear binning adds 1/6 of a node squared to the variance, so the kernel lacks that.
 _VARIANCE = NODES**2 - 1 / 6
-_KERNEL = np.exp(-0.5 * np.arange(-REACH, REACH + 1) ** 2 / _VARIANCE)
-_KERNEL /= math.sqrt(2 * math.pi * _VARIANCE)
+KERNEL = np.exp(-0.5 * np.arange(-REACH, REACH + 1) ** 2 / _VARIANCE)
+KERNEL /= math.sqrt(2 * math.pi * _VARIANCE)
 
 
-@jit(inline="always")
-def _load_std(variance: Array, start: int, std: Array) -> Array:
-    part = variance[start : start + _BLOCK]
-    for i in range(len(part)):
-        std[i] = math.sqrt(part[i])
-    return std[: len(part)]
-
-
-@jit(inline="always")
+@inlined
 def _position(y: float, low: float, rate: float, size: int) -> float:
     """Where `y` lies on the grid. Any input, even NaN, gives a place inside it."""
     position = (y - low) * rate + REACH
@@ -40,59 +32,64 @@ def _position(y: float, low: float, rate: float, size: int) -> float:
     return position if position < size - 1.5 else size - 1.5
 
 
-@jit()
+@loop()
 def summarize(
-    mean: Array, variance: Array, weights: Array, shifts: Array, pivot: float
-) -> Array:
+    mean: Array,
+    variance: Array,
+    weights: Array,
+    result: Array,
+    block: Array,
+    shifts: Array,
+    pivot: float,
+) -> None:
     """For each shift: the minimum, minus the maximum, and two moments about `pivot`.
 
-    Each comes as `WIDTH` partial results.
+    `result` is `shifts x 4 x WIDTH`: partial results, which it carries on.
     """
     width = lanes.WIDTH
-    result, block = np.zeros((len(shifts), 4, width)), np.empty((3, _BLOCK))
-    result[:, :2] = np.inf
-    for start in range(0, len(mean), _BLOCK):
+    for start in range(0, len(mean), BLOCK):
         m, v, w = mean[start:], variance[start:], weights[start:]
-        if len(m) < _BLOCK:  # Padded with weightless copies of one point.
-            block[0], block[1], block[2] = m[0], v[0], 0.0
-            for i in range(len(m)):
-                block[0, i], block[1, i], block[2, i] = m[i], v[i], w[i]
+        if len(m) < BLOCK:  # Padded with weightless copies of one point.
+            for i in range(BLOCK):
+                j = min(i, len(m) - 1)
+                block[0, i], block[1, i], block[2, i] = m[j], v[j], w[j] * (i == j)
             m, v, w = block[0], block[1], block[2]
-        for i in range(0, _BLOCK, width):
-            std, weight = lanes.sqrt(load(v, i)), load(w, i)
-            for k in range(len(shifts)):
-                y, at = fma(std, shifts[k], load(m, i)), 4 * k * width
-                store(result, at, minimum(load(result, at), y))
-                store(result, at + width, minimum(load(result, at + width), y * -1.0))
-                gap, at = y - pivot, at + 2 * width
-                store(result, at, fma(weight, gap, load(result, at)))
-                store(
-                    result, at + width, fma(weight * gap, gap, load(result, at + width))
-                )
-    return result
+        for i in range(0, BLOCK, width):
+            store(block, 3 * BLOCK + i, lanes.sqrt(load(v, i)))
+        for k in range(len(shifts)):
+            at = 4 * k * width
+            low, high = load(result, at), load(result, at + width)
+            first, second = load(result, at + 2 * width), load(result, at + 3 * width)
+            for i in range(0, BLOCK, width):
+                y = fma(load(block, 3 * BLOCK + i), shifts[k], load(m, i))
+                low, high, gap = minimum(low, y), minimum(high, y * -1.0), y - pivot
+                first = fma(load(w, i), gap, first)
+                second = fma(load(w, i) * gap, gap, second)
+            store(result, at, low)
+            store(result, at + width, high)
+            store(result, at + 2 * width, first)
+            store(result, at + 3 * width, second)
 
 
-@jit(fastmath={"contract"})
+@loop(fastmath={"contract"})
 def bin_linearly(
     mean: Array,
     variance: Array,
     weights: Array,
+    mass: Array,
+    block: Array,
     shifts: Array,
     low: Array,
     rate: Array,
-    size: int,
-) -> Array:
-    """For each shift, the weight on each of `size` nodes."""
-    mass, scratch, at = (
-        np.zeros((len(shifts), size)),
-        np.empty(_BLOCK),
-        np.empty(_BLOCK),
-    )
-    for start in range(0, len(mean), _BLOCK):
-        m, w = mean[start : start + _BLOCK], weights[start : start + _BLOCK]
-        std = _load_std(variance, start, scratch)
-        for k, a in enumerate(shifts):
-            row, origin, slope = mass[k], low[k], rate[k]
+) -> None:
+    """For each shift, add the weights to the nodes in its row of `mass`."""
+    std, at, size = block[0], block[1], mass.shape[1]
+    for start in range(0, len(mean), BLOCK):
+        m, v, w = mean[start : start + BLOCK], variance[start:], weights[start:]
+        for i in range(len(m)):
+            std[i] = math.sqrt(v[i])
+        for k in range(len(shifts)):
+            row, a, origin, slope = mass[k], shifts[k], low[k], rate[k]
             for i in range(len(m)):
                 at[i] = _position(m[i] + a * std[i], origin, slope, size)
             for i in range(len(m)):
@@ -100,26 +97,36 @@ def bin_linearly(
                 upper = w[i] * (at[i] - np.int32(at[i]))
                 row[node] += w[i] - upper
                 row[node + np.uint32(1)] += upper
-    return mass
 
 
-@jit()
-def smooth(mass: Array) -> Array:
-    """The convolution with the kernel."""
-    padded = np.zeros(len(mass) + 2 * REACH + lanes.WIDTH)
-    for i in range(len(mass)):  # Smaller weights would give slow, subnormal products.
-        padded[REACH + i] = mass[i] if mass[i] > 1e-200 else 0.0
-    density = np.empty(len(mass) + lanes.WIDTH)
-    for i in range(0, len(mass), lanes.WIDTH):
-        left, right = lanes.fill(0.0), load(padded, i + REACH) * _KERNEL[REACH]
-        for k in range(REACH):
-            left = fma(load(padded, i + k), _KERNEL[k], left)
-            right = fma(load(padded, i + 2 * REACH - k), _KERNEL[k], right)
-        store(density, i, fma(left, 1.0, right))
-    return density[: len(mass)]
+@loop()
+def _convolve(padded: Array, kernel: Array, out: Array) -> None:
+    reach, width = len(kernel) // 2, lanes.WIDTH
+    for i in range(0, len(out), 2 * width):  # Four sums, so that none waits.
+        j, a, b = i + width, lanes.fill(0.0), lanes.fill(0.0)
+        c = load(padded, i + reach) * kernel[reach]
+        d = load(padded, j + reach) * kernel[reach]
+        for k in range(reach):
+            tap, back = kernel[np.uintp(k)], 2 * reach - k
+            a, b = fma(load(padded, i + k), tap, a), fma(load(padded, j + k), tap, b)
+            c = fma(load(padded, i + back), tap, c)
+            d = fma(load(padded, j + back), tap, d)
+        store(out, i, fma(a, 1.0, c))
+        store(out, j, fma(b, 1.0, d))
 
 
-@jit(fastmath={"contract"})
+def smooth(mass: Array, kernel: Array) -> Array:
+    """The convolution of a vector with a symmetric `kernel` of odd length."""
+    reach, step = len(kernel) // 2, 2 * lanes.WIDTH
+    out = np.empty(-(-len(mass) // step) * step)
+    padded = np.zeros(len(out) + 2 * reach)
+    # Smaller weights would give slow, subnormal products.
+    np.multiply(mass, mass > 1e-200, out=padded[reach : reach + len(mass)])
+    _convolve(padded, kernel, out)
+    return out[: len(mass)]
+
+
+@loop(fastmath={"contract"})
 def interpolate(table: Array, low: float, rate: float, y: Array) -> None:
     """Overwrite `y` with the table's values there."""
     for i in range(len(y)):
@@ -130,12 +137,13 @@ def interpolate(table: Array, low: float, rate: float, y: Array) -> None:
         y[i] = below + (y[i] - np.int32(y[i])) * (above - below)
 
 
-@jit(fastmath={"contract"})
+@loop(fastmath={"contract"})
 def sum_exponentials(
     mean: Array,
     variance: Array,
     factor: Array,
     out: Array,
+    block: Array,
     shifts: Array,
     low: Array,
     rate: Array,
@@ -143,17 +151,18 @@ def sum_exponentials(
     by_variance: bool,
 ) -> None:
     """`out` = `factor` times the sum over the shifts of exp(table at mean + a std)."""
-    scratch, y, total = np.empty(_BLOCK), np.zeros(_BLOCK), np.empty(_BLOCK)
-    for start in range(0, len(mean), _BLOCK):
-        rows = slice(start, start + _BLOCK)
-        m, v, f, result = mean[rows], variance[rows], factor[rows], out[rows]
-        std = _load_std(variance, start, scratch)
-        total[:] = 0.0
-        for k, a in enumerate(shifts):
+    std, y, total = block[0], block[1], block[2]
+    for start in range(0, len(mean), BLOCK):
+        m, v = mean[start : start + BLOCK], variance[start:]
+        f, result = factor[start:], out[start:]
+        for i in range(len(m)):
+            std[i], total[i] = math.sqrt(v[i]), 0.0
+        for k in range(len(shifts)):
+            a = shifts[k]
             for i in range(len(m)):
                 y[i] = m[i] + a * std[i]
             interpolate(tables[k], low[k], rate[k], y[: len(m)])
-            for i in range(0, _BLOCK, lanes.WIDTH):
+            for i in range(0, len(m), lanes.WIDTH):
                 term = lanes.exp(load(y, i))
                 store(total, i, fma(term, 1.0, load(total, i)))
         for i in range(len(m)):

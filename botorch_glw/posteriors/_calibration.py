@@ -8,37 +8,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
-from botorch_glw._compute.jit import jit
-from botorch_glw._compute.lanes import WIDTH, fill, fma, store
-from botorch_glw._compute.threads import parallel_map
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._exact import ExactPosterior
-from botorch_glw.posteriors._kernels import squared_distance_lanes
+from botorch_glw.posteriors._kernel_sums import interpolate
 from botorch_glw.posteriors._row_store import RowStore
 
 # Set on the development problems: see `variance_factors`.
 _STATIONARY, _AMONG, _AWAY, _CONVINCING = 1.3, 0.25, 0.4, 0.8
 _LOG_SQUARE = -1.2704  # The mean of log(z^2) for a standard normal z.
-_TASK = 2**13
-
-
-@jit()
-def _interpolate(
-    C: Array, X: Array, rates: Array, values: Array, out: Array, start: int, stop: int
-) -> None:
-    """Shepard's interpolation of `values` at `X`, with weights of distance^-4."""
-    for column in range(start, stop, WIDTH):
-        total, weighted = fill(0.0), fill(0.0)
-        for i in range(0, len(values), 2):  # In pairs, to halve the slow divisions.
-            j = min(i + 1, len(values) - 1)
-            a = squared_distance_lanes(C, column, X, i, rates)
-            b = squared_distance_lanes(C, column, X, j, rates)
-            a, b = fma(a, a, 1e-24), fma(b, b, 1e-24)
-            both = 1.0 / (a * b)
-            first, second = b * both, a * both * (j - i)
-            total = fma(first, 1.0, fma(second, 1.0, total))
-            weighted = fma(first, values[i], fma(second, values[j], weighted))
-        store(out, column, weighted / total)
 
 
 def nearby_squares(
@@ -48,16 +25,8 @@ def nearby_squares(
 
     A clipped result counts as predicted without error.
     """
-    squares = checked.errors[~checked.wild] ** 2
-    X = posterior.factor.X[: posterior.observed][~checked.wild]
-    local, rates = np.empty(columns.shape[1]), 1 / posterior.factor.lengths
-
-    def task(start: int) -> None:
-        stop = min(start + _TASK, len(local))
-        _interpolate(columns, X, rates, squares, local, start, stop)
-
-    parallel_map(task, range(0, len(local), _TASK))
-    return local
+    points = posterior.factor.points(np.flatnonzero(~checked.wild))
+    return interpolate(points, checked.errors[~checked.wild] ** 2, columns)
 
 
 def expected_squares(posterior: ExactPosterior, checked: LeaveOneOut) -> Array:

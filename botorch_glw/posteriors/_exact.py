@@ -16,8 +16,8 @@ from botorch_glw.posteriors._base import (
     LeaveOneOut,
     ScalarPosterior,
 )
-from botorch_glw.posteriors._expansion import expansion
 from botorch_glw.posteriors._factor import Factor
+from botorch_glw.posteriors._kernel_sums import add_kernel
 from botorch_glw.posteriors._kernels import correlation
 from botorch_glw.posteriors._sweep import padded_width, sweep
 
@@ -172,9 +172,14 @@ class ExactPosterior(ScalarPosterior):
         )
 
     def bulk_mean(self, X: Array) -> Array:
-        columns = self.columns(X)
-        mean = self.offset + expansion(self.factor, self._weights, columns)
-        return self._with_trend(mean, columns)[: len(X)]
+        factor, columns = self.factor, self.columns(X)
+        mean, rows = (
+            np.full((1, columns.shape[1]), self.offset),
+            np.zeros(self.size, int),
+        )
+        own, ones = (factor.nu, 1.0, 0.0), np.ones(columns.shape[1])
+        add_kernel(mean, rows, factor.points(), columns, own, self._weights, ones)
+        return self._with_trend(mean[0], columns)[: len(X)]
 
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
         mean, variance = self.swept(self.columns(X), np.empty(0, np.intp), 0)

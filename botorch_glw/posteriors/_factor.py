@@ -7,15 +7,15 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
-from botorch_glw._compute.jit import jit
+from botorch_glw._compute.jit import loop
 from botorch_glw._compute.memory import recycled_rows
-from botorch_glw.posteriors._kernels import correlation
+from botorch_glw.posteriors._kernels import Points, correlation
 
 # Below this, a squared pivot of a correlation matrix is rounding error.
 _MIN_PIVOT = 1e-14
 
 
-@jit(fastmath={"reassoc", "contract"})
+@loop(fastmath={"reassoc", "contract"})
 def _substitute(L: Array, b: Array) -> None:
     """Overwrite `b` with the solution of L[:m, :m] x = b, where m = len(b)."""
     for i in range(len(b)):
@@ -25,7 +25,7 @@ def _substitute(L: Array, b: Array) -> None:
         b[i] = (b[i] - total) / L[i, i]
 
 
-@jit()
+@loop()
 def _factorize(L: Array, start: int, noise: Array) -> bool:
     """Turn rows `start:` of `L` from correlations into rows of the factor.
 
@@ -39,7 +39,8 @@ def _factorize(L: Array, start: int, noise: Array) -> bool:
         if not pivot > _MIN_PIVOT:
             return False
         L[i, i] = math.sqrt(pivot)
-        L[i, i + 1 :] = 0.0
+        for j in range(i + 1, len(L)):
+            L[i, j] = 0.0
     return True
 
 
@@ -97,6 +98,10 @@ class Factor:
         # Rescaling the noise and the kernel together only rounds their ratio.
         same &= abs(self.noise[:n] - other.noise[:n]) <= 1e-13 * self.noise[:n]
         return n if same.all() else int(same.argmin())
+
+    def points(self, rows: Array | slice = slice(None)) -> Points:
+        """Some of the training inputs, for the compiled loops."""
+        return Points.of(self.X[rows], self.X[0], self.lengths)
 
     def solve(self, b: Array) -> Array:
         """L^-1 b."""

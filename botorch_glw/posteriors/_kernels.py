@@ -4,15 +4,15 @@
 """
 
 import math
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
-from botorch_glw._compute import lanes
-from botorch_glw._compute.jit import jit
+from botorch_glw._compute.jit import inlined
+from botorch_glw._compute.lanes import WIDTH, exp, fill, fma, load, minimum, sqrt, store
 
 Values = TypeVar("Values", Array, Tensor)
 
@@ -40,24 +40,58 @@ def decay_rate(r2: Array, nu: float) -> Array | float:
     return 3 / (1 + r) if nu == 1.5 else 5 * (1 + r) / (3 + r * (3 + r))
 
 
-@jit(inline="always")
-def correlation_lanes(r2: Any, nu: float) -> Any:
-    """`correlation` on SIMD lanes."""
+class Points(NamedTuple):
+    """Points as the compiled loops take them.
+
+    Attributes:
+        scaled: The `m x d` points, less `origin`, times `rates`.
+    """
+
+    scaled: Array
+    origin: Array
+    rates: Array
+
+    @classmethod
+    def of(cls, X: Array, origin: Array, lengths: Array) -> "Points":
+        """Any `origin` among the points keeps the digits of inputs far from 0."""
+        rates = 1 / lengths
+        return cls(np.ascontiguousarray((X - origin) * rates), origin.copy(), rates)
+
+
+@inlined
+def squared_distances(
+    points: Points, C: Array, column: int, out: Array, at: int
+) -> None:
+    """From each point to one tile of the `d x width` points `C`, a tile of `out` each.
+
+    From differences, since the cancellation of products would swamp variances near the
+    nugget. Four sums run side by side, so that none waits.
+    """
+    S, origin, rates = points
+    last = len(S) - 1
+    for i in range(0, len(S), 4):
+        j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        a = b = c = d = fill(0.0)
+        for e in range(np.uintp(len(rates))):
+            x = (load(C, np.intp(e) * C.shape[1] + column) - origin[e]) * rates[e]
+            p, q, r, s = x - S[i, e], x - S[j, e], x - S[k, e], x - S[m, e]
+            a, b, c, d = fma(p, p, a), fma(q, q, b), fma(r, r, c), fma(s, s, d)
+        store(out, at + i * WIDTH, a)
+        store(out, at + j * WIDTH, b)
+        store(out, at + k * WIDTH, c)
+        store(out, at + m * WIDTH, d)
+
+
+@inlined
+def correlate(values: Array, start: int, stop: int, nu: float) -> None:
+    """`correlation`, in place, from one tile's start to another's."""
+    linear, quadratic = 1.0 if nu > 1 else 0.0, 1 / 3 if nu > 2 else 0.0
     if nu == math.inf:
-        return lanes.exp(lanes.minimum(r2, 2 * _MAX_DECAY) * -0.5)
-    r = lanes.minimum(lanes.sqrt(r2 * (2 * nu)), _MAX_DECAY)
-    linear = 1.0 if nu > 1 else 0.0
-    quadratic = 1 / 3 if nu > 2 else 0.0
-    return lanes.fma(lanes.fma(r, quadratic, linear), r, 1.0) * lanes.exp(r * -1.0)
-
-
-@jit(inline="always")
-def squared_distance_lanes(
-    C: Array, column: int, X: Array, i: int, rates: Array
-) -> Any:
-    """From `X[i]` to one tile of the points `C`, which are `d x width`."""
-    r2 = lanes.fill(0.0)
-    for k in range(len(rates)):
-        gap = (lanes.load(C, k * C.shape[1] + column) - X[i, k]) * rates[k]
-        r2 = lanes.fma(gap, gap, r2)
-    return r2
+        for i in range(start, stop, WIDTH):
+            store(values, i, exp(minimum(load(values, i), 2 * _MAX_DECAY) * -0.5))
+        return
+    for i in range(start, stop, WIDTH):  # Apart, as one long chain would overlap less.
+        store(values, i, minimum(sqrt(load(values, i) * (2 * nu)), _MAX_DECAY))
+    for i in range(start, stop, WIDTH):
+        r = load(values, i)
+        store(values, i, fma(fma(r, quadratic, linear), r, 1.0) * exp(r * -1.0))

@@ -10,18 +10,15 @@ threads, the memory budget, or the number of rows kept. `ExactPosterior.moments`
 plain version.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import carray
 
 from botorch_glw._checks import Array
-from botorch_glw._compute.jit import jit
-from botorch_glw._compute.lanes import WIDTH, fill, fma, load, pointer, prefetch, store
-from botorch_glw._compute.memory import recycled_rows
+from botorch_glw._compute.jit import inlined, loop
+from botorch_glw._compute.lanes import WIDTH, fill, fma, load, prefetch, row, store
+from botorch_glw._compute.memory import aligned_rows, recycled_rows
 from botorch_glw._compute.threads import parallel_map
 from botorch_glw.posteriors._factor import Factor
-from botorch_glw.posteriors._kernels import correlation_lanes, squared_distance_lanes
+from botorch_glw.posteriors._kernels import Points, correlate, squared_distances
 
 _GROUP = 6  # New rows whose sums are held in registers together.
 _STREAMS = 6  # Kept rows read side by side.
@@ -31,12 +28,7 @@ _BLOCK = 8192  # Most columns in a block.
 _TASK = 2**21  # Least multiply-adds worth a task of their own.
 
 
-@jit(inline="always")
-def _row(rows: Array, i: int) -> Any:
-    return carray(pointer(rows[i, 0]), rows[i, 1])
-
-
-@jit(inline="always")
+@inlined
 def _eliminate(
     rows: Array, L: Array, i0: int, i1: int, out: int, j0: int, j1: int, at: int
 ) -> None:
@@ -46,78 +38,67 @@ def _eliminate(
     """
     i = i0
     while i + _GROUP <= i1:
-        a, b = load(_row(rows, i), out), load(_row(rows, i + 1), out)
-        c, d = load(_row(rows, i + 2), out), load(_row(rows, i + 3), out)
-        e, f = load(_row(rows, i + 4), out), load(_row(rows, i + 5), out)
+        a, b = load(row(rows, i), out), load(row(rows, i + 1), out)
+        c, d = load(row(rows, i + 2), out), load(row(rows, i + 3), out)
+        e, f = load(row(rows, i + 4), out), load(row(rows, i + 5), out)
         for j in range(np.uintp(j0), np.uintp(j1)):
-            v = load(_row(rows, j), at) * -1.0
+            v = load(row(rows, j), at) * -1.0
             a, b = fma(L[i, j], v, a), fma(L[i + 1, j], v, b)
             c, d = fma(L[i + 2, j], v, c), fma(L[i + 3, j], v, d)
             e, f = fma(L[i + 4, j], v, e), fma(L[i + 5, j], v, f)
-        store(_row(rows, i), out, a)
-        store(_row(rows, i + 1), out, b)
-        store(_row(rows, i + 2), out, c)
-        store(_row(rows, i + 3), out, d)
-        store(_row(rows, i + 4), out, e)
-        store(_row(rows, i + 5), out, f)
+        store(row(rows, i), out, a)
+        store(row(rows, i + 1), out, b)
+        store(row(rows, i + 2), out, c)
+        store(row(rows, i + 3), out, d)
+        store(row(rows, i + 4), out, e)
+        store(row(rows, i + 5), out, f)
         i += _GROUP
     for last in range(i, i1):
-        a = load(_row(rows, last), out)
+        a = load(row(rows, last), out)
         for j in range(np.uintp(j0), np.uintp(j1)):
-            a = fma(-L[last, j], load(_row(rows, j), at), a)
-        store(_row(rows, last), out, a)
+            a = fma(-L[last, j], load(row(rows, j), at), a)
+        store(row(rows, last), out, a)
 
 
-@jit(inline="always")
+@inlined
 def _accumulate(
     rows: Array, z: Array, j0: int, j1: int, at: int, mean: Array, var: Array, out: int
 ) -> None:
     """Add rows j0:j1 of one tile to the mean, and take them from the variance."""
     m, s = load(mean, out), load(var, out)
     for j in range(np.uintp(j0), np.uintp(j1)):
-        v = load(_row(rows, j), at)
+        v = load(row(rows, j), at)
         m, s = fma(z[j], v, m), fma(v * -1.0, v, s)
     store(mean, out, m)
     store(var, out, s)
 
 
-@jit()
+@loop()
 def _sweep(
+    rows: Array,
     stored: Array,
     kept: int,
     L: Array,
     z: Array,
-    X: Array,
-    rates: Array,
+    points: Points,
     nu: float,
     C: Array,
     offset: float,
     scale: float,
     mean: Array,
     var: Array,
+    work: Array,
     start: int,
     stop: int,
 ) -> None:
-    n, width = len(z), C.shape[1]
-    tile = max(n - kept, 1) * WIDTH  # New rows are built in scratch, tile by tile.
-    tiles = max(1, min(_WORK // tile, _BLOCK // WIDTH))
-    work = np.empty(tiles * tile + 8)
-    aligned = (np.intp(work.ctypes.data) + 63) // 64 * 64
-    rows = np.empty((n, 2), np.intp)  # Each row's address and length.
-    for i in range(n):
-        skip = (i - kept) * WIDTH
-        rows[i, 0] = stored[i] if i < kept else aligned + 8 * skip
-        rows[i, 1] = width if i < kept else tiles * tile - skip
-
+    n, (tiles, tile) = len(z), work.shape
     for first in range(start, stop, tiles * WIDTH):
         count = min(tiles, (stop - first) // WIDTH)
         for t in range(count):
-            column = first + t * WIDTH
-            store(mean, column, fill(0.0))
-            store(var, column, fill(1.0))
-            for i in range(kept, n):
-                r2 = squared_distance_lanes(C, column, X, i, rates)
-                store(_row(rows, i), t * tile, correlation_lanes(r2, nu))
+            store(mean, first + t * WIDTH, fill(0.0))
+            store(var, first + t * WIDTH, fill(1.0))
+            squared_distances(points, C, first + t * WIDTH, work, t * tile)
+        correlate(work, np.intp(0), count * (n - kept) * WIDTH, nu)
         for j0 in range(0, kept, _STREAMS):
             j1 = min(j0 + _STREAMS, kept)
             for t in range(count):
@@ -132,18 +113,17 @@ def _sweep(
                 at, column = t * tile, first + t * WIDTH
                 _eliminate(rows, L, i0, i1, at, kept, i0, at)
                 for i in range(i0, i1):
-                    v = load(_row(rows, i), at)
+                    v = load(row(rows, i), at)
                     for j in range(i0, i):
-                        v = fma(-L[i, j], load(_row(rows, j), at), v)
+                        v = fma(-L[i, j], load(row(rows, j), at), v)
                     v = v * (1.0 / L[i, i])
-                    store(_row(rows, i), at, v)
+                    store(row(rows, i), at, v)
                     if i < len(stored):
-                        store(carray(pointer(stored[i]), width), column, v)
+                        store(row(stored, i), column, v)
                 _accumulate(rows, z, i0, i1, at, mean, var, column)
         for column in range(np.uintp(first), np.uintp(first + count * WIDTH)):
             mean[column] = offset + scale * mean[column]
             var[column] = scale * scale * max(var[column], 0.0)
-    work[0] = 0.0  # Keeps the scratch, reached only by address, alive until here.
 
 
 def padded_width(size: int) -> int:
@@ -179,13 +159,20 @@ def sweep(
     if factor.X.shape != (n, dim) or width % WIDTH or not kept <= len(stored) <= n:
         raise AssertionError("The sweep checks no index, and these shapes disagree.")
     mean, var = recycled_rows(2, width)
-    args = (stored, kept, factor.L, z, factor.X, 1 / factor.lengths, factor.nu, columns)
-    cost = width * (n + 30) * max(n - kept, 1)
+    new, points = n - kept, factor.points(slice(kept, None))
+    table = np.stack([stored, np.full(len(stored), width)], axis=1)
+    args = table, kept, factor.L, z, points, factor.nu, columns, offset, scale
+    cost = width * (n + 30) * max(new, 1)
     tasks = min(2 * (cost // (2 * _TASK)), 32) or 1
     step = -(-width // (WIDTH * tasks)) * WIDTH
+    tile = max(new, 1) * WIDTH  # New rows are built in scratch, tile by tile.
+    tiles = max(1, min(_WORK // tile, _BLOCK // WIDTH, step // WIDTH))
 
     def task(start: int) -> None:
-        _sweep(*args, offset, scale, mean, var, start, min(start + step, width))
+        work, skips = aligned_rows(tiles, tile), WIDTH * np.arange(new)
+        scratch = np.stack([work.ctypes.data + 8 * skips, work.size - skips], axis=1)
+        rows = np.concatenate([table[:kept], scratch])
+        _sweep(rows, *args, mean, var, work, start, min(start + step, width))
 
     parallel_map(task, range(0, width, step))
     return mean, var

@@ -11,6 +11,8 @@ import botorch_glw as glw
 from botorch_glw._facade import core_of
 from botorch_glw.density._draws import log_density_errors
 from botorch_glw.posteriors import _calibration
+from botorch_glw.posteriors._kernel_sums import interpolate
+from botorch_glw.posteriors._kernels import Points
 from botorch_glw.test_functions import GaussianProcessDraw, Pandemic
 from tests.helpers import (
     BOUNDS,
@@ -41,13 +43,8 @@ def test_leave_one_out_errors_equal_refits_and_ignore_pending_points():
 @pytest.mark.parametrize("n", [6, 7])
 def test_the_interpolation_is_shepards(n):
     rng = np.random.default_rng(0)
-    C, X, values, out = (
-        rng.random((2, 64)),
-        rng.random((n, 2)),
-        rng.random(n),
-        np.empty(64),
-    )
-    _calibration._interpolate(C, X, np.array([1.0, 3.0]), values, out, 0, 64)
+    C, X, values = rng.random((2, 64)), rng.random((n, 2)), rng.random(n)
+    out = interpolate(Points.of(X, X[0], np.array([1, 1 / 3])), values, C)
     weights = cdist(C.T * [1, 3], X * [1, 3]) ** -4
     np.testing.assert_allclose(out, weights @ values / weights.sum(axis=1))
 
