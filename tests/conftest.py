@@ -30,9 +30,9 @@ def rows_computed(monkeypatch):
 
     counts, sweep = [], _exact.sweep
 
-    def counting(factor, z, offset, scale, columns, stored, kept):
+    def counting(factor, z, offset, scale, columns, stored, kept, *carry):
         counts.append(len(z) - kept)
-        return sweep(factor, z, offset, scale, columns, stored, kept)
+        return sweep(factor, z, offset, scale, columns, stored, kept, *carry)
 
     monkeypatch.setattr(_exact, "sweep", counting)
     return counts

@@ -31,6 +31,7 @@ class WeightedVariance(CandidateAcquisition):
             return safe_log(v) + log_p_x + weight.log(m, v)
 
         scores, log_unit = weight.times(rule.p_x, by_variance=True)
+        self._store.rows.expect(scores)
         return Scores(lambda: scores, log_value, log_unit=rule.log_peak + log_unit)
 
 

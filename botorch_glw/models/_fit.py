@@ -39,9 +39,8 @@ from botorch_glw.models._selection import (
 )
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._fast_path import read_exact
+from botorch_glw.posteriors._reading import RECORD
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
-
-_RECORD = "_glw_record"
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ def _as_box(bounds: TensorLike | None, X: Array) -> Array:
 
 def record_of(model: Model) -> FitRecord:
     """What a model from `fit_surrogate` remembers."""
-    return getattr(model, _RECORD)
+    return getattr(model, RECORD)
 
 
 def _earlier(previous: Model | None, dim: int, noise_kind: type) -> FitRecord | None:
@@ -100,7 +99,7 @@ def _earlier(previous: Model | None, dim: int, noise_kind: type) -> FitRecord | 
         raise InputError(
             f"`previous` must be a model or None, not a {type(previous).__name__}."
         )
-    record: FitRecord | None = getattr(previous, _RECORD, None)
+    record: FitRecord | None = getattr(previous, RECORD, None)
     if record is not None and len(record.fit.logs) != dim:
         raise InputError(
             f"`previous` has input dimension {len(record.fit.logs)}, but `X` has "
@@ -256,7 +255,7 @@ def fit_surrogate(
         found = read_exact(model, None, reuse=old.posterior if old else None)
         posterior = found[0] if found else None
         record = FitRecord(fit, size, data, type(variances), posterior)
-        setattr(model, _RECORD, record)
+        setattr(model, RECORD, record)
         if isinstance(X, Tensor) and not X.is_cpu:
             model.to(X.device)
         return model, record

@@ -64,7 +64,7 @@ def variance_factors(
     ):
         return np.ones(len(variance))
     squares = checked.errors[checked.taken] ** 2
-    local = nearby_squares(posterior, checked, store.transformed(posterior))
+    local = nearby_squares(posterior, checked, store.rows.transformed(posterior))
     typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
     trust = min(1.0, typical / _CONVINCING) ** 4
     prior = posterior.scale**2 or 1.0

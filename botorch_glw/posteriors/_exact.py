@@ -19,7 +19,7 @@ from botorch_glw.posteriors._base import (
 from botorch_glw.posteriors._factor import Factor
 from botorch_glw.posteriors._kernel_sums import add_kernel
 from botorch_glw.posteriors._kernels import correlation
-from botorch_glw.posteriors._sweep import padded_width, sweep
+from botorch_glw.posteriors._sweep import Carry, padded_width, sweep
 
 # A prior deviation this small beside the results' means that a trend fits them exactly.
 EXACT_TREND = 1e-9
@@ -152,10 +152,12 @@ class ExactPosterior(ScalarPosterior):
         result[:, len(X) :] = result[:, :1]
         return result
 
-    def swept(self, columns: Array, stored: Array, kept: int) -> tuple[Array, Array]:
+    def swept(
+        self, columns: Array, stored: Array, kept: int, carry: Carry | None = None
+    ) -> tuple[Array, Array]:
         """The moments at `columns`. The other arguments are those of `sweep`."""
         args = self.factor, self.z, self.offset, self.scale, columns
-        mean, variance = sweep(*args, stored, kept)
+        mean, variance = sweep(*args, stored, kept, carry)
         return self._with_trend(mean, columns), variance
 
     def _with_trend(self, mean: Array, columns: Array) -> Array:

@@ -72,23 +72,35 @@ class Factor:
             LinAlgError: If the covariance is singular to working precision.
         """
         n = len(X)
+        kept = cls(nu, lengths, X, noise, np.empty((0, 0))).shared_rows(reuse)
+        if reuse is not None and kept == n == len(reuse.X):
+            return reuse
         room = -(-n // 64) * 64  # One size serves many steps.
         memory = recycled_rows(1, room**2)
         factor = cls(nu, lengths, X, noise, memory[0, : n * n].reshape(n, n))
-        kept = factor.shared_rows(reuse)
         if reuse is not None:
             factor.L[:kept, :kept] = reuse.L[:kept, :kept]
             factor.L[:kept, kept:] = 0.0
             # Keep the noise that those rows were made with, so nothing can drift.
             noise[:kept] = reuse.noise[:kept]
-        scaled = (X - X[0]) / lengths
-        factor.L[kept:] = correlation(cdist(scaled[kept:], scaled, "sqeuclidean"), nu)
+        factor.L[kept:] = factor.correlations(X[kept:], X)
         if not _factorize(factor.L, kept, noise):
             raise np.linalg.LinAlgError("The training covariance is singular.")
         return factor
 
+    def correlations(self, A: Array, B: Array) -> Array:
+        """R(A, B), for transformed points."""
+        A, B = ((X - self.X[0]) / self.lengths for X in (A, B))
+        return correlation(cdist(A, B, "sqeuclidean"), self.nu)
+
+    def next_rows(self, X: Array) -> Array:
+        """How the row of L would begin, for each of `X` if it came next."""
+        return np.array([self.solve(r) for r in self.correlations(X, self.X)])
+
     def shared_rows(self, other: "Factor | None") -> int:
         """How many leading rows of L the two factors have in common."""
+        if other is self:
+            return len(self.X)
         if other is None or self.nu != other.nu:
             return 0
         if not np.array_equal(self.lengths, other.lengths):

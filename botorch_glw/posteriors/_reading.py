@@ -31,6 +31,7 @@ from botorch_glw.posteriors._parts import (
 # Noise up to this share of the data's variance counts as none. BoTorch's default
 # likelihood cannot learn less than 1e-4.
 _NO_NOISE = 1e-3
+RECORD = "_glw_record"  # The attribute in which `fit_surrogate` leaves what it found.
 
 
 def as_numpy(tensor: Tensor) -> Array:
@@ -122,6 +123,11 @@ def _awaits_transform(model: Any) -> bool:
     """Whether an input transform was attached after the model went into eval mode."""
     has = all(hasattr(model, name) for name in ("input_transform", "train_inputs"))
     return has and not model._has_transformed_inputs
+
+
+def snapshot_of(model: Model) -> Any:
+    """The posterior as `fit_surrogate` left it, or None. It may be out of date."""
+    return getattr(getattr(model, RECORD, None), "posterior", None)
 
 
 def is_ensemble(model: Model) -> bool:

@@ -1,4 +1,4 @@
-"""The core of a `PosteriorCache`: the rows of V, and which of them still hold."""
+"""The core of a `PosteriorCache`: reading any model, and its moments."""
 
 import copy
 import threading
@@ -14,7 +14,6 @@ from botorch.acquisition.objective import (
 from botorch.models.model import Model, ModelList
 
 from botorch_glw._checks import Array
-from botorch_glw._compute.memory import aligned_rows
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.posteriors._base import ScalarPosterior
@@ -35,13 +34,12 @@ from botorch_glw.posteriors._reading import (
     is_stochastic,
     outputs_of,
     read_link,
+    snapshot_of,
     training_inputs,
 )
+from botorch_glw.posteriors._rows import Rows
 from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
-from botorch_glw.posteriors._sweep import padded_width
 from botorch_glw.sampling._quadrature import Quadrature
-
-_PAGE_ROWS = 8  # The store grows by whole pages, so no row is ever copied.
 
 
 class RowStore:
@@ -50,25 +48,22 @@ class RowStore:
     Attributes:
         rule: The points.
         max_bytes: The limit on the stored rows, which may be raised at any time.
+        rows: Those of the fast path.
     """
 
     def __init__(self, rule: Quadrature, max_bytes: int) -> None:
         self.rule, self.max_bytes = rule, max_bytes
-        self._lock = threading.RLock()
+        self.rows, self._lock = Rows(rule.X), threading.RLock()
         self._outputs: dict[int, RowStore] = {}
         self._scatter_factor: Factor | None = None
-        self._pages: list[Array] = []
-        self._addresses: list[int] = []
-        self._factor: Factor | None = None  # What the stored rows belong to.
-        self._valid = 0  # How many of them are right.
-        self._columns: tuple[object, Array] | None = None
         self._last_read: ExactPosterior | None = None
-        self._memo: tuple[ExactPosterior, tuple[Array, Array]] | None = None
 
     def output(self, index: int, count: int) -> "RowStore":
         """The store of one of `count` outputs, which share the budget."""
         with self._lock:
-            store = self._outputs.setdefault(index, RowStore(self.rule, 0))
+            if index not in self._outputs:
+                self._outputs[index] = RowStore(self.rule, 0)
+            store = self._outputs[index]
             store.max_bytes = self.max_bytes // count
             return store
 
@@ -147,7 +142,9 @@ class RowStore:
         self, model: Model, transform: PosteriorTransform | None
     ) -> ScalarPosterior:
         bounds = self.rule.bounds
-        found = read_exact(model, transform, reuse=self._last_read)
+        found = read_exact(
+            model, transform, reuse=snapshot_of(model) or self._last_read
+        )
         if found is not None:
             self._last_read, link = found
             latent: ScalarPosterior = found[0]
@@ -178,57 +175,9 @@ class RowStore:
         if isinstance(posterior, LinkedPosterior):
             return posterior.link.moments(*self.moments(posterior.latent))
         if isinstance(posterior, ExactPosterior):
-            with self._lock:
-                return self._exact_moments(posterior)
+            return self.rows.moments(posterior, self.max_bytes)
         X = self.rule.X
         return require_finite_moments(*fork_safe(lambda: posterior.bulk_moments(X)))
-
-    def transformed(self, posterior: ExactPosterior) -> Array:
-        """The candidates' `columns`. A new transform makes the store stale."""
-        with self._lock:
-            if self._columns is None or self._columns[0] != posterior.transform_key:
-                self._valid, self._memo = 0, None
-                columns = posterior.columns(self.rule.X)
-                if not np.isfinite(columns).all():
-                    raise UnsupportedModelError(
-                        "The input transform of `model` gives NaN at some `candidates`."
-                    )
-                self._columns = posterior.transform_key, columns
-            return self._columns[1]
-
-    def _exact_moments(self, posterior: ExactPosterior) -> tuple[Array, Array]:
-        size, n, columns = len(self.rule.X), posterior.size, self.transformed(posterior)
-        if self._memo is not None and _same_posterior(self._memo[0], posterior):
-            return self._memo[1]
-        stored = self._reserve(n)
-        # Recorded first, so that an interrupted sweep leaves nothing wrong behind.
-        self._valid = min(self._valid, posterior.factor.shared_rows(self._factor))
-        self._factor = posterior.factor
-        mean, variance = posterior.swept(columns, stored, self._valid)
-        self._valid = len(stored)
-        self._memo = posterior, (mean[:size], variance[:size])
-        return self._memo[1]
-
-    def _reserve(self, n: int) -> Array:
-        """The addresses of `n` rows, or of as many as the budget allows."""
-        width = padded_width(len(self.rule.X))
-        allowed = self.max_bytes // (8 * width)
-        missing = min(n, allowed) - len(self._addresses)
-        if missing > 0:
-            count = min(max(missing, _PAGE_ROWS), allowed - len(self._addresses))
-            page = aligned_rows(count, width)
-            self._pages.append(page)
-            self._addresses += [page.ctypes.data + 8 * width * i for i in range(count)]
-        return np.array(self._addresses[:n], dtype=np.intp)
-
-
-def _same_posterior(a: ExactPosterior, b: ExactPosterior) -> bool:
-    return (
-        (a.offset, a.scale) == (b.offset, b.scale)
-        and np.array_equal(a.z, b.z)
-        and np.array_equal(a.slopes, b.slopes)  # type: ignore[arg-type]
-        and a.factor.shared_rows(b.factor) == len(a.z)
-    )
 
 
 def require_finite_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
