@@ -22,6 +22,8 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
+_lent = threading.local()  # Has the `threads` that `serial_torch` took from torch.
+
 
 def thread_limit() -> int:
     """The stricter of the user's torch (or OpenMP) and Numba thread limits."""
@@ -31,7 +33,7 @@ def thread_limit() -> int:
         limit = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     else:
         limit = numba.get_num_threads()
-    return min(torch.get_num_threads(), limit)
+    return min(getattr(_lent, "threads", 0) or torch.get_num_threads(), limit)
 
 
 class _Pool:
@@ -143,3 +145,31 @@ def serial_blas() -> Iterator[None]:
     """
     with settings_lock(), _controller().limit(limits=1, user_api="blas"):
         yield
+
+
+@contextmanager
+def serial_torch() -> Iterator[None]:
+    """Keep this thread's torch calls to itself, and leave the cores to `parallel_map`.
+
+    Between small calls torch's threads spin, which halves the speed of the loops there.
+    OpenMP's limit is per thread, where `torch.set_num_threads` would reach others.
+    """
+    before = getattr(_lent, "threads", 0)
+    _lent.threads = before or torch.get_num_threads()
+    try:
+        with _controller().select(user_api="openmp").limit(limits=1):
+            yield
+    finally:
+        _lent.threads = before
+
+
+def torch_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map a function that calls torch: in parallel, if within `serial_torch`."""
+    if not getattr(_lent, "threads", 0):
+        return list(map(function, items))
+
+    def alone(item: T) -> R:
+        with serial_torch(), torch.no_grad():
+            return function(item)
+
+    return parallel_map(alone, items)

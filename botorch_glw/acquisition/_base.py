@@ -29,7 +29,7 @@ from botorch_glw.acquisition._scores import Scores
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import DEFAULT_MAX_BYTES, PosteriorCache, cache_for
 from botorch_glw.posteriors._reading import check_model, dtype_and_device, fingerprint
-from botorch_glw.posteriors._row_store import RowStore
+from botorch_glw.posteriors._row_store import RowStore, threads_for
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -154,7 +154,8 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
                 after = (
                     posterior.with_pending(np.array(pending)) if pending else posterior
                 )
-                return self._build(after, *self._store.moments(after))
+                with threads_for(after):
+                    return self._build(after, *self._store.moments(after))
 
             prepared = key, fork_safe(build)
             self._prepared = prepared
@@ -167,10 +168,13 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         return value.exp() if scores.log and not self._log else value
 
     def _value_at(self, scores: Scores, X: Array, i: int) -> Tensor:
-        if scores.log_unit is None or not scores.ranking()[i] > 1e-300:
+        if i in scores.known:
+            log_value = as_tensor(scores.known[i])
+        elif scores.log_unit is not None and scores.ranking()[i] > 1e-300:
+            log_value = as_tensor(np.log(scores.ranking()[i]) + scores.log_unit)
+        else:
             x = torch.from_numpy(X[i : i + 1])
             return fork_safe(lambda: self._value(scores, x)[0])
-        log_value = as_tensor(np.log(scores.ranking()[i]) + scores.log_unit)
         return log_value if self._log else log_value.exp()
 
     def _value_of_batch(self, X: Tensor) -> Tensor:

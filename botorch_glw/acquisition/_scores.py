@@ -1,7 +1,7 @@
 """An acquisition's values for one posterior: at the candidates, and anywhere else."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ class Scores:
         log: Whether `value` gives the acquisition's logarithm.
         log_unit: If set, the acquisition at the candidates is `ranking` times its exp.
         added: More points to choose from, which `ranking` has after the candidates.
+        known: `value` at some indices of `ranking`.
     """
 
     ranking: Callable[[], Array]
@@ -28,6 +29,7 @@ class Scores:
     log: bool = True
     log_unit: float | None = None
     added: Array | None = None
+    known: dict[int, float] = field(default_factory=dict)
 
 
 def safe_log(value: Tensor) -> Tensor:
@@ -56,8 +58,9 @@ def shortlisted(
     The other candidates rank below those, in the order of `fallback`.
     """
     extra = X[:0] if added is None else added
-    values = log_value(torch.from_numpy(np.vstack([X[shortlist], extra]))).numpy()
-    values = 2 + (values - values.min())
-    scores = np.append(fallback / (fallback.max() or 1.0), values[len(shortlist) :])
-    scores[shortlist] = values[: len(shortlist)]
-    return Scores(lambda: scores, log_value, added=added)
+    values = log_value(torch.from_numpy(np.vstack([X[shortlist], extra])))
+    rows = np.append(shortlist, len(X) + np.arange(len(extra)))
+    scores = np.append(fallback / (fallback.max() or 1.0), np.empty(len(extra)))
+    scores[rows] = 2 + (values - values.min()).numpy()
+    known = dict(zip(rows.tolist(), values.tolist(), strict=True))
+    return Scores(lambda: scores, log_value, added=added, known=known)

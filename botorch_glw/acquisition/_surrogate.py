@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from botorch_glw._checks import Array
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
-from botorch_glw.posteriors._calibration import variance_factors
 from botorch_glw.posteriors._exact import EXACT_TREND, ExactPosterior
 from botorch_glw.posteriors._link import Link, Values, ndtr
 from botorch_glw.posteriors._row_store import RowStore
@@ -15,23 +13,15 @@ class Surrogate:
 
     Attributes:
         checked: Its cross-validation, if it is on the fast path.
-        factors: By how much its variance should be multiplied, judged from that.
-        doubt: The variance times the factors.
     """
 
     def __init__(self, posterior: ScalarPosterior, link: Link, store: RowStore) -> None:
-        self.posterior, self.link, self.store, self.rule = (
-            posterior,
-            link,
-            store,
-            store.rule,
-        )
+        self.posterior, self.link = posterior, link
+        self.store, self.rule = store, store.rule
         self.mean, self.variance = store.moments(posterior)
         self.checked: LeaveOneOut | None = None
         if isinstance(posterior, ExactPosterior):
             self.checked = posterior.leave_one_out()
-        self.factors = variance_factors(posterior, self.checked, store, self.variance)
-        self.doubt: Array = np.maximum(self.factors * self.variance, 1e-200)
 
     @property
     def constant(self) -> bool:

@@ -52,6 +52,11 @@ class LikelihoodWeight:
         terms = self.densities, self._shifts, self._t
         return sum_of_powers(*terms, *self._moments, factor, by_variance)
 
+    def of_the_mean(self, factor: Array) -> Array:
+        """`factor` times the one term without a shift, over a unit."""
+        terms = {0.0: self.densities[0.0]}, (0.0,), self._t
+        return sum_of_powers(*terms, *self._moments, factor, False)[0]
+
     def log(self, mean: Tensor, variance: Tensor) -> Tensor:
         """The logarithm of the sum at any moments, differentiably."""
         std = safe_sqrt(variance)

@@ -11,7 +11,6 @@ from botorch_glw._checks import Array
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._kernel_sums import interpolate
-from botorch_glw.posteriors._row_store import RowStore
 
 # Set on the development problems: see `variance_factors`.
 _STATIONARY, _AMONG, _AWAY, _CONVINCING = 1.3, 0.25, 0.4, 0.8
@@ -41,10 +40,10 @@ def expected_squares(posterior: ExactPosterior, checked: LeaveOneOut) -> Array:
 def variance_factors(
     posterior: ScalarPosterior,
     checked: LeaveOneOut | None,
-    store: RowStore,
+    X: Array,
     variance: Array,
 ) -> Array:
-    """By how much to multiply the posterior `variance` at the store's candidates.
+    """By how much to multiply the posterior `variance` at the points `X`.
 
     If the typical leave-one-out error is as large as the model says, the response is
     taken to be stationary. The variance is then raised a little, for the doubt about
@@ -64,9 +63,11 @@ def variance_factors(
     ):
         return np.ones(len(variance))
     squares = checked.errors[checked.taken] ** 2
-    local = nearby_squares(posterior, checked, store.rows.transformed(posterior))
     typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
     trust = min(1.0, typical / _CONVINCING) ** 4
+    if trust == 1:
+        return np.full(len(variance), _STATIONARY)
+    local = nearby_squares(posterior, checked, posterior.columns(X))
     prior = posterior.scale**2 or 1.0
     evidence = _AMONG * local[: len(variance)] + _AWAY * variance / prior
     return trust * _STATIONARY + (1 - trust) * evidence

@@ -18,11 +18,23 @@ from botorch_glw.posteriors._base import (
 )
 from botorch_glw.posteriors._factor import Factor
 from botorch_glw.posteriors._kernel_sums import add_kernel
-from botorch_glw.posteriors._kernels import correlation
-from botorch_glw.posteriors._sweep import Carry, padded_width, sweep
+from botorch_glw.posteriors._kernels import Points, correlation
+from botorch_glw.posteriors._sweep import (
+    Carry,
+    as_columns,
+    padded_width,
+    projected,
+    sweep,
+)
 
 # A prior deviation this small beside the results' means that a trend fits them exactly.
 EXACT_TREND = 1e-9
+_MANY = 32
+
+
+def _suits_loops(*points: Tensor) -> bool:
+    """Whether the compiled loops, which have no gradient, are the faster way."""
+    return all(len(X) >= _MANY and not X.requires_grad for X in points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +74,14 @@ class ExactPosterior(ScalarPosterior):
         return len(self.z)
 
     def _correlation(self, A: Tensor, B: Tensor) -> Tensor:
+        if _suits_loops(A, B):
+            factor, columns = self.factor, as_columns(B.numpy())
+            points = Points.of(A.numpy(), factor.X[0], factor.lengths)
+            out, own = np.zeros((len(A), columns.shape[1])), (factor.nu, 1.0, 0.0)
+            add_kernel(
+                out, np.arange(len(A)), points, columns, own, *map(np.ones, out.shape)
+            )
+            return torch.from_numpy(out[:, : len(B)])
         # Differences, not the usual expansion into products, whose cancellation
         # would swamp variances near the nugget.
         lengths = torch.from_numpy(self.factor.lengths)
@@ -73,6 +93,8 @@ class ExactPosterior(ScalarPosterior):
     def _project(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The transformed points, and V' = R(X, train) L^-T."""
         X = self.transform(X)
+        if _suits_loops(X):
+            return X, torch.from_numpy(projected(self.factor, X.numpy()).T)
         R = self._correlation(X, torch.from_numpy(self.factor.X))
         L = torch.from_numpy(self.factor.L)
         return X, torch.linalg.solve_triangular(L.T, R, upper=True, left=False)
@@ -85,11 +107,12 @@ class ExactPosterior(ScalarPosterior):
         return mean, self.scale**2 * (1 - V.square().sum(dim=1)).clamp_min(0)
 
     def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
-        B, right = self._project(B)
+        (U, right), factor = self._project(B), self.scale**2
 
         def covariance(A: Tensor) -> Tensor:
-            A, left = self._project(A)
-            return self.scale**2 * (self._correlation(A, B) - left @ right.T)
+            A, left = (U, right) if A is B else self._project(A)
+            prior = self._correlation(A, U)
+            return prior.addmm(left, right.T, beta=factor, alpha=-factor)
 
         return covariance
 

@@ -3,6 +3,7 @@
 import copy
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from botorch.acquisition.objective import (
 from botorch.models.model import Model, ModelList
 
 from botorch_glw._checks import Array
-from botorch_glw._compute.threads import fork_safe
+from botorch_glw._compute.threads import fork_safe, serial_torch
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._chunked import ChunkedPosterior
@@ -178,6 +179,16 @@ class RowStore:
             return self.rows.moments(posterior, self.max_bytes)
         X = self.rule.X
         return require_finite_moments(*fork_safe(lambda: posterior.bulk_moments(X)))
+
+
+def threads_for(posterior: ScalarPosterior) -> AbstractContextManager[None]:
+    """Give the cores to the compiled loops if they do its work, and else to torch."""
+    latent = split(posterior)[0]
+    if isinstance(latent, ObjectivePosterior):
+        latent = latent.parts[0][0]
+    elif isinstance(latent, ScatterPosterior):
+        latent = latent.mean
+    return serial_torch() if isinstance(latent, ExactPosterior) else nullcontext()
 
 
 def require_finite_moments(mean: Array, variance: Array) -> tuple[Array, Array]:

@@ -54,7 +54,9 @@ class Rows:
                 return self._moments
             allowed = max_bytes // (8 * self._width)
             stored = self._reserve(posterior.size, allowed)
-            kept = min(self._valid, posterior.factor.shared_rows(last and last.factor))
+            kept = min(
+                self._valid, posterior.factor.shared_rows(last.factor if last else None)
+            )
             summed = bool(
                 self._moments and last and np.array_equal(last.z, posterior.z[:kept])
             )

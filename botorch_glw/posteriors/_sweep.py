@@ -175,6 +175,22 @@ def padded_width(size: int) -> int:
     return (-(-size // WIDTH) | 1) * WIDTH
 
 
+def as_columns(X: Array) -> Array:
+    """`m x d` points as `d x padded_width(m)`, padded with copies of the first."""
+    columns = aligned_rows(X.shape[1], padded_width(len(X)))
+    columns[:, : len(X)], columns[:, len(X) :] = X.T, X[:1].T
+    return columns
+
+
+def projected(factor: Factor, X: Array) -> Array:
+    """V at a few transformed points."""
+    n, columns = len(factor.X), as_columns(X)
+    V = aligned_rows(n, columns.shape[1])
+    addresses = V.ctypes.data + V.strides[0] * np.arange(n)
+    sweep(factor, np.zeros(n), 0.0, 1.0, columns, addresses, 0)
+    return V[:, : len(X)]
+
+
 def sweep(
     factor: Factor,
     z: Array,
@@ -214,7 +230,7 @@ def sweep(
     )
     args = table[kept:], L, z, points, factor.nu, columns, carry[:4], prior
     cost = width * (n - carry.depth + 30) * max(len(L), 1)
-    tasks = min(2 * (cost // (2 * _TASK)), 32) or 1
+    tasks = min(2 * (cost // (2 * _TASK)), 32, 2 * (width // 1024) or 2) or 1
     step = -(-width // (WIDTH * tasks)) * WIDTH
     tile, skips = max(len(L), 1) * WIDTH, WIDTH * np.arange(len(L))
     tiles = max(1, min(_WORK // tile, _BLOCK // WIDTH, step // WIDTH))

@@ -9,6 +9,7 @@ from scipy.stats import spearmanr
 
 import botorch_glw as glw
 from botorch_glw._facade import core_of
+from botorch_glw.acquisition import _density_error
 from botorch_glw.density._draws import log_density_errors
 from botorch_glw.posteriors import _calibration
 from botorch_glw.posteriors._kernel_sums import interpolate
@@ -55,7 +56,10 @@ def test_only_a_flat_region_has_its_variance_cut():
         X, cache = design(n, 0, f.bounds), core_of(glw.PosteriorCache(candidates))
         posterior = cache.read(glw.fit_surrogate(X, f(X), f.bounds), None)
         found = _calibration.variance_factors(
-            posterior, posterior.leave_one_out(), cache, cache.moments(posterior)[1]
+            posterior,
+            posterior.leave_one_out(),
+            cache.rule.X,
+            cache.moments(posterior)[1],
         )
         return found, candidates.X[:, 0].numpy()
 
@@ -133,3 +137,26 @@ def test_a_restart_changes_no_choice():
         kind(pickle.loads(pickle.dumps(model)), small_candidates(8192)), 2
     )
     assert all(map(torch.equal, warm, cold))
+
+
+def test_a_pool_of_the_candidates_picks_as_well_as_all_of_them(monkeypatch):
+    candidates, shares = small_candidates(2**15), []
+    for seed in range(4):
+        X = design(20, seed)
+        model = glw.fit_surrogate(X, wavy(X), candidates.bounds)
+        x = glw.optimize_acqf_mcdo(glw.AdaptiveLikelihoodWeighted(model, candidates))[0]
+        with monkeypatch.context() as patch:
+            patch.setattr(_density_error, "_POOL", len(candidates))
+            whole = glw.AdaptiveLikelihoodWeighted(model, candidates)
+            shares.append(float(whole(x[None]) / glw.optimize_acqf_mcdo(whole)[1]))
+    assert np.mean(shares) > 0.85
+
+
+@pytest.mark.parametrize("max_bytes", [0, 2**30])
+def test_the_value_of_a_pick_is_that_of_forward_whatever_is_stored(max_bytes):
+    X, candidates = design(40), small_candidates(10_000)
+    model = stock_gp(X, wavy(X))
+    cache = glw.PosteriorCache(candidates, max_bytes=max_bytes)
+    acqf = glw.AdaptiveLikelihoodWeighted(model, candidates, cache=cache)
+    x, value = glw.optimize_acqf_mcdo(acqf)
+    assert float(value) == pytest.approx(float(acqf(x[None])), rel=1e-7)

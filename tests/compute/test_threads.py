@@ -62,3 +62,11 @@ def test_worker_processes_after_the_parent_has_used_its_threads(method):
     expected = samples(0)
     with multiprocessing.get_context(method).Pool(1) as pool:
         assert pool.apply_async(samples, (0,)).get(timeout=120) == expected
+
+
+def test_torch_lends_its_threads_to_the_loops_in_this_thread_alone():
+    limit = threads.thread_limit()
+    with threads.serial_torch(), ThreadPoolExecutor(1) as pool:
+        assert (torch.get_num_threads(), threads.thread_limit()) == (1, limit)
+        assert pool.submit(torch.get_num_threads).result() == 2
+    assert torch.get_num_threads() == 2

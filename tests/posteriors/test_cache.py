@@ -200,8 +200,13 @@ def test_a_subclass_with_its_own_forward_is_not_misread():
 def test_the_fused_loop_equals_the_torch_path_at_the_nugget():
     X, cache = design(80), PosteriorCache(CANDIDATES)
     model = fit_surrogate(X, wavy(X), BOUNDS)
-    plain = core_of(cache).read(model, None).moments(CANDIDATES.X)
+    posterior, C = core_of(cache).read(model, None), CANDIDATES.X
+    tracked = C.clone().requires_grad_()  # Only torch has gradients.
+    plain = posterior.moments(tracked)
     torch.testing.assert_close(cache.moments(model), plain, rtol=1e-3, atol=1e-8)
+    torch.testing.assert_close(posterior.moments(C), plain, rtol=1e-3, atol=1e-8)
+    found, plain = (posterior.covariance_with(P[:50])(P) for P in (C, tracked))
+    torch.testing.assert_close(found, plain, rtol=1e-3, atol=1e-8)
 
 
 def test_tiny_variances_are_not_floored():
