@@ -1,5 +1,6 @@
-"""A study's SQLite file. `docs/studies.md` describes the format."""
+"""A study's SQLite file. `docs/storage.md` describes the format."""
 
+import functools
 import json
 import math
 import sqlite3
@@ -39,6 +40,11 @@ class Row:
         return self.state != "done"
 
 
+@functools.lru_cache(2**14)  # Every step reads every row.
+def _parsed(id: int, x: str, state: State, y: Any, message: str | None, v: Any) -> Row:
+    return Row(id, json.loads(x), state, _format.unpack(y), message, _format.unpack(v))
+
+
 class Transaction:
     """Reads and writes that take effect together or not at all."""
 
@@ -53,9 +59,12 @@ class Transaction:
             f"SELECT id, x, state, y, message, {column} FROM evaluations "
             "ORDER BY position IS NULL, position, id"
         )
-        return [
-            Row(id, json.loads(x), state, _format.unpack(y), message, _format.unpack(v))
-            for id, x, state, y, message, v in found
+        return [_parsed(*cells) for cells in found]
+
+    def count(self) -> int:
+        """The number of rows."""
+        return self._connection.execute("SELECT COUNT(*) FROM evaluations").fetchone()[
+            0
         ]
 
     def add(self, x: Array, state: State) -> int:

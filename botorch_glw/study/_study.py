@@ -253,7 +253,7 @@ class Study:
                 pending = self._inputs(rows, *_PENDING)
                 X = self._planner.propose(q, self._data(rows), failed, pending, skip)
                 with self._store.writing() as transaction:
-                    if len(transaction.rows()) == len(rows):  # Else another has asked.
+                    if transaction.count() == len(rows):  # Else another has asked.
                         return [transaction.add(x, state) for x in X], X
 
     def tell(self, X: Any, Y: Any = None, Yvar: Any = None) -> None:
