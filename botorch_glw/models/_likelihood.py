@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from botorch_glw._checks import Array
-from botorch_glw.posteriors._kernels import correlation, decay_rate
+from botorch_glw.posteriors._kernel_sums import correlations
+from botorch_glw.posteriors._kernels import Points
+from botorch_glw.posteriors._sweep import as_columns
 
 # The noise given to exact values, over the kernel's variance. BoTorch's floor of 1e-4
 # blurs the tails tenfold.
@@ -18,6 +20,9 @@ NUGGET = 1e-10
 LEAST_NOISE = 1e-12
 _PRIOR_STD = 2.0  # Of the log length scales: it matters only for the first few points.
 _REJECTED = 1e10
+_HOPELESS = 10.0  # Nats behind another fit, even after ten times the recent progress.
+# -2 dR / d(r^2) for a Matern kernel is a multiple of the next rougher one, stretched.
+_DERIVATIVES = {2.5: (5 / 3, 1.5, (3 / 5) ** 0.5), 1.5: (3.0, 0.5, (1 / 3) ** 0.5)}
 
 
 @dataclass(frozen=True)
@@ -64,9 +69,7 @@ class MarginalLikelihood:
         least_variance: float = 1e-4,
     ) -> None:
         self._X, self._dim, self._least = X, X.shape[1], least_variance
-        self._rows, self._columns = np.tril_indices(len(X), -1)
-        self._flat = self._columns * len(X) + self._rows  # In Fortran order.
-        self._gaps = np.ascontiguousarray((X[self._rows] - X[self._columns]).T ** 2)
+        self._columns, self._centred = as_columns(X), X - X.mean(axis=0)
         spread = np.ptp(X, axis=0)
         self._centre = np.log(np.where(spread > 0, spread, 1.0) * self._dim**0.5 / 4)
         self.set_values(y, noise, None)
@@ -96,20 +99,35 @@ class MarginalLikelihood:
             self._bounds.append((math.log(self._least), math.log(most)))
             self._extras = [[0.0]]
 
+    def _correlations(self, lengths: Array, nu: float) -> Array:
+        """The `n x n` matrix, in LAPACK's order."""
+        points = Points.of(self._X, self._X[0], lengths)
+        return correlations(points, self._columns, nu)[:, : len(self._X)].copy().T
+
+    def _length_slopes(self, W: Array, R: Array, lengths: Array, nu: float) -> Array:
+        """tr(W dR) / 2 for each log length, from the lower triangle of `W` alone."""
+        factor, rougher, stretch = _DERIVATIVES.get(nu, (1.0, nu, 1.0))
+        M = W * (
+            R if nu == math.inf else self._correlations(stretch * lengths, rougher)
+        )
+        np.fill_diagonal(M, 0.0)
+        U = self._centred / lengths
+        # The sum of M_ij (u_i - u_j)^2, without the n^2 d squares.
+        sums = (M.sum(axis=0) + M.sum(axis=1)) @ U**2 - 2 * (U * (M @ U)).sum(axis=0)
+        return factor * sums
+
     def evaluate(
         self, theta: Array, nu: float, gradient: bool = True
     ) -> tuple[Optimum, Array]:
         """The profiled hyperparameters at `theta`, and the gradient of their cost."""
         n, d = len(self._rhs), self._dim
-        rates, free = np.exp(-2 * theta[:d]), math.exp(theta[-1])
-        r2 = rates @ self._gaps
-        R = correlation(r2, nu)
+        lengths, free = np.exp(theta[:d]), math.exp(theta[-1])
+        R = self._correlations(lengths, nu)
         diagonal: Array | float = free if self._noise is None else NUGGET
         if isinstance(self._noise, np.ndarray):
             diagonal = floored_noise(self._noise, free) / free
-        flat = np.zeros(n * n)
-        flat[self._flat], flat[:: n + 1] = R, 1 + diagonal
-        L, failed = lapack.dpotrf(flat.reshape(n, n).T, lower=1, overwrite_a=1, clean=0)
+        np.fill_diagonal(R, 1 + diagonal)
+        L, failed = lapack.dpotrf(R, lower=1)
         slope = np.zeros_like(theta)
         if failed:
             return Optimum(_REJECTED, nu, theta, 0.0, 1.0, NUGGET), slope
@@ -144,13 +162,11 @@ class MarginalLikelihood:
         noise = variance * float(np.mean(diagonal))
         result = Optimum(cost, nu, theta.copy(), mean, variance, noise, slopes)
         if gradient:  # d cost = tr(W dK) / 2, with W = K^-1 - a a' / variance.
-            inverse = lapack.dpotri(L, lower=1, overwrite_c=1)[0].T.reshape(-1)
-            if slopes is not None:
-                inverse = inverse - (root @ root.T).reshape(-1)
-            W = inverse[self._flat] - a[self._rows] * (a / variance)[self._columns]
-            slope[:d] = rates * (self._gaps @ (W * R * decay_rate(r2, nu)))
-            slope[:d] += prior / _PRIOR_STD
-            on_noise = ((inverse[:: n + 1] - a * a / variance) * diagonal) / 2
+            W = lapack.dpotri(L, lower=1, overwrite_c=1)[0]
+            known = np.c_[a / variance**0.5, root if slopes is not None else R[:, :0]]
+            W = blas.dsyrk(-1.0, known, 1.0, W, lower=1, overwrite_c=1)
+            slope[:d] = self._length_slopes(W, R, lengths, nu) + prior / _PRIOR_STD
+            on_noise = W.diagonal() * diagonal / 2
             if self._noise is None:
                 slope[d] = on_noise.sum()
             elif isinstance(self._noise, np.ndarray):
@@ -174,10 +190,15 @@ class MarginalLikelihood:
         tried = (self.evaluate(start, nu, gradient=False)[0] for start in starts)
         return min(tried, key=lambda result: result.cost)
 
-    def maximize(self, nu: float, warm: Array | None) -> Optimum | None:
-        """Run L-BFGS from the best of a few starts. None if none can be factorized."""
+    def maximize(
+        self, nu: float, warm: Array | None, rival: float = math.inf
+    ) -> Optimum | None:
+        """Run L-BFGS from the best of a few starts. None if none can be factorized.
+
+        It gives up early if it has no hope of reaching the cost of a `rival`.
+        """
         tried = [self.start(nu, warm, (-2.0, -0.7, 0.7))]
-        n = len(self._rhs)
+        n, costs, limit = len(self._rhs), [tried[0].cost], rival + _HOPELESS
 
         def objective(theta: Array) -> tuple[float, Array]:
             # Per point, so that the first step, of the gradient's size, is modest.
@@ -185,12 +206,18 @@ class MarginalLikelihood:
             tried.append(result)
             return result.cost / n, slope / n
 
+        def check(_: Array) -> None:
+            costs.append(min(result.cost for result in tried))
+            if len(costs) > 3 and costs[-1] - 10 * (costs[-4] - costs[-1]) > limit:
+                raise StopIteration
+
         optimize.minimize(
             objective,
             min(tried, key=lambda result: result.cost).theta,
             jac=True,
             method="L-BFGS-B",
             bounds=self._bounds,
+            callback=check,
             options={"maxiter": 60, "ftol": 1e-5, "gtol": 0.05 / n, "maxls": 8},
         )
         best = min(tried, key=lambda result: result.cost)

@@ -67,9 +67,17 @@ class _Search:
         )
 
     def trial(
-        self, variant: _Variant, nu: float, warm: Array | None, effort: str
+        self,
+        variant: _Variant,
+        nu: float,
+        warm: Array | None,
+        effort: str,
+        rival: float = math.inf,
     ) -> _Trial:
-        """The variant at `warm` ("fixed"), at a few "starts", or at its "best"."""
+        """The variant at `warm` ("fixed"), at a few "starts", or at its "best".
+
+        The last is not pursued if it cannot reach the cost of a `rival`.
+        """
         (U, likelihood), link, n = self._for(variant.inputs), variant.link, len(self._y)
         u, slope = link.inverse(self._y), link.slope(self._y)
         centre, scale = u.mean(), u.std(ddof=1)
@@ -87,6 +95,9 @@ class _Search:
         values = np.round(values / size / GRID) * GRID
         slope_std = _SLOPE_STD / size if variant.trend and size > _EXACT_SIZE else None
         likelihood = likelihood.of(values, noise, slope_std)
+        # Of the results in their own units, so that all variants compare.
+        units = n * math.log(max(size, _EXACT_SIZE) * scale) + np.log(slope).sum()
+        added = units + self._penalty(variant)
         if size <= _EXACT_SIZE:  # Only rounding is left, which no other fit may beat.
             theta, flat = (
                 likelihood.start(1.5, None, (0.0,)).theta,
@@ -97,11 +108,10 @@ class _Search:
                 Optimum(-5.0 * n, 1.5, theta, 0.0, 1.0, NUGGET, flat),
             )
         elif effort == "best":
-            best = likelihood.maximize(nu, warm) or likelihood.start(nu, warm, (-2.0,))
+            found = likelihood.maximize(nu, warm, rival - added)
+            best = found or likelihood.start(nu, warm, (-2.0,))
         else:
             best = likelihood.start(nu, warm, (-0.7, 0.7) if effort == "starts" else ())
-        # Of the results in their own units, so that all variants compare.
-        cost = best.cost + n * math.log(size * scale) + np.log(slope).sum()
         best = dataclasses.replace(
             best,
             mean=line[0] + size * best.mean,
@@ -109,7 +119,20 @@ class _Search:
             noise=size**2 * best.noise,
             slopes=None if best.slopes is None else line[1:] + size * best.slopes,
         )
-        return _Trial(cost + self._penalty(variant), variant, best, centre, scale)
+        return _Trial(best.cost + added, variant, best, centre, scale)
+
+    def race(
+        self, variants: list[_Variant], warm: dict[float, Array], first: object
+    ) -> list[_Trial]:
+        """Each variant's best with each kernel. `first` is the likely winning pair."""
+        pairs = [(variant, nu) for variant in dict.fromkeys(variants) for nu in KERNELS]
+        found: dict[object, _Trial] = {}
+        for variant, nu in sorted(pairs, key=lambda pair: pair != first):
+            # Only a start from an earlier optimum shows early where it will end.
+            costs = [trial.cost for trial in found.values() if nu in warm]
+            rival = min(costs, default=math.inf)
+            found[variant, nu] = self.trial(variant, nu, warm.get(nu), "best", rival)
+        return [found[pair] for pair in pairs]
 
     def moved(self, trial: _Trial, **changes: object) -> _Trial:
         """Another variant at the trial's hyperparameters."""
@@ -178,7 +201,7 @@ def select_scales(
     (n, dim), search, maps = X.shape, _Search(X, y, noise, ends), options.starts()
     warm = {} if earlier is None else earlier.rivals
     trends = (False, True) if n >= dim + 2 + max(1, dim // 2) else (False,)
-    finalists = [_Variant(maps[0], IDENTITY, False)]
+    finalists, favourite = [_Variant(maps[0], IDENTITY, False)], None
     if earlier is not None and earlier.inputs is not None:
         choices = earlier.inputs.choices
         if all(
@@ -191,6 +214,7 @@ def select_scales(
             if link.kind != "step" and holds(link, search.reach):
                 trend = earlier.best.slopes is not None and True in trends
                 finalists.append(_Variant(inputs, link, trend))
+                favourite = finalists[-1], earlier.best.nu
     screened = []
     for inputs in maps:
         links = link_options(inputs(X), y) if n >= dim + 3 else [IDENTITY]
@@ -204,11 +228,7 @@ def select_scales(
     screened.sort(key=lambda trial: round(trial.cost, 2))
     finalists += [trial.variant for trial in screened[:_FINALISTS]]
 
-    fitted = [
-        search.trial(variant, nu, warm.get(nu), "best")
-        for variant in dict.fromkeys(finalists)
-        for nu in KERNELS
-    ]
+    fitted = search.race(finalists, warm, favourite)
     leader = _cheapest(fitted)
     won = _cheapest([leader, search.refined(leader, options)])
     if not won.cost < 1e9:

@@ -17,7 +17,7 @@ from botorch_glw.posteriors._base import (
     ScalarPosterior,
 )
 from botorch_glw.posteriors._factor import Factor
-from botorch_glw.posteriors._kernel_sums import add_kernel
+from botorch_glw.posteriors._kernel_sums import add_kernel, correlations
 from botorch_glw.posteriors._kernels import Points, correlation
 from botorch_glw.posteriors._sweep import (
     Carry,
@@ -75,13 +75,9 @@ class ExactPosterior(ScalarPosterior):
 
     def _correlation(self, A: Tensor, B: Tensor) -> Tensor:
         if _suits_loops(A, B):
-            factor, columns = self.factor, as_columns(B.numpy())
-            points = Points.of(A.numpy(), factor.X[0], factor.lengths)
-            out, own = np.zeros((len(A), columns.shape[1])), (factor.nu, 1.0, 0.0)
-            add_kernel(
-                out, np.arange(len(A)), points, columns, own, *map(np.ones, out.shape)
-            )
-            return torch.from_numpy(out[:, : len(B)])
+            points = Points.of(A.numpy(), self.factor.X[0], self.factor.lengths)
+            found = correlations(points, as_columns(B.numpy()), self.factor.nu)
+            return torch.from_numpy(found[:, : len(B)])
         # Differences, not the usual expansion into products, whose cancellation
         # would swamp variances near the nugget.
         lengths = torch.from_numpy(self.factor.lengths)

@@ -80,6 +80,14 @@ def add_kernel(
     _over_tiles(_add_kernel, points, C, np.array(own, float), left, right, rows, out)
 
 
+def correlations(points: Points, C: Array, nu: float) -> Array:
+    """R(points, C)."""
+    out = np.zeros((len(points.scaled), C.shape[1]))
+    rows, ones = np.arange(len(out)), map(np.ones, out.shape)
+    add_kernel(out, rows, points, C, (nu, 1.0, 0.0), *ones)
+    return out
+
+
 @loop()
 def _interpolate(
     points: Points,

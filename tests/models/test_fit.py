@@ -162,3 +162,17 @@ def test_a_failed_fit_warns_and_keeps_the_earlier_hyperparameters(monkeypatch):
 def test_bad_input_is_refused_by_name(arguments, cause):
     with pytest.raises(InputError, match=cause):
         fit_surrogate(**{"X": X, "Y": Y, "bounds": BOUNDS, **arguments})
+
+
+def test_only_a_hopeless_search_is_given_up(monkeypatch):
+    U = design(80, bounds=torch.tensor([[0.0] * 6, [1.0] * 6])).numpy()
+    likelihood = MarginalLikelihood(U, np.sin(5 * U[:, 0]) + U[:, 1] * U[:, 2], 0.0)
+    calls, evaluate = [], likelihood.evaluate
+    monkeypatch.setattr(
+        likelihood, "evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k)
+    )
+    best, whole = likelihood.maximize(2.5, None), len(calls)
+    assert likelihood.maximize(2.5, None, best.cost + 1).cost == best.cost
+    calls.clear()
+    assert likelihood.maximize(2.5, None, best.cost - 500).cost > best.cost
+    assert len(calls) < whole
