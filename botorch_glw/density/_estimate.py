@@ -142,7 +142,7 @@ def shifted_densities(
         table = np.log(np.maximum(smoothed * rate[k], least))
         return Density(float(low[k]), float(high[k]), float(widths[k]), table)
 
-    return [tabulate(k) for k in range(len(shifts))]
+    return parallel_map(tabulate, range(len(shifts)))
 
 
 def density_of(

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import special
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.threads import torch_map
+from botorch_glw.posteriors._row_store import threads_for
 from botorch_glw.response._draws import DRAWS, TailSample, normals
 from botorch_glw.response._tails import Tail
 
@@ -92,16 +94,17 @@ class Bands:
         self._tails, self._knots = tails, knots
         errors = np.append(normals()[:, -1], -normals()[:, -1])
         self._log_odds = np.empty((DRAWS, len(self._knots)))
-        for k, knot in enumerate(self._knots):
+        moved = [(np.zeros(DRAWS), np.zeros(DRAWS))] * len(knots)
+        if sample is not None:
+            with threads_for(sample.posterior):
+                moved = torch_map(lambda y: sample.crossings(y, scales(y)), list(knots))
+        for k, (knot, (up, down)) in enumerate(zip(knots, moved, strict=True)):
             above, below = (float(tails[sign].probability(knot)) for sign in (1, -1))
             error = float(tails[1 if above < below else -1].standard_error(knot))
             spread = errors * min(error / max(above * below, 1e-300), 1.0)
-            up = down = np.zeros(DRAWS)
-            if sample is not None:
-                up, down = sample.crossings(knot, scales(knot))
-                # Neither side can lose more than it has, though a subset may say so.
-                up = up * (below / max(up.max(), below, 1e-300))
-                down = down * (above / max(down.max(), above, 1e-300))
+            # Neither side can lose more than it has, though a subset may say so.
+            up = up * (below / max(up.max(), below, 1e-300))
+            down = down * (above / max(down.max(), above, 1e-300))
             sides = above * np.exp(spread * below), below * np.exp(-spread * above)
             more = sides[0] * (1 - down / max(above, 1e-300)) + up
             less = sides[1] * (1 - up / max(below, 1e-300)) + down

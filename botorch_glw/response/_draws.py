@@ -23,6 +23,11 @@ def normals() -> Array:
     return np.random.default_rng(0).standard_normal((DRAWS // 2, _NODES + 2))
 
 
+@functools.cache
+def _single_normals() -> torch.Tensor:
+    return torch.from_numpy(normals()).float()  # Enough to tell a side, and faster.
+
+
 @dataclass(frozen=True)
 class MeanSample:
     """A posterior's mean at the points of a quadrature rule."""
@@ -34,7 +39,8 @@ class MeanSample:
 
     def pool(self) -> "TailSample":
         """A random part of a large sample, which is enough to tell how draws differ."""
-        i, factors = thin(np.ones(len(self.mean)), _POOL)
+        size = int(np.clip(len(self.mean) // 8, _POOL // 3, _POOL))
+        i, factors = thin(np.ones(len(self.mean)), size)
         variance = require_finite_moments(*self.posterior.bulk_moments(self.X[i]))[1]
         parts = self.X[i], self.weights[i] * factors, self.mean[i], np.sqrt(variance)
         return TailSample(self.posterior, *parts)
@@ -68,9 +74,13 @@ class TailSample(MeanSample):
         points = torch.from_numpy(self.X[i])
         root = stable_root(self.posterior.covariance_with(points)(points))
         root /= root.norm(dim=1, keepdim=True)
-        z = torch.from_numpy(normals()[:, : len(i)] * scales[:, None]) @ root.T
-        needed = torch.from_numpy((level - self.mean[i]) / self.std[i])
-        above, mass = needed < 0, torch.from_numpy(self.weights[i] * factors)
-        crossed = (torch.cat([z, -z]) > needed) != above
-        up, down = (crossed.double() @ torch.stack([mass * ~above, mass * above], 1)).T
+        z = _single_normals()[:, : len(i)] @ root.float().T
+        z = z.numpy() * scales.astype(np.float32)[:, None]
+        needed = ((level - self.mean[i]) / self.std[i]).clip(-1e30, 1e30)
+        above, mass = self.mean[i] > level, self.weights[i] * factors
+        # Opposite draws: toward the level is up for a point below it, and else down.
+        z *= np.where(above, -1, 1).astype(np.float32)
+        far = abs(needed).astype(np.float32)
+        crossed = torch.from_numpy(np.vstack([z > far, z < -far])).double()
+        up, down = (crossed @ torch.from_numpy(np.c_[mass * ~above, mass * above])).T
         return up.numpy(), down.numpy()

@@ -9,7 +9,7 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._link import IDENTITY, Link
-from botorch_glw.posteriors._row_store import require_finite_moments
+from botorch_glw.posteriors._row_store import require_finite_moments, threads_for
 from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.response._draws import MeanSample, TailSample
 from botorch_glw.sampling._adapted import adapted_sample
@@ -57,7 +57,11 @@ class SurrogateResponse:
             mean = fork_safe(lambda: posterior.bulk_mean(rule.insert_fixed(X)))
             return require_finite_moments(mean, mean)[0]
 
-        X, weights, mean = adapted_sample(rule.inputs, mean_at)
+        def std_at(X: Array) -> Array:
+            return np.sqrt(self.moments(rule.insert_fixed(X))[1])
+
+        with threads_for(posterior):
+            X, weights, mean = adapted_sample(rule.inputs, mean_at, std_at)
         return MeanSample(posterior, rule.insert_fixed(X), weights, mean)
 
     @functools.cached_property

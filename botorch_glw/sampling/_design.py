@@ -4,9 +4,11 @@ import numpy as np
 from scipy import special
 
 from botorch_glw._checks import Array
-from botorch_glw.sampling._mixture import BoxedInputs, sobol
+from botorch_glw.sampling._mixture import BoxedInputs
+from botorch_glw.sampling._proposal import sobol
 from botorch_glw.sampling._quadrature import Quadrature
 
+MANY_INPUTS = 20  # Past this, a few hundred runs cannot settle each input apart.
 _WIDENING = 2.0
 _LONGEST = 2**14  # Draws in search of new points, where all inputs are discrete.
 

@@ -14,7 +14,7 @@ from botorch_glw.inputs._identity import SCORES, identity_of, is_plain
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._marginals import Marginal
 from botorch_glw.inputs._names import input_label
-from botorch_glw.inputs._normals import log_mass, log_normal
+from botorch_glw.inputs._normals import log_mass
 from botorch_glw.sampling._box import (
     DEFAULT_TAIL,
     SIDES,
@@ -23,9 +23,7 @@ from botorch_glw.sampling._box import (
     on_values,
     open_box,
 )
-from botorch_glw.sampling._proposal import SCALES, Proposal, sobol
-
-__all__ = ["SCALES", "BoxedInputs", "log_normal", "normalized", "sobol"]
+from botorch_glw.sampling._proposal import SCALES, Proposal
 
 _LEAST_MARGINAL_MASS = 1e-20
 _LEAST_MASS = 1e-100

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from botorch_glw._checks import Array
-from botorch_glw.sampling._mixture import BoxedInputs, log_normal, normalized
+from botorch_glw.inputs._normals import log_normal
+from botorch_glw.sampling._mixture import BoxedInputs, normalized
 from botorch_glw.sampling._quadrature import Quadrature
 
 _SCALE, _LIMIT = 1.8, 8.0  # Of the scores that are drawn.
