@@ -26,6 +26,9 @@ _HARMLESS = 1.1  # unless the interval is within this ratio even so.
 _FURTHEST = 1.5  # How far past all results an answer may lie, in normal scores.
 _MARGIN = 0.25  # How far outside the runs an input may lie, as a share of their range.
 _UNLIKELY = 1e-4  # The chance below which a random result counts as a misfit.
+# A run is unexplained if chance gives so large an error this rarely among all runs, and
+# it is this many of the response's deviations.
+_BY_CHANCE, _UNEXPLAINED = 0.01, 0.25
 _LEFT_OUT = 1.1  # The factor by which noise must change an answer to be mentioned.
 _MOST_LEVELS = 64
 _MORE = "Make more runs, or compare with `plot_validation()`."
@@ -40,9 +43,8 @@ def _run(surrogate: SurrogateResponse, i: int) -> str:
     )
     at = ""
     if len(surrogate.samples) == len(surrogate.checked.values):
-        labels = [f"{name} = " for name in surrogate.rule.names or ()] or [
-            ""
-        ] * surrogate.dim
+        names = surrogate.rule.names
+        labels = [f"{name} = " for name in names] if names else [""] * surrogate.dim
         pairs = zip(labels, surrogate.samples[i], strict=True)
         at = f" (at {', '.join(f'{label}{x:.4g}' for label, x in pairs)})"
     return f"Run {i}{at} gave {given:.4g}, where the other runs predict {predicted:.4g}"
@@ -125,6 +127,18 @@ def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
     return int(shares.argmax()) if shares.max() > 0.5 else None
 
 
+def _unexplained_run(estimate: Estimate, sign: int) -> int | None:
+    """A run far toward a tail from its prediction, as if of another failure mode."""
+    assert estimate.surrogate is not None
+    checked, link = estimate.surrogate.checked, estimate.link
+    if checked is None or estimate.surrogate.scatters or link.kind == "jump":
+        return None
+    deviation = np.ptp(estimate.tails[1].level(special.ndtr([-1.0, 1.0]))) / 2
+    gaps = sign * (checked.values - checked.mean) * checked.taken
+    gaps[len(gaps) * special.ndtr(-abs(checked.errors)) > _BY_CHANCE] = 0.0
+    return int(gaps.argmax()) if gaps.max() > _UNEXPLAINED * deviation else None
+
+
 def _of_one_answer(estimate: Estimate, y: float) -> str | None:
     """Why the smaller tail's probability at the level `y` cannot be trusted, if so."""
     surrogate, calibration = estimate.surrogate, estimate.calibration
@@ -179,6 +193,13 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             f"{input_label(surrogate.rule.names, i)} is far outside the range of the "
             "runs. Make runs there, with a study of this `p_x`."
         )
+    if median < 0.05 and (i := _unexplained_run(estimate, sign)) is not None:
+        return (
+            f"{where}: the surrogate cannot explain one result. {_run(surrogate, i)}. "
+            "That may be the edge of a failure mode which the answer leaves out. If "
+            "the response is the worst of several, return each as one of `outputs`. "
+            "Otherwise make more runs."
+        )
     return None
 
 
@@ -218,13 +239,8 @@ def doubts(
     if surrogate is not None:
         # Many levels are checked at a few among them, the ends included.
         levels = np.unique(y) if surrogate.variance.any() else y[:0]
-        levels = levels[
-            np.unique(
-                np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS)).astype(
-                    int
-                )
-            )
-        ]
+        spread = np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS))
+        levels = levels[spread.astype(int)]
         each = (_of_one_answer(estimate, level) for level in levels.tolist())
         if message := of_all_answers(surrogate) or next(filter(None, each), None):
             yield message, SurrogateWarning

@@ -106,9 +106,9 @@ HONEST = {
 }
 
 
-def answers(p_x, f, runs, levels, truth):
+def answers(p_x, f, runs, levels, truth, seed=0):
     """The estimate and its interval over the truth, and the warnings, by level."""
-    study = glw.Study(p_x)
+    study = glw.Study(p_x, seed=seed)
     study.run(lambda x: f(x[0].numpy()), runs, progress=False)
     with warnings.catch_warnings(action="ignore"):
         response = study.response()
@@ -132,3 +132,9 @@ def test_it_is_right_or_says_so(name):
         assert (low < 1.1 and high > 0.9) or glw.SurrogateWarning in {
             w.category for w in caught
         }
+
+
+@pytest.mark.parametrize("seed", [3, 4, 6])
+def test_a_failure_mode_that_the_runs_only_graze_is_not_missed_in_silence(seed):
+    *_, (_, low, high, caught) = answers(*HONEST["series"], seed)
+    assert caught or low < 1 < high
