@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -15,10 +16,13 @@ from botorch_glw import (
     InputError,
     ResolutionWarning,
     ResponseDistribution,
+    SurrogateWarning,
     fit_surrogate,
     log_pdf_error,
 )
+from botorch_glw._facade import core_of
 from botorch_glw.posteriors._exact import ExactPosterior
+from botorch_glw.sampling import _adapted
 from botorch_glw.test_functions import Borehole
 from tests.helpers import (
     BOUNDS,
@@ -283,3 +287,21 @@ def test_the_plots_show_what_the_methods_return(rough):
 def test_bad_input_is_refused_by_name(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_a_doubtful_surrogate_gets_a_smaller_sample_and_the_same_answer(monkeypatch):
+    candidates = CandidateSet.from_distribution([stats.norm()] * 6, n=4096)
+    X = candidates.X[::136]
+    model = fit_surrogate(X, X.sum(1) + X[:, 0].sin() * X[:, 1], candidates.bounds)
+
+    def answer():
+        response = ResponseDistribution.from_model(model, candidates)
+        with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
+            ends = torch.stack(response.exceedance_interval(9.0)).log()
+        return ends, len(core_of(response).sample.X)
+
+    small, few = answer()
+    monkeypatch.setattr(_adapted, "_MOST_SHRINK", 1)
+    full, many = answer()
+    assert few < many / 2
+    assert (small - full).abs().max() < 0.2 * (full[1] - full[0])
