@@ -27,6 +27,7 @@ from botorch_glw._exceptions import FitWarning, InputError
 from botorch_glw.models._assembly import assemble
 from botorch_glw.models._fidelity import fit_fidelities, without_fidelity
 from botorch_glw.models._learning import clip_of, learn
+from botorch_glw.models._limits import check_inputs, check_runs
 from botorch_glw.models._links import holds
 from botorch_glw.models._scatter import extended, learn_scatter
 from botorch_glw.models._selection import (
@@ -181,12 +182,12 @@ def fit_surrogate(
     the fit fails, it warns with `FitWarning` and uses earlier or default values.
 
     Given `candidates`, it also chooses the scale of each input and of the response, and
-    a linear trend. It recognizes a response that is clipped or has only two values, and
-    sets a wild result aside. The model still takes and gives your own units, but its
-    posterior may then be a function of a Gaussian.
+    a trend. It recognizes a response that is clipped or has only two values, and sets a
+    wild result aside. The model still takes and gives your own units, but its posterior
+    may then be a function of a Gaussian.
 
     Args:
-        X: The `n x d` inputs.
+        X: The `n x d` inputs: at most 10,000 runs of 500.
         Y: The `n x 1` responses. Or `n x m` outputs, with NaN where a run lacks one.
         bounds: The `2 x d` box of the inputs. The default is that of `candidates`, or
             else the range of `X`.
@@ -214,6 +215,8 @@ def fit_surrogate(
         >>> model = fit_surrogate(X, Y, candidates=candidates, previous=model)
     """
     points, table = as_points(X, "X"), as_array(Y, "Y")
+    check_inputs(points.shape[1], "X")
+    check_runs(len(points), "`X`")
     if table.ndim == 2 and len(table) == len(points) and table.shape[1] > 1:
         fit_one = functools.partial(
             fit_surrogate,

@@ -16,6 +16,7 @@ from botorch_glw._facade import core_of
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
 from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.models._fit import check_stochastic, fit_surrogate, record_of
+from botorch_glw.models._limits import check_runs
 from botorch_glw.models._suspicion import looks_random
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
@@ -136,10 +137,8 @@ class Planner:
     def fit(self, results: Results) -> SingleTaskGP | ModelListGP:
         """The surrogate of the results."""
         with self._lock:
-            data, (seen, model) = (
-                np.hstack(results),
-                self._fitted or (np.empty(0), None),
-            )
+            data = np.hstack(results)
+            seen, model = self._fitted or (np.empty(0), None)
             if model is None or not np.array_equal(seen, data, equal_nan=True):
                 model = fit_surrogate(
                     results.X,
@@ -176,9 +175,8 @@ class Planner:
         for j, member in enumerate(getattr(model, "models", [model])):
             if looks_random(record := record_of(member)):
                 sizes = np.nan_to_num(abs(results.Y[:, j]))
-                sizes[
-                    np.isin(results.Y[:, j], record.data[list(record.fit.wild), -1])
-                ] = 0
+                wild = record.data[list(record.fit.wild), -1]
+                sizes[np.isin(results.Y[:, j], wild)] = 0
                 return results.X[sizes.argmax()]
         return None
 
@@ -246,12 +244,11 @@ class Planner:
             raise InputError(
                 f"`q` is {q}, more than the {len(self.candidates)} candidates."
             )
+        check_runs(len(results.X) + len(pending) + q, "With these points the study")
         if not results.suffice:
             taken = skip + len(results.X) + len(failed) + len(pending)
-            return initial_design(core_of(self.candidates), taken + q, self._seed)[
-                taken:
-            ]
+            design = initial_design(core_of(self.candidates), taken + q, self._seed)
+            return design[taken:]
         acqf, candidates = self.acquisition(results, failed, pending)
-        return optimize_acqf_mcdo(acqf, q, candidates=candidates, X_avoid=failed)[
-            0
-        ].numpy()
+        X, _ = optimize_acqf_mcdo(acqf, q, candidates=candidates, X_avoid=failed)
+        return X.numpy()

@@ -11,18 +11,28 @@ from botorch_glw._facade import core_of, wrap
 from botorch_glw.inputs._copula import GaussianCopula, as_joint
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._names import input_label
+from botorch_glw.models._limits import check_inputs
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._quadrature import Quadrature
 
 _BEYOND = 1e-3  # Any wider distribution has a little probability outside the old box.
 
 
-def as_candidates(p_x: Any, bounds: Any, seed: int) -> CandidateSet:
-    """The arguments `p_x` and `bounds`, where `p_x` may be a candidate set itself."""
+def as_candidates(
+    p_x: Any, bounds: Any, seed: int, limited: bool = False
+) -> CandidateSet:
+    """The arguments `p_x` and `bounds`, where `p_x` may be a candidate set itself.
+
+    If `limited`, more inputs than the surrogate takes are refused.
+    """
     if not isinstance(p_x, CandidateSet):
-        return CandidateSet.from_distribution(p_x, bounds, seed=seed)
-    if bounds is not None:
+        if limited and isinstance(p_x, list | tuple | Mapping):
+            check_inputs(len(p_x), "p_x")  # Before their candidates take a minute.
+        p_x = CandidateSet.from_distribution(p_x, bounds, seed=seed)
+    elif bounds is not None:
         raise InputError("A CandidateSet has its own box, so `bounds` must be None.")
+    if limited:
+        check_inputs(core_of(p_x).dim, "p_x")
     return p_x
 
 

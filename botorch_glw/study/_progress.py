@@ -5,10 +5,11 @@ import math
 import numpy as np
 from tqdm import tqdm
 
-from botorch_glw._exceptions import SurrogateWarning, warn
+from botorch_glw._checks import as_number
+from botorch_glw._exceptions import InputError, SurrogateWarning, warn
 from botorch_glw._facade import core_of, wrap
 from botorch_glw.response._distribution import ResponseDistribution
-from botorch_glw.response._focus import is_a_number
+from botorch_glw.response._focus import Focus, is_a_number
 from botorch_glw.response._progress import Answer, answer
 from botorch_glw.sampling._design import initial_size
 from botorch_glw.study._planner import Planner
@@ -17,6 +18,24 @@ from botorch_glw.study._results import Results
 _CALM = 5  # Results in a row that must be good enough. One alone can be luck.
 _SEARCH = 14  # Runs after the first design, to look for a region that it missed.
 _POINTS = 8192  # Near the limit, for a precision of 10% in up to three dimensions.
+
+
+def as_stops(
+    tolerance: float | None, precision: float | None, focus: Focus | None
+) -> tuple[float | None, float | None]:
+    """The checked arguments `tolerance` and `precision`."""
+    if tolerance is not None:
+        tolerance = as_number(tolerance, "tolerance", positive=True)
+    if precision is None:
+        return tolerance, None
+    if (precision := as_number(precision, "precision", positive=True)) >= 1:
+        raise InputError(f"`precision` is a fraction, such as 0.1, not {precision:g}.")
+    if not is_a_number(focus):
+        raise InputError(
+            "`precision` concerns one probability, so the study needs a `focus` with a "
+            '`threshold` or a `probability`, such as `Focus("upper", threshold=30.0)`.'
+        )
+    return tolerance, precision
 
 
 class Progress:

@@ -26,7 +26,7 @@ from botorch_glw._exceptions import (
 )
 from botorch_glw._facade import core_of
 from botorch_glw.response._distribution import ResponseDistribution
-from botorch_glw.response._focus import Focus, is_a_number
+from botorch_glw.response._focus import Focus
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._columns import Columns, as_outputs
 from botorch_glw.study._failures import warn_of_failures
@@ -35,7 +35,7 @@ from botorch_glw.study._matching import Matcher
 from botorch_glw.study._outcomes import false_starts, unstored
 from botorch_glw.study._planner import Planner
 from botorch_glw.study._problem import as_candidates, revised_candidates
-from botorch_glw.study._progress import Progress
+from botorch_glw.study._progress import Progress, as_stops
 from botorch_glw.study._recording import record
 from botorch_glw.study._results import Results
 from botorch_glw.study._running import Run
@@ -108,7 +108,8 @@ class Study:
             "focus": focus,
             "stochastic": stochastic,
         }
-        self._open(as_candidates(p_x, bounds, seed), file)
+        is_new = file is None or not file.exists()  # What is stored always opens.
+        self._open(as_candidates(p_x, bounds, seed, limited=is_new), file)
 
     def _open(self, candidates: CandidateSet, path: Path | None) -> None:
         rule = core_of(candidates)
@@ -310,6 +311,7 @@ class Study:
                 names, to one number in any shape. With `outputs` it returns a dict or
                 a sequence, in which some may be None or NaN.
             budget: Counts every finished evaluation: failed, told and on file too.
+                No point is proposed past 10,000 successes.
             executor: Runs `f`, and is left open. The default is this thread for one
                 worker, and a thread each for more.
             workers: How many evaluations run at once.
@@ -321,8 +323,8 @@ class Study:
                 goes on in a thread, beside the next evaluations.
             precision: A fraction, such as 0.1. Stop early once the 90% interval of the
                 focus's probability has been within it, without a warning, for five
-                results in a row, and not before 2d + 16. A `SurrogateWarning` says if
-                the budget ends first.
+                results in a row, and 14 or more after the first design. A
+                `SurrogateWarning` says if the budget ends first.
         """
         if not callable(f):
             raise InputError(f"`f` must be callable, not a {type(f).__name__}.")
@@ -332,22 +334,9 @@ class Study:
                 f"{type(executor).__name__}. For Dask, pass `client.get_executor()`."
             )
         budget, workers = as_count(budget, "budget", 0), as_count(workers, "workers")
+        tolerance, precision = as_stops(tolerance, precision, self._planner.focus)
         if tolerance is not None:
-            tolerance = as_number(tolerance, "tolerance", positive=True)
             self._require_response("`tolerance`", "leave `tolerance` out")
-        if precision is not None:
-            precision = as_number(precision, "precision", positive=True)
-            if precision >= 1:
-                raise InputError(
-                    f"`precision` is a fraction, such as 0.1, not {precision:g}."
-                )
-            if not is_a_number(self._planner.focus):
-                raise InputError(
-                    "`precision` concerns one probability, so the study needs a "
-                    "`focus` "
-                    'with a `threshold` or a `probability`, such as `Focus("upper", '
-                    "threshold=30.0)`."
-                )
         if timeout is not None:
             timeout = as_number(timeout, "timeout", positive=True)
 
