@@ -35,6 +35,7 @@ from botorch_glw.posteriors._parts import (
     SiteLikelihood,
 )
 from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
+from botorch_glw.posteriors._trend import QuadraticMean
 from botorch_glw.response._estimate import Estimate
 from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.sampling._mixture import BoxedInputs
@@ -55,6 +56,7 @@ KEPT = (
     ScatterPosterior,
     ScatterQuadrature,
     SiteLikelihood,
+    QuadraticMean,
     BoxedInputs,
     ChunkedPosterior,
     Estimate,

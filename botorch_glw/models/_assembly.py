@@ -30,6 +30,7 @@ from botorch_glw.posteriors._parts import (
     ScatterLikelihood,
     SiteLikelihood,
 )
+from botorch_glw.posteriors._trend import QuadraticMean
 
 
 def _raw(value: Array | float) -> Parameter:
@@ -68,8 +69,11 @@ def _mean(best: Optimum) -> Mean:
         mean.raw_constant = Parameter(torch.tensor(best.mean, dtype=torch.double))
         return mean
     # Its constructor would draw from the global generator.
-    trend = LinearMean.__new__(LinearMean)
+    kind = LinearMean if best.curvatures is None else QuadraticMean
+    trend = kind.__new__(kind)
     Mean.__init__(trend)
+    if best.curvatures is not None:
+        trend.register_buffer("curvatures", torch.tensor(best.curvatures))
     trend.weights = Parameter(torch.tensor(best.slopes[:, None]))
     trend.bias = Parameter(torch.tensor([best.mean], dtype=torch.double))
     return trend

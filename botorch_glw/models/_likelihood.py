@@ -12,6 +12,7 @@ from botorch_glw._checks import Array
 from botorch_glw.posteriors._kernel_sums import correlations
 from botorch_glw.posteriors._kernels import Points
 from botorch_glw.posteriors._sweep import as_columns
+from botorch_glw.sampling._design import MANY_INPUTS
 
 # The noise given to exact values, over the kernel's variance. BoTorch's floor of 1e-4
 # blurs the tails tenfold.
@@ -19,6 +20,7 @@ NUGGET = 1e-10
 # A stated noise is kept down to this; below it the covariance is singular in float64.
 LEAST_NOISE = 1e-12
 _PRIOR_STD = 2.0  # Of the log length scales: it matters only for the first few points.
+_SHARED_STD = 0.25  # Of many log length scales about their common one.
 _REJECTED = 1e10
 _HOPELESS = 10.0  # Nats behind another fit, even after ten times the recent progress.
 # -2 dR / d(r^2) for a Matern kernel is a multiple of the next rougher one, stretched.
@@ -37,6 +39,7 @@ class Optimum:
         variance: The kernel's variance.
         noise: The noise variance, unless it was stated.
         slopes: The gradient of the mean, if it has a trend.
+        curvatures: Its factors on the squares of the inputs, if it has those too.
     """
 
     cost: float
@@ -46,11 +49,27 @@ class Optimum:
     variance: float
     noise: float
     slopes: Array | None = None
+    curvatures: Array | None = None
 
 
 def floored_noise(stated: Array, variance: float) -> Array:
     """Stated noise variances, raised to what the kernel's `variance` needs."""
     return np.maximum(stated, variance * np.where(stated > 0, LEAST_NOISE, NUGGET))
+
+
+def _length_prior(logs: Array) -> tuple[float, Array]:
+    """Minus the log prior of the lengths over the usual ones, and its gradient.
+
+    Many inputs share one length, with Cauchy tails for the few that plainly differ.
+    """
+    if len(logs) <= MANY_INPUTS:
+        return logs @ logs / (2 * _PRIOR_STD**2), logs / _PRIOR_STD**2
+    shared = float(np.median(logs))
+    for _ in range(30):  # To the likeliest, whose own motion then adds no gradient.
+        weights = 2 / (_SHARED_STD**2 + (logs - shared) ** 2)
+        shared = weights @ logs / (weights.sum() + _PRIOR_STD**-2)
+    cost = np.log1p(((logs - shared) / _SHARED_STD) ** 2).sum()
+    return cost + shared**2 / (2 * _PRIOR_STD**2), weights * (logs - shared)
 
 
 class MarginalLikelihood:
@@ -72,22 +91,33 @@ class MarginalLikelihood:
         self._columns, self._centred = as_columns(X), X - X.mean(axis=0)
         spread = np.ptp(X, axis=0)
         self._centre = np.log(np.where(spread > 0, spread, 1.0) * self._dim**0.5 / 4)
-        self.set_values(y, noise, None)
+        self.set_values(y, noise, None, X)
 
     def of(
-        self, y: Array, noise: Array | float | None, slope_std: float | None
+        self,
+        y: Array,
+        noise: Array | float | None,
+        slope_std: float | None,
+        basis: Array | None = None,
     ) -> "MarginalLikelihood":
-        """The same for other values, with a trend if its prior `slope_std` is given."""
+        """The same for other values, with a trend if its prior `slope_std` is given.
+
+        The slopes are those along the columns of `basis`, which by default is `X`.
+        """
         other = copy.copy(self)
-        other.set_values(y, noise, slope_std)
+        other.set_values(y, noise, slope_std, self._X if basis is None else basis)
         return other
 
     def set_values(
-        self, y: Array, noise: Array | float | None, slope_std: float | None
+        self,
+        y: Array,
+        noise: Array | float | None,
+        slope_std: float | None,
+        terms: Array,
     ) -> None:
         """`of`, in place."""
         self._noise, self._slope_std = noise, slope_std
-        basis = [] if slope_std is None else [self._X]
+        basis = [] if slope_std is None else [terms]
         self._rhs = np.asfortranarray(np.column_stack([y, np.ones_like(y), *basis]))
         self._bounds = [(c - 6.0, c + 9.0) for c in self._centre]
         self._extras: list[list[float]] = [[]]
@@ -138,7 +168,7 @@ class MarginalLikelihood:
         if self._slope_std is not None:
             means = solved[:, 2:].sum(axis=0) / solved[:, 1].sum()
             G = solved[:, 2:] - np.outer(solved[:, 1], means)
-            precisions, axes = np.linalg.eigh((self._X - means).T @ G)
+            precisions, axes = np.linalg.eigh((self._rhs[:, 2:] - means).T @ G)
             used = precisions > 1e-13 * precisions[-1]  # Not a constant input's.
             precisions, axes = precisions[used], axes[:, used] / precisions[used] ** 0.5
             root = G @ axes
@@ -156,16 +186,16 @@ class MarginalLikelihood:
                 absorbed = shares.sum()
                 variance = free if stated else misfit / max(n - absorbed, 1.0)
             occam, root = np.log1p(gains).sum(), root * np.sqrt(shares)
-        prior = (theta[:d] - self._centre) / _PRIOR_STD
-        cost = misfit / variance + n * math.log(variance) + prior @ prior
-        cost = (cost + occam) / 2 + np.log(L.diagonal()).sum()
+        prior, pull = _length_prior(theta[:d] - self._centre)
+        cost = (misfit / variance + n * math.log(variance) + occam) / 2
+        cost += prior + np.log(L.diagonal()).sum()
         noise = variance * float(np.mean(diagonal))
         result = Optimum(cost, nu, theta.copy(), mean, variance, noise, slopes)
         if gradient:  # d cost = tr(W dK) / 2, with W = K^-1 - a a' / variance.
             W = lapack.dpotri(L, lower=1, overwrite_c=1)[0]
             known = np.c_[a / variance**0.5, root if slopes is not None else R[:, :0]]
             W = blas.dsyrk(-1.0, known, 1.0, W, lower=1, overwrite_c=1)
-            slope[:d] = self._length_slopes(W, R, lengths, nu) + prior / _PRIOR_STD
+            slope[:d] = self._length_slopes(W, R, lengths, nu) + pull
             on_noise = W.diagonal() * diagonal / 2
             if self._noise is None:
                 slope[d] = on_noise.sum()

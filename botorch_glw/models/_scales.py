@@ -10,8 +10,16 @@ from botorch_glw._checks import Array
 from botorch_glw.models._input_maps import InputMap, InputOptions
 from botorch_glw.models._likelihood import NUGGET, MarginalLikelihood, Optimum
 from botorch_glw.models._links import JUMP_COST, holds, is_tunable, link_options, tuned
-from botorch_glw.models._selection import GRID, KERNELS, Hyperparameters
+from botorch_glw.models._selection import (
+    GRID,
+    KERNELS,
+    Hyperparameters,
+    enough_rows,
+    is_constant,
+)
 from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.posteriors._trend import pooling_of, terms
+from botorch_glw.sampling._design import MANY_INPUTS
 
 # A scale or a trend that wins narrowly extrapolates worse than none. So each has a cost
 # in nats, and a link and a trend must also predict every run better by a margin.
@@ -28,7 +36,7 @@ _NO_ENDS = np.empty(0)
 class _Variant:
     inputs: InputMap
     link: Link
-    trend: bool
+    trend: int | None  # How many free curvatures it has, beside its slopes.
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ class _Search:
         link, n = variant.link, len(self._y)
         return (
             (_LINK + _LINK_EACH_RUN * n) * (link != IDENTITY)
-            + (_TREND + _TREND_EACH_RUN * n) * variant.trend
+            + (_TREND + _TREND_EACH_RUN * n) * (variant.trend is not None)
             + _PARAMETER * (is_tunable(link) and link.kind != "jump")
             + JUMP_COST * (link.kind == "jump")
             + _INPUT * len(variant.inputs.bent)
@@ -81,9 +89,17 @@ class _Search:
         (U, likelihood), link, n = self._for(variant.inputs), variant.link, len(self._y)
         u, slope = link.inverse(self._y), link.slope(self._y)
         centre, scale = u.mean(), u.std(ddof=1)
-        values, line, size = (u - centre) / scale, np.zeros(U.shape[1] + 1), 1.0
-        if variant.trend:  # Taken out first, so that the residuals keep their digits.
-            basis = np.c_[np.ones(n), U]
+        dim, trend = U.shape[1], variant.trend is not None
+        pooling = (
+            np.eye(dim) if variant.trend == dim else np.ones((dim, variant.trend or 0))
+        )
+        values, basis, size = (
+            (u - centre) / scale,
+            np.c_[np.ones(n), terms(U, pooling)],
+            1.0,
+        )
+        line = np.zeros(basis.shape[1])
+        if trend:  # Taken out first, so that the residuals keep their digits.
             line = np.linalg.lstsq(basis, values, rcond=1e-12)[0]
             values = np.round((values - basis @ line) / _EXACT) * _EXACT
             size = 2.0 ** math.ceil(math.log2(max(values.std(), _EXACT)))
@@ -93,31 +109,27 @@ class _Search:
             size = max(size, min(float(np.median(noise)) ** 0.5, 1.0))
             noise = noise / size**2
         values = np.round(values / size / GRID) * GRID
-        slope_std = _SLOPE_STD / size if variant.trend and size > _EXACT_SIZE else None
-        likelihood = likelihood.of(values, noise, slope_std)
+        slope_std = _SLOPE_STD / size if trend and size > _EXACT_SIZE else None
+        likelihood = likelihood.of(values, noise, slope_std, basis[:, 1:])
         # Of the results in their own units, so that all variants compare.
         units = n * math.log(max(size, _EXACT_SIZE) * scale) + np.log(slope).sum()
         added = units + self._penalty(variant)
         if size <= _EXACT_SIZE:  # Only rounding is left, which no other fit may beat.
-            theta, flat = (
-                likelihood.start(1.5, None, (0.0,)).theta,
-                np.zeros(U.shape[1]),
-            )
-            size, best = (
-                _EXACT_SIZE,
-                Optimum(-5.0 * n, 1.5, theta, 0.0, 1.0, NUGGET, flat),
-            )
+            theta, size = likelihood.start(1.5, None, (0.0,)).theta, _EXACT_SIZE
+            best = Optimum(-5.0 * n, 1.5, theta, 0.0, 1.0, NUGGET, 0 * line[1:])
         elif effort == "best":
             found = likelihood.maximize(nu, warm, rival - added)
             best = found or likelihood.start(nu, warm, (-2.0,))
         else:
             best = likelihood.start(nu, warm, (-0.7, 0.7) if effort == "starts" else ())
+        factors = line[1:] + size * (0.0 if best.slopes is None else best.slopes)
         best = dataclasses.replace(
             best,
             mean=line[0] + size * best.mean,
             variance=size**2 * best.variance,
             noise=size**2 * best.noise,
-            slopes=None if best.slopes is None else line[1:] + size * best.slopes,
+            slopes=factors[:dim] if trend else None,
+            curvatures=pooling @ factors[dim:] if variant.trend else None,
         )
         return _Trial(best.cost + added, variant, best, centre, scale)
 
@@ -181,6 +193,71 @@ def _cheapest(trials: list[_Trial]) -> _Trial:
     return next(trial for trial in trials if not trial.cost > lowest + 1e-3)
 
 
+def _trends(n: int, dim: int) -> list[int | None]:
+    """The trends that `n` runs can settle.
+
+    In few inputs the kernel learns a curvature itself. In many it cannot, and small
+    ones add up, so they may share one or each have their own.
+    """
+    counts = (0, 1, dim) if dim > MANY_INPUTS else (0,)
+    spare = int(np.clip(dim // 2, 1, MANY_INPUTS))
+    return [None, *(k for k in counts if n >= dim + k + 2 + spare)]
+
+
+def _variant_of(
+    fit: Hyperparameters | None, options: InputOptions, search: _Search, n: int
+) -> _Variant | None:
+    """That of an earlier fit, if these `n` results allow it."""
+    if fit is None or fit.inputs is None:
+        return None
+    choices, dim = fit.inputs.choices, len(fit.logs)
+    link = dataclasses.replace(fit.link, low=-math.inf, high=math.inf)
+    if any(c not in own for c, own in zip(choices, options.allowed, strict=True)):
+        return None
+    if link.kind == "step" or not holds(link, search.reach):
+        return None
+    trend = (
+        None
+        if fit.best.slopes is None
+        else pooling_of(fit.best.curvatures, dim).shape[1]
+    )
+    inputs = options.build(choices, fit.inputs.whitened)
+    return _Variant(inputs, link, trend if trend in _trends(n, dim) else None)
+
+
+def _searched(
+    search: _Search,
+    X: Array,
+    y: Array,
+    options: InputOptions,
+    earlier: Hyperparameters | None,
+) -> tuple[list[_Trial], _Trial]:
+    """The finalists with each kernel, and the best of them once refined."""
+    (n, dim), maps = X.shape, options.starts()
+    warm = {} if earlier is None else earlier.rivals
+    finalists, favourite = [_Variant(maps[0], IDENTITY, None)], None
+    if earlier and (own := _variant_of(earlier, options, search, n)):
+        inputs = {m.key: m for m in (own.inputs, *maps)}[own.inputs.key]
+        maps = list(dict.fromkeys([*maps, inputs]))
+        finalists.append(dataclasses.replace(own, inputs=inputs))
+        favourite = finalists[-1], earlier.best.nu
+    screened = []
+    for inputs in maps:
+        links = link_options(inputs(X), y) if n >= dim + 3 else [IDENTITY]
+        variants = [
+            _Variant(inputs, link, trend)
+            for link in links
+            for trend in _trends(n, dim)
+            if holds(link, search.reach)
+        ]
+        screened += [search.trial(v, 2.5, warm.get(2.5), "starts") for v in variants]
+    screened.sort(key=lambda trial: round(trial.cost, 2))
+    finalists += [trial.variant for trial in screened[:_FINALISTS]]
+    fitted = search.race(finalists, warm, favourite)
+    leader = _cheapest(fitted)
+    return fitted, _cheapest([leader, search.refined(leader, options)])
+
+
 def select_scales(
     X: Array,
     y: Array,
@@ -193,48 +270,39 @@ def select_scales(
     """The best hyperparameters and scales, and minus the log of their evidence.
 
     Every variant is tried at a few hyperparameters. The best of them, the earlier one
-    and the plain one are then fitted with each kernel. The link must also hold `ends`.
+    and the plain one are then fitted with each kernel. Of very many runs, some choose
+    the variant. The link must also hold `ends`.
 
     Raises:
         LinAlgError: If no covariance can be factorized.
     """
-    (n, dim), search, maps = X.shape, _Search(X, y, noise, ends), options.starts()
-    warm = {} if earlier is None else earlier.rivals
-    trends = (False, True) if n >= dim + 2 + max(1, dim // 2) else (False,)
-    finalists, favourite = [_Variant(maps[0], IDENTITY, False)], None
-    if earlier is not None and earlier.inputs is not None:
-        choices = earlier.inputs.choices
-        if all(
-            c in allowed for c, allowed in zip(choices, options.allowed, strict=True)
-        ):
-            inputs = options.build(choices, earlier.inputs.whitened)
-            inputs = {m.key: m for m in (inputs, *maps)}[inputs.key]
-            maps = list(dict.fromkeys([*maps, inputs]))
-            link = dataclasses.replace(earlier.link, low=-math.inf, high=math.inf)
-            if link.kind != "step" and holds(link, search.reach):
-                trend = earlier.best.slopes is not None and True in trends
-                finalists.append(_Variant(inputs, link, trend))
-                favourite = finalists[-1], earlier.best.nu
-    screened = []
-    for inputs in maps:
-        links = link_options(inputs(X), y) if n >= dim + 3 else [IDENTITY]
-        variants = [
-            _Variant(inputs, link, trend)
-            for link in links
-            for trend in trends
-            if holds(link, search.reach)
-        ]
-        screened += [search.trial(v, 2.5, warm.get(2.5), "starts") for v in variants]
-    screened.sort(key=lambda trial: round(trial.cost, 2))
-    finalists += [trial.variant for trial in screened[:_FINALISTS]]
-
-    fitted = search.race(finalists, warm, favourite)
-    leader = _cheapest(fitted)
-    won = _cheapest([leader, search.refined(leader, options)])
+    (n, dim), search, chosen = X.shape, _Search(X, y, noise, ends), None
+    rows = enough_rows(n, dim)
+    if len(rows) < n and not is_constant(y[rows]):
+        own = noise[rows] if isinstance(noise, np.ndarray) else noise
+        pilot = select_scales(
+            X[rows], y[rows], own, box, options, earlier, search.reach
+        )[0]
+        chosen = _variant_of(pilot, options, search, n)
+    if chosen is None:
+        fitted, won = _searched(search, X, y, options, earlier)
+    else:
+        same = earlier and earlier.inputs and earlier.inputs.key == chosen.inputs.key
+        start = (
+            earlier
+            if earlier and same and earlier.link.kind == chosen.link.kind
+            else pilot
+        )
+        fitted = search.race([chosen], start.rivals, (chosen, start.best.nu))
+        won = _cheapest(fitted)
     if not won.cost < 1e9:
         raise np.linalg.LinAlgError("no kernel gave an invertible covariance")
-    same = (trial for trial in fitted if trial.variant == leader.variant)
-    rivals = {trial.best.nu: trial.best.theta for trial in (*same, won)}
+    leading = _cheapest(fitted).variant
+    rivals = {
+        t.best.nu: t.best.theta
+        for t in (*fitted, won)
+        if t is won or t.variant == leading
+    }
     fit = Hyperparameters(
         *(box, np.zeros(dim, bool), won.centre, won.scale, won.best, rivals),
         inputs=won.variant.inputs,

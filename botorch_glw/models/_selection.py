@@ -12,6 +12,7 @@ from botorch_glw.models._input_maps import InputMap
 from botorch_glw.models._likelihood import NUGGET, MarginalLikelihood, Optimum
 from botorch_glw.posteriors._kernels import correlation
 from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.posteriors._trend import trend_at
 
 KERNELS = (math.inf, 2.5, 1.5)
 _LOG_RATIO = 20.0  # An input whose positive bounds span this may be taken in logs.
@@ -94,10 +95,15 @@ def covariance(best: Optimum, A: Array, B: Array) -> Array:
 def prior(X: Array, fit: Hyperparameters) -> tuple[Array, Array]:
     """The GP's mean and covariance at `X`, with its noise, before the link."""
     best, U = fit.best, model_inputs(X, fit)
-    mean = best.mean + (np.zeros(len(X)) if best.slopes is None else U @ best.slopes)
+    mean = best.mean + trend_at(U, best.slopes, best.curvatures)
     K = covariance(best, U, U)
     K[np.diag_indices(len(X))] += best.noise
     return fit.centre + fit.scale * mean, fit.scale**2 * K
+
+
+def enough_rows(n: int, dim: int) -> Array:
+    """Evenly spread rows, enough to decide between models at a bounded cost."""
+    return np.linspace(0, n - 1, min(n, max(512, 4 * dim))).round().astype(int)
 
 
 def is_constant(y: Array) -> bool:

@@ -5,7 +5,8 @@ import numpy as np
 from botorch_glw._compute.threads import serial_blas
 from botorch_glw.models._fit import FitRecord
 from botorch_glw.models._likelihood import MarginalLikelihood
-from botorch_glw.models._selection import model_inputs
+from botorch_glw.models._selection import enough_rows, model_inputs
+from botorch_glw.posteriors._trend import pooling_of, terms
 
 _EVIDENCE = 3.0  # In nats.
 _LEAST_SHARE = 1e-5  # Of the results' variance.
@@ -22,14 +23,16 @@ def looks_random(record: FitRecord) -> bool:
     if stale or fit.link.clipped or fit.best.variance < _LEAST_SHARE:
         return False
     U, values = model_inputs(X, fit), (fit.link.inverse(y) - fit.centre) / fit.scale
-    U, values = np.delete(U, fit.wild, axis=0), np.delete(values, fit.wild)
-    slopes = None if fit.best.slopes is None else 10.0
+    rows = np.setdiff1d(enough_rows(*X.shape), fit.wild)
+    U, values = U[rows], values[rows]
+    basis = terms(U, pooling_of(fit.best.curvatures, U.shape[1]))
+    trend = None if fit.best.slopes is None else 10.0, basis
     with serial_blas():
         likelihood = MarginalLikelihood(U, values, 0.0)
-        exact = likelihood.of(values, 0.0, slopes).start(
+        exact = likelihood.of(values, 0.0, *trend).start(
             fit.best.nu, fit.best.theta, ()
         )
-        noisy = likelihood.of(values, None, slopes).maximize(2.5, None)
+        noisy = likelihood.of(values, None, *trend).maximize(2.5, None)
     return (
         noisy is not None
         and noisy.noise > _LEAST_SHARE

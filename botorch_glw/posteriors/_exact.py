@@ -26,6 +26,7 @@ from botorch_glw.posteriors._sweep import (
     projected,
     sweep,
 )
+from botorch_glw.posteriors._trend import pooling_of, terms, trend_at
 
 # A prior deviation this small beside the results' means that a trend fits them exactly.
 EXACT_TREND = 1e-9
@@ -39,7 +40,7 @@ def _suits_loops(*points: Tensor) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ExactPosterior(ScalarPosterior):
-    """A snapshot of an exact GP with a constant or linear mean and a stationary kernel.
+    """A snapshot of an exact GP with a stationary kernel, and perhaps a trend.
 
     Attributes:
         factor: The factorized training covariance, over the prior variance.
@@ -55,6 +56,7 @@ class ExactPosterior(ScalarPosterior):
         stand_ins: The results for which the data holds a noisy stand-in, and NaN for
             the others. None if there is no stand-in.
         censored: Whether those results are bounds on the GP, rather than wild.
+        curvatures: The prior mean's factors on the squares of the inputs, if any.
     """
 
     factor: Factor
@@ -68,6 +70,7 @@ class ExactPosterior(ScalarPosterior):
     slopes: Array | None = None
     stand_ins: Array | None = None
     censored: bool = False
+    curvatures: Array | None = None
 
     @property
     def size(self) -> int:
@@ -99,7 +102,7 @@ class ExactPosterior(ScalarPosterior):
         X, V = self._project(X)
         mean = self.offset + self.scale * (V @ torch.from_numpy(self.z))
         if self.slopes is not None:
-            mean = mean + X @ torch.from_numpy(self.slopes)
+            mean = mean + trend_at(X, self.slopes, self.curvatures)
         return mean, self.scale**2 * (1 - V.square().sum(dim=1)).clamp_min(0)
 
     def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
@@ -141,8 +144,9 @@ class ExactPosterior(ScalarPosterior):
         )
         values, std = self.offset + self.scale * (L @ z).numpy(), 1 / root.norm(dim=0)
         if self.slopes is not None:  # The trend is estimated again without each point.
-            values += X @ self.slopes
-            basis = torch.linalg.qr(root @ torch.from_numpy(np.c_[np.ones(n), X]))[0]
+            values += trend_at(X, self.slopes, self.curvatures)
+            F = np.c_[np.ones(n), terms(X, pooling_of(self.curvatures, X.shape[1]))]
+            basis = torch.linalg.qr(root @ torch.from_numpy(F))[0]
             if n > basis.shape[1]:
                 root = root - basis @ (basis.T @ root)
         errors = z @ root / root.square().sum(dim=0).clamp_min(1e-300)
@@ -181,7 +185,7 @@ class ExactPosterior(ScalarPosterior):
 
     def _with_trend(self, mean: Array, columns: Array) -> Array:
         if self.slopes is not None:
-            mean += np.einsum("i,ij->j", self.slopes, columns)  # Not BLAS's threads.
+            mean += trend_at(columns.T, self.slopes, self.curvatures)
         return mean
 
     @functools.cached_property

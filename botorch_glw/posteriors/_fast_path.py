@@ -25,6 +25,7 @@ from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._parts import InputScales, ScatterLikelihood, SiteLikelihood
 from botorch_glw.posteriors._reading import as_numpy, fingerprint, read_outcome
 from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.posteriors._trend import QuadraticMean, trend_at
 
 # Transforms that act point by point and keep all their state where `fingerprint` looks.
 _PLAIN_TRANSFORMS = (
@@ -83,13 +84,15 @@ def _read_kernel(kernel: Any, dim: int) -> tuple[float, Array, float] | None:
     return float(getattr(kernel, "nu", math.inf)), lengths, 1.0
 
 
-def _read_mean(mean: Any, dim: int) -> tuple[float, Array] | None:
-    """The constant and the slopes of an affine mean."""
-    if type(mean) is LinearMean and mean.weights.shape == (dim, 1):
-        bias = 0.0 if mean.bias is None else mean.bias.item()
-        return bias, as_numpy(mean.weights)[:, 0]
+def _read_mean(mean: Any, dim: int) -> tuple[float, dict[str, Array]] | None:
+    """The constant of a mean, and its `slopes` and `curvatures` if it has them."""
+    if type(mean) in (LinearMean, QuadraticMean) and mean.weights.shape == (dim, 1):
+        trend = {"slopes": as_numpy(mean.weights)[:, 0]}
+        if type(mean) is QuadraticMean:
+            trend["curvatures"] = as_numpy(mean.curvatures)
+        return 0.0 if mean.bias is None else mean.bias.item(), trend
     if type(mean) in (ConstantMean, ZeroMean) and not mean.batch_shape:
-        return float(getattr(mean, "constant", 0.0)), np.zeros(dim)
+        return float(getattr(mean, "constant", 0.0)), {}
     return None
 
 
@@ -128,8 +131,8 @@ def read_exact(
     mean, outcome = _read_mean(model.mean_module, X.shape[1]), read_outcome(model)
     if kernel is None or mean is None or outcome is None:
         return None
-    (nu, lengths, variance), (constant, slopes) = kernel, mean
-    numbers = [constant, *slopes, variance, *lengths]
+    (nu, lengths, variance), (constant, trend) = kernel, mean
+    numbers = np.hstack([constant, *trend.values(), variance, lengths])
     if not (np.isfinite(numbers).all() and min(variance, *lengths) > 0):
         raise InputError("`model` has a hyperparameter that is NaN, infinite or zero.")
     noise, (extra, results) = as_numpy(model.likelihood.noise), _read_sites(model)
@@ -139,8 +142,8 @@ def read_exact(
     except np.linalg.LinAlgError:  # GPyTorch adds jitter, and says so.
         return None
     std, usual = math.sqrt(variance), (noise + extra * (results is None)).mean()
-    trend = np.einsum("ij,j->i", X, slopes)
-    z = factor.solve((as_numpy(model.train_targets) - constant - trend) / std)
+    expected = trend_at(X, trend.get("slopes"), trend.get("curvatures"))
+    z = factor.solve((as_numpy(model.train_targets) - constant - expected) / std)
 
     offset, scale, link = outcome
     offset += scale * constant
@@ -160,9 +163,11 @@ def read_exact(
         own = torch.nn.Identity()
     else:
         own = copy.deepcopy(source).to("cpu", torch.double).requires_grad_(False).eval()
+    scaled = {name: scale * factors for name, factors in trend.items()}
     posterior = ExactPosterior(
         *(factor, z, len(z), offset, scale * std, usual / variance, own, key),
-        slopes=scale * slopes if type(model.mean_module) is LinearMean else None,
+        slopes=scaled.get("slopes"),
+        curvatures=scaled.get("curvatures"),
         stand_ins=None if results is None else after[0] + after[1] * results,
         censored=link.clipped,
     )

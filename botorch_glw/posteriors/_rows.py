@@ -92,5 +92,6 @@ def _same_posterior(a: ExactPosterior, b: ExactPosterior) -> bool:
         (a.offset, a.scale) == (b.offset, b.scale)
         and np.array_equal(a.z, b.z)
         and np.array_equal(a.slopes, b.slopes)  # type: ignore[arg-type]
+        and np.array_equal(a.curvatures, b.curvatures)  # type: ignore[arg-type]
         and a.factor.shared_rows(b.factor) == len(a.z)
     )

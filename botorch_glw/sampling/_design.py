@@ -1,5 +1,7 @@
 """The first samples, taken before there is a model."""
 
+import itertools
+
 import numpy as np
 from scipy import special
 
@@ -10,12 +12,18 @@ from botorch_glw.sampling._quadrature import Quadrature
 
 MANY_INPUTS = 20  # Past this, a few hundred runs cannot settle each input apart.
 _WIDENING = 2.0
+# Many inputs put all points of one width on one shell. Rare events are near p_x's.
+_WIDTHS_OF_MANY = (1.0, 1.4, 0.7)
 _LONGEST = 2**14  # Draws in search of new points, where all inputs are discrete.
 
 
 def initial_size(dim: int) -> int:
     """How many successful evaluations come before the first fit."""
-    return 2 * dim + 2
+    return dim + 2 + min(dim, MANY_INPUTS)
+
+
+def _widths(dim: int) -> tuple[float, ...]:
+    return _WIDTHS_OF_MANY if dim > MANY_INPUTS else (_WIDENING,)
 
 
 def _distinct(X: Array) -> Array:
@@ -23,9 +31,11 @@ def _distinct(X: Array) -> Array:
 
 
 def _drawn(inputs: BoxedInputs, n: int, seed: int) -> Array:
-    size = n
+    size, widths = n, _widths(inputs.joint.dim)
     while True:
-        X = _distinct(inputs.to_inputs(inputs.draw(size, seed, scales=(_WIDENING,))))
+        parts = [inputs.draw(size, seed + i, (s,)) for i, s in enumerate(widths)]
+        in_turn = np.hstack(parts).reshape(-1, inputs.joint.dim)[:size]
+        X = _distinct(inputs.to_inputs(in_turn))
         if len(X) >= n or size >= _LONGEST:
             return X
         size = min(4 * size, _LONGEST)
@@ -39,14 +49,15 @@ def _chosen(rule: Quadrature, n: int, seed: int) -> Array:
         return X
     E = rule.to_standard(X)[:, varied]
     lengths, picks = (E**2).sum(axis=1), []
-    for target in _WIDENING * special.ndtri(sobol(min(n, len(X)), E.shape[1], seed)):
-        picks.append((lengths - 2 * E @ target).argmin())
+    targets = special.ndtri(sobol(min(n, len(X)), E.shape[1], seed))
+    for target, width in zip(targets, itertools.cycle(_widths(E.shape[1]))):
+        picks.append((lengths - 2 * E @ (width * target)).argmin())
         lengths[picks[-1]] = np.inf
     return X[picks]
 
 
 def initial_design(rule: Quadrature, n: int, seed: int) -> Array:
-    """The first `n` points of a Sobol sequence from p_x, widened twofold.
+    """The first `n` points of a Sobol sequence from p_x, widened.
 
     A uniform design would put most points of a skewed input where it never is. A set
     that cannot draw gives its nearest candidates. No point is repeated while there is

@@ -1,0 +1,87 @@
+"""What changes past 20 inputs, or past 512 runs."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+from scipy.optimize import approx_fprime
+
+import botorch_glw as glw
+from botorch_glw._facade import core_of
+from botorch_glw.models._likelihood import MarginalLikelihood
+from botorch_glw.posteriors._trend import terms
+from botorch_glw.sampling._design import initial_design, initial_size
+from tests.helpers import posterior_moments, through_a_pickle
+
+DIM = 24
+
+
+@functools.cache
+def candidates():
+    return glw.CandidateSet.from_distribution([stats.norm()] * DIM, n=2048)
+
+
+def design(n):
+    return torch.from_numpy(initial_design(core_of(candidates()), n, 0))
+
+
+def test_the_first_design_is_short_and_lies_on_several_shells():
+    assert [initial_size(d) for d in (2, 20, 100)] == [6, 42, 122]
+    X = design(48)
+    assert torch.equal(X[:7], design(7))
+    radii = X.square().mean(dim=1).sqrt().view(-1, 3).mean(dim=0)
+    assert radii.tolist() == pytest.approx([1.0, 1.4, 0.7], rel=0.1)
+
+
+def test_the_gradient_with_a_shared_length_matches_finite_differences():
+    rng = np.random.default_rng(0)
+    X = rng.random((60, DIM))
+    y = np.sin(4 * X[:, 0]) + X[:, 1] * X[:, 2]
+    basis = terms(X, np.ones((DIM, 1)))
+    likelihood = MarginalLikelihood(X, y, 0.0).of(y, 0.0, 10.0, basis)
+    theta = rng.normal(0.5, 0.3, DIM)
+    slope = likelihood.evaluate(theta, 2.5, True)[1]
+    numerical = approx_fprime(
+        theta, lambda t: likelihood.evaluate(t, 2.5, False)[0].cost, 1e-6
+    )
+    np.testing.assert_allclose(slope, numerical, atol=0.02)
+
+
+@pytest.mark.parametrize("weights", [torch.ones(DIM), torch.linspace(0.2, 2, DIM)])
+def test_small_curvatures_are_learned_and_botorch_agrees(weights, rows_computed):
+    def f(X):
+        return 0.1 * X.square() @ weights.double() - X[:, 0] + 0.01 * X[:, 1].sin()
+
+    X, test = design(80), candidates().X[:256]
+    model = through_a_pickle(glw.fit_surrogate(X, f(X), candidates=candidates()))
+    mean, variance = (m[:256] for m in glw.PosteriorCache(candidates()).moments(model))
+    assert rows_computed and (mean - f(test)).std() < 0.02 * f(test).std()
+    stock = posterior_moments(model, test)
+    torch.testing.assert_close(mean, stock[0], rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(variance, stock[1], rtol=1e-3, atol=1e-9)
+
+
+def test_a_sum_of_squares_gets_its_chi_squared_tail():
+    study = glw.Study(candidates(), focus=glw.Focus("upper", threshold=6.5))
+    study.run(lambda x: 0.1 * x[0, 1:].square().sum() + x[0, 0], 56, progress=False)
+    truth = integrate.quad(
+        lambda s: stats.chi2.pdf(s, DIM - 1) * stats.norm.sf(6.5 - 0.1 * s), 0, 200
+    )[0]
+    assert float(study.response().exceedance(6.5)) == pytest.approx(truth, rel=0.1)
+
+
+def test_many_runs_choose_their_scale_on_some_and_are_all_fitted():
+    plane = glw.CandidateSet.from_distribution([stats.norm()] * 3, n=2048)
+    X, test = plane.X[::3], plane.X[1:512:3]
+
+    def f(X):
+        return (X[:, 0] + X[:, 1].sin() + 0.3 * X[:, 1] * X[:, 2]).exp()
+
+    model = glw.fit_surrogate(X, f(X), candidates=plane)
+    assert model._glw_record.fit.link.kind == "exp"
+    assert len(model.train_targets) == len(X) > 512
+    torch.testing.assert_close(
+        model.posterior(test).mean[:, 0], f(test), rtol=5e-3, atol=0
+    )
