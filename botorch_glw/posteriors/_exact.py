@@ -139,10 +139,9 @@ class ExactPosterior(ScalarPosterior):
     def leave_one_out(self) -> LeaveOneOut:
         n, X = self.observed, self.factor.X[: self.observed]
         L, z = torch.from_numpy(self.factor.L[:n, :n]), torch.from_numpy(self.z[:n])
-        root = torch.linalg.solve_triangular(
-            L, torch.eye(n, dtype=L.dtype), upper=False
-        )
-        values, std = self.offset + self.scale * (L @ z).numpy(), 1 / root.norm(dim=0)
+        root = torch.from_numpy(self.factor.inverse(n))
+        values = self.offset + self.scale * (L @ z).numpy()
+        std = root.square().sum(dim=0).rsqrt()
         if self.slopes is not None:  # The trend is estimated again without each point.
             values += trend_at(X, self.slopes, self.curvatures)
             F = np.c_[np.ones(n), terms(X, pooling_of(self.curvatures, X.shape[1]))]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -13,6 +14,8 @@ from botorch_glw.posteriors._kernels import Points, correlation
 
 # Below this, a squared pivot of a correlation matrix is rounding error.
 _MIN_PIVOT = 1e-14
+# The leading rows of each L^-1 that are known. Kept apart, so that no pickle has them.
+_inverses: "WeakKeyDictionary[Factor, Array]" = WeakKeyDictionary()
 
 
 @loop(fastmath={"reassoc", "contract"})
@@ -44,7 +47,7 @@ def _factorize(L: Array, start: int, noise: Array) -> bool:
     return True
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factor:
     """L with L L' = R(X, X) + diag(noise), for a kernel R of unit variance.
 
@@ -83,6 +86,8 @@ class Factor:
             factor.L[:kept, kept:] = 0.0
             # Keep the noise that those rows were made with, so nothing can drift.
             noise[:kept] = reuse.noise[:kept]
+            if reuse in _inverses:
+                _inverses[factor] = _inverses[reuse][:kept, :kept]
         factor.L[kept:] = factor.correlations(X[kept:], X)
         if not _factorize(factor.L, kept, noise):
             raise np.linalg.LinAlgError("The training covariance is singular.")
@@ -120,3 +125,16 @@ class Factor:
         solution = np.array(b, dtype=np.float64).reshape(len(self.L))
         _substitute(self.L, solution)
         return solution
+
+    def inverse(self, n: int) -> Array:
+        """The first `n x n` of L^-1, which is shared. A new run adds one row to it."""
+        known = _inverses.get(self, np.empty((0, 0)))
+        if (kept := len(known)) >= n:
+            return known[:n, :n]
+        root = np.zeros((n, n))
+        root[:kept, :kept] = known
+        for i in range(kept, n):
+            root[i, :i], root[i, i] = -np.einsum("j,jk", self.L[i, :i], root[:i, :i]), 1
+            root[i, : i + 1] /= self.L[i, i]
+        _inverses[self] = root
+        return root
