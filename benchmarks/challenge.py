@@ -139,12 +139,7 @@ def main():
     )
     args = parser.parse_args()
     path = common.output_folder(args.quick) / "challenge.csv"
-    jobs = [
-        (name, seed)
-        for seed in SEEDS
-        for name, problem in problems().items()
-        if problem.p_x.getDimension() <= 20
-    ]
+    jobs = [(name, seed) for seed in SEEDS for name in problems()]
     if not args.report:
         with path.open("w", buffering=1) as file:
             writer = csv.writer(file, lineterminator="\n")

@@ -7,7 +7,7 @@ import platform
 import torch
 from matplotlib.figure import Figure
 
-from benchmarks import common, speed_loops, speed_processes, speed_steps
+from benchmarks import common, speed_loops, speed_processes, speed_steps, speed_studies
 
 
 def draw(steps, path):
@@ -28,46 +28,70 @@ def draw(steps, path):
     figure.savefig(path, dpi=90)
 
 
+def step_table(size, sizes, window):
+    """Print the steps' ratios, and return their times."""
+    steps, rough = (
+        speed_steps.loop_times(kernel, "glw 3 1", size, sizes, window)
+        for kernel in ("rbf", "matern")
+    )
+    for row, other in zip(steps, rough, strict=True):
+        row |= {"rough step": other["step"], "rough pass": other["pass"]}
+        row |= speed_steps.other_times(size, row["n"])
+    ratios = {
+        "Step, in passes": ("step", "pass"),
+        "The same on a rough function": ("rough step", "rough pass"),
+        "Step that adds 16 points, in passes": ("sixteen", "pass"),
+        "Stock posterior over step": ("stock", "step"),
+        "Stock posterior over rebuild": ("stock", "rebuild"),
+    }
+    rows = [[name, *(s[a] / s[b] for s in steps)] for name, (a, b) in ratios.items()]
+    rows.append(["A pass, ms", *(1e3 * s["pass"] for s in steps)])
+    title = f"N = {size:,}, d = 3, {torch.get_num_threads()} threads"
+    common.print_table(title, ["n", *sizes], rows)
+    return steps
+
+
+def study_table(shapes, size):
+    """Print what studies of these inputs and runs wait for, and return the times."""
+    waits = speed_studies.waits(shapes, size)
+    header = ["Inputs", "Runs", "Whole run", "First answer", "A call, s", "Peak, GB"]
+    rows = [
+        [
+            *(w["inputs"], w["runs"], w["run"] / w["stock"]),
+            *(w["answer"] / w["stock"], w["stock"], w["peak"] / 1e9),
+        ]
+        for w in waits
+    ]
+    common.print_table("A default study, in stock posterior calls", header, rows)
+    return waits
+
+
 def main():
     quick = common.parser(__doc__).parse_args().quick
     folder, shrink = common.output_folder(quick), 50 if quick else 1
-    sizes = (40, 60) if quick else (100, 400, 1000)
-    steps = [speed_steps.step_times(200_000 // shrink, n) for n in sizes]
-    common.print_table(
-        f"N = {200_000 // shrink:,}, d = 3, {torch.get_num_threads()} threads",
-        ["n", *sizes],
-        [
-            ["Step, in passes", *(s["step"] / s["pass"] for s in steps)],
-            ["Stock posterior over step", *(s["stock"] / s["step"] for s in steps)],
-            [
-                "Stock posterior over rebuild",
-                *(s["stock"] / s["rebuild"] for s in steps),
-            ],
-            [
-                "Step that adds 16 points, in passes",
-                *(s["sixteen"] / s["pass"] for s in steps),
-            ],
-            *(
-                [f"{key}, ms", *(f"{1e3 * s[key]:,.1f}" for s in steps)]
-                for key in ("pass", "step", "rebuild", "stock")
-            ),
-        ],
-    )
+    sizes, window = ((40, 60), 10) if quick else ((100, 400, 1000), 60)
+    steps = step_table(200_000 // shrink, sizes, window)
     draw(steps, folder / "speed.png")
+    shapes = [(3, 12)] if quick else [(3, 400), (20, 400), (50, 400), (20, 2000)]
+    studies = study_table(shapes, 2**16 // shrink)
+    (adaptive,) = speed_steps.loop_times(
+        "rbf", "adaptive", 200_000 // shrink, sizes[1:2], window
+    )
     others = {
-        **speed_steps.adaptive_step(2**16 // shrink, sizes[1]),
+        f"Adaptive step, n = {sizes[1]}, in passes": adaptive["step"]
+        / adaptive["pass"],
         **speed_steps.own_formula(200_000 // shrink, sizes[0]),
         **speed_steps.scaling(
             [N // shrink for N in (100_000, 500_000, 2_000_000)], sizes[0]
         ),
         **speed_loops.campaign(10 if quick else 100),
-        **speed_loops.busy_workers(16 if quick else 120, 0.02 if quick else 1.0),
+        **speed_studies.busy_workers(*((4, 5, 0.02) if quick else (32, 10, 10.0))),
         **speed_processes.memory(1_000_000 // shrink, sizes[1]),
-        **speed_processes.import_time(1 if quick else 5),
+        **speed_processes.first_use(1 if quick else 3),
     }
     common.print_table("Other measurements", ["What", "Value"], others.items())
     machine = {"platform": platform.machine(), "cores": os.cpu_count()}
-    results = {"machine": machine, "steps": steps, "others": others}
+    results = {"machine": machine, "steps": steps, "studies": studies, "others": others}
     (folder / "speed.json").write_text(json.dumps(results, indent=1) + "\n")
 
 

@@ -1,4 +1,4 @@
-"""Whole loops: a campaign against a stock one, and a study's use of its workers."""
+"""A whole campaign, against a stock BoTorch loop."""
 
 import time
 import warnings
@@ -60,21 +60,3 @@ def campaign(budget):
 
     own = float(np.median([seconds(ours) for _ in range(3)]))
     return {"Campaign, s": own, "Stock loop over campaign": seconds(stock) / own}
-
-
-def busy_workers(budget, unit):
-    """Eight threads, on evaluations that take from one to three `unit` seconds."""
-    problem, rng, slept = Oscillator(), np.random.default_rng(0), []
-
-    def f(x):
-        slept.append(seconds := unit * rng.uniform(1, 3))
-        time.sleep(seconds)
-        return problem(x)
-
-    study, start = glw.Study(problem.p_x, problem.bounds), time.perf_counter()
-    study.run(f, budget, workers=8)
-    return {
-        "Share of the time that 8 workers are busy": sum(slept)
-        / 8
-        / (time.perf_counter() - start)
-    }

@@ -1,7 +1,9 @@
-"""What needs a fresh process to measure: peak memory, and the time to import."""
+"""What needs a fresh process to measure: peak memory, importing and compiling."""
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -68,14 +70,35 @@ def memory(size, n):
     }
 
 
-def import_time(repeats):
-    script = (
-        "import time, botorch; start = time.perf_counter();"
-        "import botorch_glw; print(time.perf_counter() - start)"
-    )
-    times = [
-        subprocess.check_output([sys.executable, "-c", script]) for _ in range(repeats)
-    ]
+FIRST_USE = """
+import time
+times = [time.perf_counter()]
+import botorch
+times.append(time.perf_counter())
+import botorch_glw, scipy.stats
+times.append(time.perf_counter())
+study = botorch_glw.Study([scipy.stats.norm()] * 2)
+study.run(lambda x: x.sin().sum(), 12, progress=False)
+study.response().exceedance_interval(1.0)
+print(*times, time.perf_counter())
+"""
+
+
+def first_use(repeats):
+    """A small study and its answer, with Numba's cache empty and then filled."""
+    runs = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-W", "ignore", "-c", FIRST_USE]
+            env = os.environ | {"NUMBA_CACHE_DIR": folder}
+            cold, warm = (
+                np.diff(np.double(subprocess.check_output(command, env=env).split()))
+                for _ in range(2)
+            )
+        runs.append([*warm[:2], cold[2] - warm[2]])
+    botorch, own, compiling = np.median(runs, axis=0).tolist()
     return {
-        "Import after `import botorch`, s": float(np.median([float(t) for t in times]))
+        "`import botorch`, s": botorch,
+        "The package's import after it, over that": own / botorch,
+        "Compiling for a first study and its answer, over that": compiling / botorch,
     }

@@ -1,6 +1,7 @@
 """The time of one step, against one pass over memory and against stock BoTorch."""
 
 import functools
+import itertools
 import os
 import time
 
@@ -11,6 +12,8 @@ from botorch.models.transforms import Normalize
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 
 import botorch_glw as glw
+from benchmarks import campaigns
+from botorch_glw.models._fit import record_of
 from botorch_glw.test_functions import GaussianProcessDraw
 from botorch_glw.test_functions._experiments import latin_hypercube
 
@@ -62,8 +65,8 @@ def growing(n):
 
 
 @torch.no_grad()
-def stock_time(model, X):
-    """`model.posterior` at all of `X`, in the chunks that are fastest."""
+def stock_time(model, X, chunks=(128, 256, 512, 1024)):
+    """`model.posterior` at all of `X`, in those of `chunks` that are fastest."""
 
     def sweep(points, chunk):
         for part in points.split(chunk):
@@ -73,41 +76,56 @@ def stock_time(model, X):
     sweep(X[:256], 256)
     trials = {
         chunk: median_time([functools.partial(sweep, X[:8192], chunk)] * 3)
-        for chunk in (128, 256, 512, 1024)
+        for chunk in chunks
     }
     return median_time([functools.partial(sweep, X, min(trials, key=trials.get))] * 3)
 
 
-def step_times(size, n):
-    """Seconds for a pass, a step, a step of 16 points, a rebuild and stock BoTorch."""
-    V, c = np.random.default_rng(0).random((n, size)), np.ones(n)
-    candidates, models = candidate_set(size), growing(n)
-    cache, rounds = glw.PosteriorCache(candidates), []
-    for first in range(0, 20, 5):  # In turns, as a shared machine's bandwidth drifts.
-        one_pass = median_time([functools.partial(np.matmul, c, V)] * 7)
-        rounds.append(
-            (one_pass, step_time(candidates, cache, models[first : first + 6]))
-        )
-    del V, cache
-    result = dict(
-        zip(("pass", "step"), np.median(rounds, axis=0).tolist(), strict=True)
-    )
-    for key, models in [
-        ("sixteen", [model_of(n + k) for k in range(-32, 49, 16)]),
-        ("rebuild", [model_of(n, 0.1 + 0.001 * k) for k in range(6)]),
-    ]:
-        result[key] = step_time(candidates, glw.PosteriorCache(candidates), models)
-    return result | {"n": n, "stock": stock_time(model_of(n), candidates.X)}
+def pass_time(size, n):
+    """One read of an `n x size` array."""
+    V, c = np.full((n, size), 0.5), np.ones(n)
+    return median_time([functools.partial(np.matmul, c, V)] * 15)
 
 
-def adaptive_step(size, n):
+def loop_times(kernel, method, size, sizes, window):
+    """The mean step of one real loop, over `window` steps around each of `sizes`.
+
+    A step is the fit, the acquisition and its optimum, and those that refit are left
+    out. A pass is timed on either side, as a shared machine's bandwidth drifts.
+    """
+    f, candidates = GaussianProcessDraw(kernel, 3, 0), candidate_set(size)
+    acquisition, cache = campaigns.acquisition(method), glw.PosteriorCache(candidates)
+
+    def steps(X, Y, model=None):
+        while True:
+            start = time.perf_counter()
+            model = glw.fit_surrogate(X, Y, f.bounds, previous=model)
+            x, _ = glw.optimize_acqf_mcdo(acquisition(model, candidates, cache=cache))
+            yield time.perf_counter() - start, record_of(model).fitted_size == len(X)
+            X, Y = torch.cat([X, x]), torch.cat([Y, f(x)])
+
+    first = latin_hypercube(f.bounds, 8, 0)
+    loop, done, rows = steps(first, f(first)), len(first), []
+    for n in sizes:
+        list(itertools.islice(loop, n - window // 2 - done))
+        before, done = pass_time(size, n), n + window // 2
+        time.sleep(0.3)
+        kept = [t for t, refit in itertools.islice(loop, window) if not refit]
+        one_pass = (before + pass_time(size, n)) / 2
+        rows.append({"n": n, "step": float(np.mean(kept)), "pass": one_pass})
+    return rows
+
+
+def other_times(size, n):
+    """Seconds for a step of 16 new points, a rebuild and stock BoTorch."""
     candidates = candidate_set(size)
-    cache, kind = glw.PosteriorCache(candidates), glw.AdaptiveLikelihoodWeighted
-    step = step_time(candidates, cache, growing(n), kind)
-    stock = stock_time(model_of(n), candidates.X)
-    return {
-        "Adaptive step, ms": 1e3 * step,
-        "Stock posterior over adaptive step": stock / step,
+    changes = {
+        "sixteen": [model_of(n + k) for k in range(-32, 49, 16)],
+        "rebuild": [model_of(n, 0.1 + 0.001 * k) for k in range(4)],
+    }
+    return {"stock": stock_time(model_of(n), candidates.X)} | {
+        key: step_time(candidates, glw.PosteriorCache(candidates), models)
+        for key, models in changes.items()
     }
 
 
