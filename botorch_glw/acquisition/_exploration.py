@@ -56,10 +56,8 @@ def _beside(
     posterior: ExactPosterior, i: int, rule: Quadrature, store: RowStore
 ) -> Scores | None:
     """Nearness to run `i`, unless the nearest candidate has been taken."""
-    runs, columns = (
-        posterior.factor.X,
-        store.rows.transformed(posterior)[:, : len(rule.X)],
-    )
+    runs = posterior.factor.X
+    columns = store.rows.transformed(posterior)[:, : len(rule.X)]
     squares = ((columns - runs[i][:, None]) ** 2).sum(axis=0)
     others = np.delete(((runs - runs[i]) ** 2).sum(axis=1), i)
     if others.min() <= 1.001 * squares[squares > 1e-20].min():

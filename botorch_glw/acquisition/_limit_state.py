@@ -66,10 +66,8 @@ class LimitState:
         surrogate, posterior = self._surrogate, self._surrogate.posterior
         rows, factors = thin(self._importance, _NODES, posterior.size)
         nodes = self._points(rows)
-        covariance, shares = (
-            posterior.covariance_with(nodes),
-            self._importance[rows] * factors,
-        )
+        covariance = posterior.covariance_with(nodes)
+        shares = self._importance[rows] * factors
         variances = posterior.moments(nodes)[1].clamp_min(1e-150)
         weights = torch.from_numpy(shares / shares.sum())
 

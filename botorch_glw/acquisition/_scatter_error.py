@@ -32,12 +32,10 @@ class _Mixture:
     """The response at some weighted points, each with its scatter and its doubt."""
 
     def __init__(self, weights: Array, mean: Array, std: Array, shape: Shape) -> None:
-        self._weights, self.mean, self._std, self._shape = (
-            weights / weights.sum(),
-            mean,
-            std,
-            shape,
-        )
+        self._weights = weights / weights.sum()
+        self.mean = mean
+        self._std = std
+        self._shape = shape
 
         # Each point meets a few scores, shifted from point to point.
         z = _SCORES + np.linspace(0, _SCORES[1] - _SCORES[0], len(mean))[:, None]
@@ -87,10 +85,8 @@ def scatter_error(
     levels = _levels(mixture, link, focus)
     shares = mixture.shares(levels)
     picked, factors = thin(shares.sum(axis=0), _NODES, seed + 1)
-    nodes, shares = (
-        torch.from_numpy(rule.X[points[picked]]),
-        shares[:, picked] * factors,
-    )
+    nodes = torch.from_numpy(rule.X[points[picked]])
+    shares = shares[:, picked] * factors
     own = np.exp(2 * log_std[points[picked]]) / variance[points[picked]]
     slopes = shares, shares * own * (levels[:, None] - mixture.mean[picked])
 

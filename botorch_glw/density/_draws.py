@@ -65,10 +65,8 @@ def log_density_errors(
 
     def log_densities(rows: Array, sign: float) -> tuple[Array, Array]:
         # A gap after each histogram lets one convolution serve them all.
-        mass, ends = (
-            np.zeros((len(rows), len(nodes) + _REACH)),
-            np.empty((2, len(rows))),
-        )
+        mass = np.zeros((len(rows), len(nodes) + _REACH))
+        ends = np.empty((2, len(rows)))
         _histograms(centres, rows, sign / spacing, weights, mass, ends)
         density = smooth(mass.ravel(), _KERNEL).reshape(mass.shape)[:, : len(nodes)]
         return np.log(density.clip(_FLOOR)), ends[..., None]

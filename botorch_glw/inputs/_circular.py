@@ -39,11 +39,9 @@ class Circle:
 
     def on_turn(self, start: float) -> Law:
         """The distribution of the angle, counted from `start`."""
-        law, end, origin = (
-            self.law,
-            start + self.period,
-            self._unrolled(np.array(start)),
-        )
+        law = self.law
+        end = start + self.period
+        origin = self._unrolled(np.array(start))
 
         def logpdf(x: Array) -> Array:
             return law.logpdf(self.start + (x - self.start) % self.period)

@@ -93,11 +93,9 @@ class _Search:
         pooling = (
             np.eye(dim) if variant.trend == dim else np.ones((dim, variant.trend or 0))
         )
-        values, basis, size = (
-            (u - centre) / scale,
-            np.c_[np.ones(n), terms(U, pooling)],
-            1.0,
-        )
+        values = (u - centre) / scale
+        basis = np.c_[np.ones(n), terms(U, pooling)]
+        size = 1.0
         line = np.zeros(basis.shape[1])
         if trend:  # Taken out first, so that the residuals keep their digits.
             line = np.linalg.lstsq(basis, values, rcond=1e-12)[0]

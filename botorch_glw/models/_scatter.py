@@ -160,11 +160,9 @@ def learn_scatter(
     with serial_blas():
         inputs, link, start = _scales(X, y, InputOptions(rule, X, box))
         U, (values, centre, scale) = inputs(X), _standardized(y, link)
-        stated, shape, size = (
-            _measurement(noise, y, link, scale),
-            Shape(np.zeros(2)),
-            None,
-        )
+        stated = _measurement(noise, y, link, scale)
+        shape = Shape(np.zeros(2))
+        size = None
         mean = _Regression(start, U, values, np.full(len(y), start.noise))
         for turn in range(2):
             errors, doubt = mean.errors()

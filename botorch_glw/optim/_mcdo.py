@@ -100,10 +100,8 @@ def optimize_acqf_mcdo(
         candidates = own.candidates
     rule = quadrature_of(candidates)
     # Points are compared in the model's columns.
-    X, bounds = (
-        wrapped.widen(rule.X, "candidates"),
-        wrapped.widen(rule.bounds, "bounds"),
-    )
+    X = wrapped.widen(rule.X, "candidates")
+    bounds = wrapped.widen(rule.bounds, "bounds")
     if q > len(X):
         raise InputError(f"`q` is {q}, but there are only {len(X)} candidates.")
 

@@ -64,10 +64,8 @@ class LeaveOneOut:
         The jump may really be anywhere between them.
         """
         positions, above = np.where(self.taken, self.values, self.mean), self.values > 0
-        low, high = (
-            positions[~above].max(initial=-np.inf),
-            positions[above].min(initial=np.inf),
-        )
+        low = positions[~above].max(initial=-np.inf)
+        high = positions[above].min(initial=np.inf)
         return min(float(low), 0.0), max(float(high), 0.0)
 
     @property

@@ -197,10 +197,8 @@ class ExactPosterior(ScalarPosterior):
 
     def bulk_mean(self, X: Array) -> Array:
         factor, columns = self.factor, self.columns(X)
-        mean, rows = (
-            np.full((1, columns.shape[1]), self.offset),
-            np.zeros(self.size, int),
-        )
+        mean = np.full((1, columns.shape[1]), self.offset)
+        rows = np.zeros(self.size, int)
         own, ones = (factor.nu, 1.0, 0.0), np.ones(columns.shape[1])
         add_kernel(mean, rows, factor.points(), columns, own, self._weights, ones)
         return self._with_trend(mean[0], columns)[: len(X)]

@@ -182,10 +182,8 @@ def read_scatter(
     assert outcome is not None
     nu, constant, variance = source.numbers.tolist()
     X, noise = as_numpy(source.inputs), as_numpy(source.variances) / variance
-    factor, std = (
-        Factor.build(nu, as_numpy(source.lengths), X, noise, reuse),
-        variance**0.5,
-    )
+    factor = Factor.build(nu, as_numpy(source.lengths), X, noise, reuse)
+    std = variance**0.5
     z = factor.solve((as_numpy(source.targets) - constant) / std)
     prior = constant + math.log(outcome[1]), std, float(noise.min())
     log_std = ExactPosterior(

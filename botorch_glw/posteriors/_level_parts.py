@@ -91,10 +91,8 @@ class LevelKernel(Kernel):
     def variance(self, X: Tensor) -> Tensor:
         """The diagonal of `forward(X, X)`, for `n x (d + 1)` points."""
         squares, level = self.loadings.square(), level_of(X, self.levels)
-        flat, sloped = (
-            squares @ (self.variances + self.constants),
-            squares @ self.trends,
-        )
+        flat = squares @ (self.variances + self.constants)
+        sloped = squares @ self.trends
         return flat[level] + sloped[level] * (X[:, :-1] - 0.5).square().sum(dim=1)
 
 

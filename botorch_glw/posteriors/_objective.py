@@ -137,10 +137,8 @@ class ObjectivePosterior(ScalarPosterior):
             rows = slice(start, start + _PIECE)
             points, stds = torch.from_numpy(X[rows]), safe_sqrt(variances[:, rows])
             values, changes = self._linearized(points, means[:, rows], stds)
-            mean[rows], variance[rows] = (
-                values.numpy(),
-                changes.square().sum(dim=0).numpy(),
-            )
+            mean[rows] = values.numpy()
+            variance[rows] = changes.square().sum(dim=0).numpy()
         return mean, variance
 
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
@@ -158,10 +156,8 @@ class ObjectivePosterior(ScalarPosterior):
         return changes / stds
 
     def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
-        right, own = (
-            self._slopes(B),
-            [part.covariance_with(B) for part, _ in self.parts],
-        )
+        right = self._slopes(B)
+        own = [part.covariance_with(B) for part, _ in self.parts]
 
         def covariance(A: Tensor) -> Tensor:
             terms = zip(self._slopes(A), own, right, strict=True)
@@ -200,9 +196,7 @@ class ObjectivePosterior(ScalarPosterior):
         X, std = torch.tensor(shared, dtype=torch.double), stacked("std")
         values = self._linearized(X, stacked("values"), 0 * std)[0].numpy()
         mean, changes = self._linearized(X, stacked("mean"), std)
-        wild, deviation = (
-            stacked("wild").any(dim=0).numpy(),
-            changes.norm(dim=0).numpy(),
-        )
+        wild = stacked("wild").any(dim=0).numpy()
+        deviation = changes.norm(dim=0).numpy()
         taken = (deviation > 0) & ~wild
         return LeaveOneOut(values, mean.numpy(), deviation.clip(1e-300), taken, wild)

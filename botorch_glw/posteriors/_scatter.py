@@ -110,10 +110,8 @@ class ScatterPosterior(ScalarPosterior):
         )
 
     def bulk_mean(self, X: Array) -> Array:
-        x, quantiles = (
-            np.ascontiguousarray(X[:, :-1]),
-            np.interp(X[:, -1], SCORES, self._tables[0]),
-        )
+        x = np.ascontiguousarray(X[:, :-1])
+        quantiles = np.interp(X[:, -1], SCORES, self._tables[0])
         return np.asarray(
             self.mean.bulk_mean(x) + np.exp(self.log_std.bulk_mean(x)) * quantiles
         )

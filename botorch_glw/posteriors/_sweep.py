@@ -224,10 +224,8 @@ def sweep(
         below = factor.next_rows(carry.guesses), np.eye(extra)
         L = np.block([[L, np.zeros((len(L), extra))], [*below]])
     table = np.stack([stored, np.full(len(stored), width)], axis=1)
-    points, prior = (
-        Points.of(X, factor.X[0], factor.lengths),
-        (float(offset), float(scale)),
-    )
+    points = Points.of(X, factor.X[0], factor.lengths)
+    prior = (float(offset), float(scale))
     args = table[kept:], L, z, points, factor.nu, columns, carry[:4], prior
     cost = width * (n - carry.depth + 30) * max(len(L), 1)
     tasks = min(2 * (cost // (2 * _TASK)), 32, 2 * (width // 1024) or 2) or 1

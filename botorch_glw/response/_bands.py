@@ -28,12 +28,10 @@ class Curve:
 
     def probability(self, y: Array) -> Array:
         """The probability beyond each level."""
-        sign, knots, ours, theirs = (
-            self._tail.sign,
-            self._knots,
-            self._ours,
-            self._theirs,
-        )
+        sign = self._tail.sign
+        knots = self._knots
+        ours = self._ours
+        theirs = self._theirs
         at = np.clip(y, knots.min(), knots.max())
         k = (np.searchsorted(-sign * knots, -sign * at) - 1).clip(0, len(knots) - 2)
         rise = theirs[k + 1] - theirs[k]

@@ -115,10 +115,8 @@ class Event:
             )
         labels, shares = self._labels(), self.importance.tolist()
         if self.scatter_importance:
-            labels, shares = (
-                [*labels, "(scatter)"],
-                [*shares, float(self.scatter_importance)],
-            )
+            labels = [*labels, "(scatter)"]
+            shares = [*shares, float(self.scatter_importance)]
         return _plots.shares(ax, labels, np.array(shares))
 
 

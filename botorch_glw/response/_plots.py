@@ -112,10 +112,8 @@ def validation(ax: "Axes | None", surrogate: SurrogateResponse) -> "Axes":
     low, middle, high = (
         link(checked.mean + k * checked.std) for k in (-1.645, 0, 1.645)
     )
-    ax, ends = (
-        axes(ax),
-        [min(results.min(), middle.min()), max(results.max(), middle.max())],
-    )
+    ax = axes(ax)
+    ends = [min(results.min(), middle.min()), max(results.max(), middle.max())]
     ax.plot(ends, ends, color="gray", linestyle="--", label="perfect prediction")
     bars = np.abs([middle - low, high - middle])
     ax.errorbar(

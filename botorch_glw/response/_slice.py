@@ -55,10 +55,8 @@ def samples_over_surrogate(
         and event.importance is not None
         and event.design_point.isfinite().all()
     ):
-        point, importance = (
-            event.design_point.cpu().numpy(),
-            event.importance.cpu().numpy(),
-        )
+        point = event.design_point.cpu().numpy()
+        importance = event.importance.cpu().numpy()
     pair = _columns(getattr(rule, "base", rule), inputs, importance)
     if (
         surrogate.scatters

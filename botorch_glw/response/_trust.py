@@ -115,10 +115,8 @@ def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
     picked, factors = thin(pool.weights[rows], 256)
     if not (len(runs) and len(picked)):
         return None
-    X, weights = (
-        pool.X[rows[picked], : runs.shape[1]],
-        pool.weights[rows[picked]] * factors,
-    )
+    X = pool.X[rows[picked], : runs.shape[1]]
+    weights = pool.weights[rows[picked]] * factors
     outside = abs(X - X.clip(runs.min(axis=0), runs.max(axis=0))) > _MARGIN * np.ptp(
         runs, axis=0
     )
@@ -214,10 +212,8 @@ def _left_out(estimate: Estimate, y: float) -> str | None:
     std = float(fork_safe(lambda: surrogate.posterior.noise(point))[0]) ** 0.5
     if not std > 1e-3 * float(np.ptp(pool.mean)):
         return None
-    without, within = (
-        (pool.weights * (gaps > 0)).sum(),
-        (pool.weights * special.ndtr(gaps / std)).sum(),
-    )
+    without = (pool.weights * (gaps > 0)).sum()
+    within = (pool.weights * special.ndtr(gaps / std)).sum()
     if within <= max(_LEFT_OUT * without, estimate.least_probability()):
         return None
     estimate.notice.given = True

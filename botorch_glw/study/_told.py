@@ -133,10 +133,8 @@ def read_told(X: Any, Y: Any, Yvar: Any, columns: Columns) -> Told:
         _require_inputs(points, used, table, table.headers if plain else labels)
     else:
         points = as_points(X, "X", columns.dim, allow_empty=True)
-        values, used = (
-            _read_outputs(Y, columns, len(points)),
-            np.ones(len(points), bool),
-        )
+        values = _read_outputs(Y, columns, len(points))
+        used = np.ones(len(points), bool)
     variances = (
         None if Yvar is None else _read_variances(Yvar, columns, len(points))[used]
     )
