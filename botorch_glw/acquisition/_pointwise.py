@@ -17,7 +17,8 @@ from botorch_glw._facade import wrap
 from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.acquisition._scores import Scores, without_nan
 from botorch_glw.posteriors._base import ScalarPosterior
-from botorch_glw.response._distribution import ResponseDistribution, estimate_of
+from botorch_glw.response._distribution import ResponseDistribution
+from botorch_glw.response._from_model import estimate_of
 
 _PIECE = 2**15 - 1  # Within the L2 cache, and too small to wake torch's threads.
 _Source = Callable[[], ResponseDistribution]

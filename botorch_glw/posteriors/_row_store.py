@@ -93,6 +93,19 @@ class RowStore:
                 )
         return self._read_one(model, transform)
 
+    def read_response(
+        self,
+        model: Model,
+        transform: PosteriorTransform | None,
+        objective: Callable[..., Any] | None,
+        observation_noise: Any = None,
+    ) -> ScalarPosterior:
+        """`read`, or `read_with_scatter` if the scatter is part of the response."""
+        combined = transform is not None or objective is not None
+        if includes_scatter(model, observation_noise, combined):
+            return self.read_with_scatter(model)
+        return self.read(model, transform, objective)
+
     def read_with_scatter(self, model: Model) -> ScalarPosterior:
         """The posterior of a model's observations, scatter included."""
         if model.num_outputs > 1:  # Not one response, but the adaptive rule's outputs.

@@ -23,17 +23,10 @@ from botorch_glw._checks import (
 )
 from botorch_glw._exceptions import InputError, SurrogateWarning, warn
 from botorch_glw._facade import Facade, core_of, wrap
-from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import PosteriorCache, cache_for
-from botorch_glw.posteriors._link import IDENTITY
-from botorch_glw.posteriors._linked import split
 from botorch_glw.posteriors._reading import (
     check_model,
-    dtype_and_device,
-    training_inputs,
 )
-from botorch_glw.posteriors._row_store import RowStore, includes_scatter
-from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.response import _plots
 from botorch_glw.response._error import log_gap
 from botorch_glw.response._estimate import Estimate
@@ -45,50 +38,21 @@ from botorch_glw.response._focus import (
     is_a_number,
     sign_of,
 )
+from botorch_glw.response._from_model import estimate_of
 from botorch_glw.response._progress import focused_level
+from botorch_glw.response._queries import (
+    as_confidence,
+    as_levels,
+    as_probabilities,
+    exceedance_of_period,
+)
 from botorch_glw.response._slice import samples_over_surrogate
 from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.response._trust import doubts, of_all_answers
 from botorch_glw.sampling._candidates import CandidateSet
-from botorch_glw.sampling._quadrature import Quadrature
-from botorch_glw.sampling._scatter import ScatterQuadrature
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _as_levels(y: TensorLike) -> Array:
-    levels = as_array(y, "y")
-    if np.isnan(levels).any():
-        raise InputError("`y` has NaN.")
-    return levels
-
-
-def _as_probabilities(p: TensorLike) -> Array:
-    values = as_array(p, "p")
-    wrong = ~((values >= 0) & (values <= 1))
-    if wrong.any():
-        raise InputError(
-            f"`p` must be a probability in [0, 1], not {values[wrong][0]}."
-        )
-    return values
-
-
-def _exceedance_of_period(period: TensorLike, rate: float) -> Array:
-    rate = as_number(rate, "rate", positive=True)
-    events = require_finite(as_array(period, "period"), "period") * rate
-    if (events < 1).any():
-        raise InputError(
-            "`period` times `rate` counts the events in a period, and must be "
-            f"at least 1, not {events.min():g}."
-        )
-    return np.asarray(1 / events)
-
-
-def _as_confidence(level: float) -> float:
-    if not (value := as_number(level, "level", positive=True)) < 1:
-        raise InputError(f"`level` must be between 0 and 1, such as 0.9, not {level}.")
-    return value
 
 
 class ResponseDistribution(Facade[Estimate]):
@@ -141,8 +105,8 @@ class ResponseDistribution(Facade[Estimate]):
         """The distribution of a surrogate's response under the candidates' p_x.
 
         Each probability is its posterior median. If the candidates are
-        `from_distribution`, the first query draws about a million more points, adapted
-        to both tails, which takes a few seconds. All later ones use that sample. An
+        `from_distribution`, the first query draws up to a million more points, adapted
+        to both tails, which takes a second or two. All later ones use that sample. An
         answer that fails a check comes with a `SurrogateWarning`.
 
         Args:
@@ -162,11 +126,9 @@ class ResponseDistribution(Facade[Estimate]):
         store = core_of(cache_for(candidates, cache))
         rule, bandwidth = core_of(candidates), as_bandwidth(bandwidth)
         check_model(model, posterior_transform, rule.dim, objective is not None)
-        combined = posterior_transform is not None or objective is not None
-        if includes_scatter(model, observation_noise, combined):
-            posterior = store.read_with_scatter(model)
-        else:
-            posterior = store.read(model, posterior_transform, objective)
+        posterior = store.read_response(
+            model, posterior_transform, objective, observation_noise
+        )
         estimate = estimate_of(model, posterior, rule, store, bandwidth)
         estimate.notice.given = observation_noise is not None
         estimate.focus = check_focus(focus, rule)
@@ -189,7 +151,7 @@ class ResponseDistribution(Facade[Estimate]):
 
         It is differentiable in a tensor `y`, as is `pdf`.
         """
-        levels = _as_levels(y)
+        levels = as_levels(y)
         if isinstance(y, Tensor) and y.requires_grad:
             found = self._core.density.differentiable_log_pdf(y.cpu().double())
             return found.to(self._core.device)
@@ -202,15 +164,15 @@ class ResponseDistribution(Facade[Estimate]):
 
     def cdf(self, y: TensorLike) -> Tensor:
         """P(f <= y)."""
-        return self._result(self._probability(-1, _as_levels(y)))
+        return self._result(self._probability(-1, as_levels(y)))
 
     def exceedance(self, y: TensorLike) -> Tensor:
         """P(f > y)."""
-        return self._result(self._probability(1, _as_levels(y)))
+        return self._result(self._probability(1, as_levels(y)))
 
     def quantile(self, p: TensorLike) -> Tensor:
         """The least y with `cdf(y) >= p`."""
-        p = _as_probabilities(p)
+        p = as_probabilities(p)
         return self._result(self._level(p, 1 - p))
 
     def return_level(self, period: TensorLike, rate: float = 1.0) -> Tensor:
@@ -218,7 +180,7 @@ class ResponseDistribution(Facade[Estimate]):
 
         Its exceedance probability is `1 / (period * rate)`.
         """
-        p = _exceedance_of_period(period, rate)
+        p = exceedance_of_period(period, rate)
         return self._result(self._level(1 - p, p))
 
     def exceedance_interval(
@@ -240,14 +202,14 @@ class ResponseDistribution(Facade[Estimate]):
         self, p: TensorLike, level: float = 0.9
     ) -> tuple[Tensor, Tensor]:
         """An interval `(low, high)` on `quantile(p)`: see `exceedance_interval`."""
-        p = _as_probabilities(p)
+        p = as_probabilities(p)
         return self._level_interval(p, 1 - p, level)
 
     def return_level_interval(
         self, period: TensorLike, rate: float = 1.0, level: float = 0.9
     ) -> tuple[Tensor, Tensor]:
         """An interval `(low, high)` on `return_level`: see `exceedance_interval`."""
-        p = _exceedance_of_period(period, rate)
+        p = exceedance_of_period(period, rate)
         return self._level_interval(1 - p, p, level)
 
     def event(self, threshold: float, tail: str, level: float = 0.9) -> Event:
@@ -258,7 +220,7 @@ class ResponseDistribution(Facade[Estimate]):
             tail: "upper" for a response above it, "lower" for one at or below it.
             level: Of the probability's interval.
         """
-        threshold, level = as_finite(threshold, "threshold"), _as_confidence(level)
+        threshold, level = as_finite(threshold, "threshold"), as_confidence(level)
         self._probability(sign_of(tail), np.array(threshold))
         return event_of(self._core, threshold, tail, level)
 
@@ -278,7 +240,7 @@ class ResponseDistribution(Facade[Estimate]):
         self, ax: Axes | None = None, *, level: float = 0.9, label: str = "estimate"
     ) -> Axes:
         """Draw P(f > y) on a log axis, with its interval, as far as it is resolved."""
-        return _plots.exceedance(ax, self._core, _as_confidence(level), label)
+        return _plots.exceedance(ax, self._core, as_confidence(level), label)
 
     def plot_return_level(
         self,
@@ -290,7 +252,7 @@ class ResponseDistribution(Facade[Estimate]):
     ) -> Axes:
         """Draw `return_level` against the period on a log axis, with its interval."""
         rate = as_number(rate, "rate", positive=True)
-        return _plots.return_level(ax, self._core, rate, _as_confidence(level), label)
+        return _plots.return_level(ax, self._core, rate, as_confidence(level), label)
 
     def plot_samples(
         self,
@@ -356,7 +318,7 @@ class ResponseDistribution(Facade[Estimate]):
     def _probability_interval(
         self, sign: int, y: TensorLike, level: float
     ) -> tuple[Tensor, Tensor]:
-        levels, level = _as_levels(y), _as_confidence(level)
+        levels, level = as_levels(y), as_confidence(level)
         self._probability(sign, levels)
         low, high = self._core.probability_band(sign, levels, level)
         return self._result(low), self._result(high)
@@ -375,7 +337,7 @@ class ResponseDistribution(Facade[Estimate]):
     def _level_interval(
         self, below: Array, above: Array, level: float
     ) -> tuple[Tensor, Tensor]:
-        level, band = _as_confidence(level), self._core.level_band
+        level, band = as_confidence(level), self._core.level_band
         self._level(below, above)
         low, high = np.where(
             above < below, band(1, above, level), band(-1, below, level)
@@ -384,30 +346,6 @@ class ResponseDistribution(Facade[Estimate]):
 
     def _result(self, values: Array | float) -> Tensor:
         return as_tensor(values, self._core.device)
-
-
-def estimate_of(
-    model: Model,
-    posterior: ScalarPosterior,
-    rule: Quadrature,
-    store: RowStore,
-    bandwidth: float | None,
-) -> Estimate:
-    """The core of `from_model`, given the model's posterior. It checks nothing."""
-    (latent, link), device = split(posterior), dtype_and_device(model)[1]
-    mean, variance = store.moments(latent)
-    samples = training_inputs(model, rule.dim)
-    if isinstance(latent, ScatterPosterior):
-        rule = ScatterQuadrature.of(rule)
-        copies = len(rule.X) // len(mean)
-        first, second = (
-            (np.tile(m, copies), np.tile(v, copies))
-            for m, v in store.scatter_moments(latent)
-        )
-        mean, variance = latent.combined(rule.X[:, -1], first, second)
-    source = SurrogateResponse(latent.snapshot(), rule, mean, variance, samples, link)
-    values = mean if link == IDENTITY else link(mean)
-    return Estimate(values, rule.weights, bandwidth, source, device)
 
 
 def log_pdf_error(estimate: ResponseDistribution, truth: ResponseDistribution) -> float:

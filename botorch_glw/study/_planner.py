@@ -21,11 +21,11 @@ from botorch_glw.models._suspicion import looks_random
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.posteriors._objective import check_objective
-from botorch_glw.posteriors._reading import is_stochastic
 from botorch_glw.posteriors._row_store import scatter_of_objective
-from botorch_glw.response._distribution import ResponseDistribution, estimate_of
+from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._estimate import Estimate, Notice
 from botorch_glw.response._focus import Focus, check_focus
+from botorch_glw.response._from_model import estimate_of
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._design import initial_design
 from botorch_glw.study._failures import safe_candidates
@@ -205,12 +205,7 @@ class Planner:
     def estimate(self, results: Results) -> Estimate:
         """The core of the objective's `response`, which raises no warning."""
         model, store = self.fit(results), core_of(self._cache)
-        scatters = is_stochastic(model)
-        posterior = (
-            store.read_with_scatter(model)
-            if scatters
-            else store.read(model, None, self.objective)
-        )
+        posterior = store.read_response(model, None, self.objective)
         return estimate_of(model, posterior, store.rule, store, None)
 
     def is_exhausted(self, taken: Array) -> bool:
