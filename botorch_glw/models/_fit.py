@@ -5,7 +5,7 @@ from __future__ import annotations  # So that help() shows aliases by name.
 import functools
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -106,7 +106,11 @@ def _earlier(previous: Model | None, dim: int, noise_kind: type) -> FitRecord | 
             f"`previous` has input dimension {len(record.fit.logs)}, but `X` has "
             f"dimension {dim}."
         )
-    return record if record is not None and record.noise_kind is noise_kind else None
+    if record is None:
+        return None
+    # A GPyTorch model lives until a full garbage collection. Its n x n arrays need not.
+    setattr(previous, RECORD, replace(record, posterior=None))
+    return record if record.noise_kind is noise_kind else None
 
 
 def _suits(

@@ -1,5 +1,9 @@
-import numpy as np
+import gc
 
+import numpy as np
+from scipy import stats
+
+from botorch_glw import Study
 from botorch_glw.posteriors._factor import Factor
 
 
@@ -17,3 +21,18 @@ def test_the_inverse_is_the_same_however_the_runs_arrived():
     assert np.array_equal(grown.inverse(40), whole.inverse(40))
     np.testing.assert_allclose(whole.inverse(40) @ whole.L, np.eye(40), atol=1e-10)
     assert np.array_equal(whole.inverse(7), build(X[:7]).inverse(7))
+
+
+def test_past_steps_keep_no_factor_alive():
+    def alive():
+        return sum(type(thing) is Factor for thing in gc.get_objects())
+
+    study = Study([stats.norm()] * 2)
+    study.run(lambda x: x.sin().sum(), 10, progress=False)
+    gc.disable()
+    try:
+        before = alive()
+        study.run(lambda x: x.sin().sum(), 30, progress=False)
+        assert alive() - before <= 2
+    finally:
+        gc.enable()
