@@ -11,13 +11,14 @@ from botorch_glw._facade import core_of, wrap
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus, is_a_number
 from botorch_glw.response._progress import Answer, answer
-from botorch_glw.sampling._design import initial_size
+from botorch_glw.sampling._design import MANY_INPUTS, initial_size
 from botorch_glw.study._planner import Planner
 from botorch_glw.study._results import Results
 
 _CALM = 5  # Results in a row that must be good enough. One alone can be luck.
 _SEARCH = 14  # Runs after the first design, to look for a region that it missed.
 _POINTS = 8192  # Near the limit, for a precision of 10% in up to three dimensions.
+_MOST_VALUES = 2**22  # In such a sample, which is drawn after every run.
 
 
 def as_stops(
@@ -91,15 +92,20 @@ class Progress:
         return found.doubt is None and found.precision <= (self._precision or 0.0)
 
     def _quick_answer(self, results: Results, n: int) -> Answer:
-        if n not in self._answers:
-            assert self._focus is not None
-            # The sampling error grows with the dimension, and must leave room.
-            needed = (0.1 / (self._precision or 1)) ** 2 * max(
-                results.X.shape[1] / 3, 1
-            )
-            points = _POINTS * 2 ** math.ceil(math.log2(np.clip(needed, 1, 16)))
+        if n in self._answers:
+            return self._answers[n]
+        assert self._focus is not None
+        # The sampling error grows with the dimension, and must leave room.
+        dim, precision = results.X.shape[1], self._precision or 1.0
+        needed = (0.1 / precision) ** 2 * max(dim / 3, 1)
+        most = np.clip(_MOST_VALUES // (_POINTS * dim), 1, 16)
+        times = 2 ** math.ceil(math.log2(np.clip(needed, 1, most)))
+        # Many inputs make a large sample slow, so a small one first shows if it can do.
+        for size in sorted({1, times}) if dim > MANY_INPUTS else [times]:
             estimate = self._planner.estimate(results.first(n))
-            self._answers[n] = answer(estimate, self._focus, points)
+            self._answers[n] = answer(estimate, self._focus, size * _POINTS)
+            if self._answers[n].precision > precision * times**0.5:
+                break
         return self._answers[n]
 
     def _is_precise(self, results: Results) -> bool:

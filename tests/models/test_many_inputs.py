@@ -85,3 +85,10 @@ def test_many_runs_choose_their_scale_on_some_and_are_all_fitted():
     torch.testing.assert_close(
         model.posterior(test).mean[:, 0], f(test), rtol=5e-3, atol=0
     )
+
+
+def test_a_run_of_many_inputs_stops_at_its_precision():
+    study = glw.Study(candidates(), focus=glw.Focus("upper", threshold=3 * DIM**0.5))
+    study.run(lambda x: x.sum(), 100, progress=False, precision=0.1)
+    found = float(study.response().exceedance(3 * DIM**0.5))
+    assert len(study.X) < 70 and found == pytest.approx(stats.norm.sf(3), rel=0.05)
