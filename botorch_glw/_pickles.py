@@ -30,6 +30,7 @@ from botorch_glw.posteriors._linked import LinkedPosterior
 from botorch_glw.posteriors._objective import ObjectivePosterior
 from botorch_glw.posteriors._parts import (
     InputScales,
+    ResponsePosterior,
     ResponseScale,
     ScatterLikelihood,
     SiteLikelihood,
@@ -43,6 +44,7 @@ from botorch_glw.sampling._quadrature import Quadrature
 from botorch_glw.sampling._scatter import ScatterInputs, ScatterQuadrature
 
 KEPT = (
+    ResponsePosterior,
     InputMap,
     InputScales,
     Link,
