@@ -1,35 +1,12 @@
 """Generalized likelihood-weighted sampling of rare events, for BoTorch."""
 
-from botorch_glw import _format_1, _pickles  # noqa: F401
-from botorch_glw._exceptions import (
-    FailureWarning,
-    FitWarning,
-    InputError,
-    ResolutionWarning,
-    StorageError,
-    StudyError,
-    SurrogateWarning,
-    UnsupportedModelError,
-)
-from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
-from botorch_glw.acquisition._bound import LikelihoodWeightedUpperConfidenceBound
-from botorch_glw.acquisition._generalized import (
-    GeneralizedLikelihoodWeighted,
-    LogGeneralizedLikelihoodWeighted,
-)
-from botorch_glw.acquisition._integrated import IntegratedLikelihoodWeighted
-from botorch_glw.acquisition._likelihood_weighted import LikelihoodWeighted
-from botorch_glw.acquisition._multi_fidelity import MultiFidelityLikelihoodWeighted
-from botorch_glw.acquisition._pointwise import PointwiseAcquisitionFunction
-from botorch_glw.inputs._copula import GaussianCopula
-from botorch_glw.models._fit import fit_surrogate
-from botorch_glw.optim._mcdo import optimize_acqf_mcdo
-from botorch_glw.posteriors._cache import PosteriorCache
-from botorch_glw.response._distribution import ResponseDistribution, log_pdf_error
-from botorch_glw.response._event import Event
-from botorch_glw.response._focus import Focus
-from botorch_glw.sampling._candidates import CandidateSet
-from botorch_glw.study._study import Study
+import importlib as _importlib
+import typing as _typing
+
+from botorch_glw._compat import _finder
+
+if _typing.TYPE_CHECKING:
+    from botorch_glw._api import *  # noqa: F403
 
 __all__ = [
     "AdaptiveLikelihoodWeighted",
@@ -60,4 +37,17 @@ __all__ = [
     "optimize_acqf_mcdo",
 ]
 
-_pickles.publish(__name__)
+_finder.install()
+
+
+def __getattr__(name: str) -> _typing.Any:
+    """Import on first use, as torch takes seconds that a command may not need."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    api = vars(_importlib.import_module("botorch_glw._api"))
+    globals().update({public: api[public] for public in __all__})
+    return api[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

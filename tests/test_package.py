@@ -9,7 +9,7 @@ import botorch_glw
 PACKAGE = Path(botorch_glw.__file__).parent
 LAYERS = """
 _exceptions _checks _facade _compute inputs sampling density posteriors models response
-acquisition optim test_functions study _pickles _format_1 ax __main__
+acquisition optim test_functions loop study _pickles _compat _api ax __main__
 """.split()  # noqa: SIM905
 
 
@@ -19,17 +19,32 @@ def python(script, **environment):
     )
 
 
-def test_imports_point_one_way():
+def imports():
+    """Each module's layer, a layer that it imports, and whether it does so at once."""
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
+        tree = ast.parse(path.read_text())
+        for node in ast.walk(tree):
             module = getattr(node, "module", None) or ""
             if layer != "__init__" and module.startswith("botorch_glw."):
-                assert LAYERS.index(module.split(".")[1]) <= LAYERS.index(layer), path
+                yield path, layer, module.split(".")[1], node in tree.body
+
+
+def test_imports_point_one_way():
+    for path, layer, other, at_once in imports():
+        if other != "_compat" or at_once:  # It is imported where an old file is met.
+            assert LAYERS.index(other) <= LAYERS.index(layer), path
+
+
+def test_importing_loads_no_torch_and_old_pickles_need_no_import():
+    python("import sys, botorch_glw; assert 'torch' not in sys.modules")
+    for name in ("version_1.pt", "version_2/objects.pt"):
+        path = Path(__file__).parent / "checkpoints" / name
+        python(f"import torch; torch.load({str(path)!r}, weights_only=False)")
 
 
 def test_nothing_is_public_by_accident():
-    visible = {name for name in vars(botorch_glw) if not name.startswith("_")}
+    visible = {name for name in dir(botorch_glw) if not name.startswith("_")}
     assert visible - set(LAYERS) == set(botorch_glw.__all__)
     assert all(
         "Example:" in getattr(botorch_glw, n).__doc__ for n in botorch_glw.__all__
@@ -52,7 +67,8 @@ def state():
     )
 
 before = state()
-import botorch_glw, botorch_glw.test_functions
+import botorch_glw.test_functions
+from botorch_glw import *
 assert state() == before
 assert not {"matplotlib", "ax", "dask", "distributed"} & set(sys.modules)
 """)

@@ -18,5 +18,5 @@ from botorch_glw.ax._strategy import generation_strategy
 
 __all__ = ["generation_strategy"]
 
-_pickles.publish(__name__)
+_pickles.publish(__name__, globals())
 _TailNode.__module__, _TailNode.__qualname__ = __name__, "_TailNode"  # Kept for good.

@@ -21,10 +21,10 @@ from torch.nn import Parameter
 
 from botorch_glw._checks import Array
 from botorch_glw.models._learning import stand_ins
-from botorch_glw.models._likelihood import Optimum, floored_noise
-from botorch_glw.models._selection import Hyperparameters, ScatterFit, in_logs
+from botorch_glw.models._marginal_likelihood import Optimum, floored_noise
+from botorch_glw.models._record import Hyperparameters, ScatterFit, in_logs
 from botorch_glw.posteriors._link import IDENTITY
-from botorch_glw.posteriors._parts import (
+from botorch_glw.posteriors._modules import (
     InputScales,
     ResponseScale,
     ScatterLikelihood,

@@ -13,9 +13,9 @@ from scipy import linalg, special
 from scipy.linalg import blas
 
 from botorch_glw._checks import Array
-from botorch_glw.models._likelihood import NUGGET
 from botorch_glw.models._links import JUMP_COST, pattern_search
-from botorch_glw.models._selection import Hyperparameters, prior
+from botorch_glw.models._marginal_likelihood import NUGGET
+from botorch_glw.models._record import Hyperparameters, prior
 from botorch_glw.posteriors._exact import EXACT_TREND
 from botorch_glw.posteriors._link import IDENTITY, Link
 

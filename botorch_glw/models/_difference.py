@@ -14,8 +14,8 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from botorch_glw._checks import Array
-from botorch_glw.models._likelihood import NUGGET, floored_noise
-from botorch_glw.models._selection import KERNELS
+from botorch_glw.models._marginal_likelihood import NUGGET, floored_noise
+from botorch_glw.models._record import KERNELS
 from botorch_glw.posteriors._kernels import correlation, decay_rate
 
 # Priors, in standardized units. A level often has only a few runs, which a multiple and

@@ -25,8 +25,8 @@ from botorch_glw.models._level_search import (
     propose_scales,
     suits,
 )
-from botorch_glw.models._likelihood import NUGGET, Optimum
-from botorch_glw.models._selection import (
+from botorch_glw.models._marginal_likelihood import NUGGET, Optimum
+from botorch_glw.models._record import (
     GROWTH,
     SURPRISE,
     Hyperparameters,

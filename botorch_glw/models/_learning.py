@@ -17,15 +17,15 @@ from botorch_glw.models._censoring import (
     with_bounds,
 )
 from botorch_glw.models._input_maps import InputOptions
-from botorch_glw.models._likelihood import NUGGET, Optimum
 from botorch_glw.models._links import across
-from botorch_glw.models._scales import select_scales
-from botorch_glw.models._selection import (
+from botorch_glw.models._marginal_likelihood import NUGGET, Optimum
+from botorch_glw.models._record import (
     Hyperparameters,
     is_constant,
     model_inputs,
     prior,
 )
+from botorch_glw.models._scales import select_scales
 from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.sampling._quadrature import Quadrature
 

@@ -16,10 +16,9 @@ from scipy import linalg
 from botorch_glw._checks import Array
 from botorch_glw.models._difference import CONSTANT, Below, Level, fit_difference
 from botorch_glw.models._input_maps import InputOptions
-from botorch_glw.models._likelihood import MarginalLikelihood, floored_noise
 from botorch_glw.models._links import holds
-from botorch_glw.models._scales import select_scales
-from botorch_glw.models._selection import (
+from botorch_glw.models._marginal_likelihood import MarginalLikelihood, floored_noise
+from botorch_glw.models._record import (
     GRID,
     KERNELS,
     Hyperparameters,
@@ -28,6 +27,7 @@ from botorch_glw.models._selection import (
     model_inputs,
     select,
 )
+from botorch_glw.models._scales import select_scales
 from botorch_glw.posteriors._level_loop import level_covariance
 from botorch_glw.posteriors._level_parts import LevelKernel
 from botorch_glw.posteriors._link import IDENTITY

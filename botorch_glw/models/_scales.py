@@ -8,7 +8,7 @@ import numpy as np
 from botorch_glw._checks import Array
 from botorch_glw.models._input_maps import InputOptions
 from botorch_glw.models._links import holds, link_options
-from botorch_glw.models._selection import (
+from botorch_glw.models._record import (
     Hyperparameters,
     enough_rows,
     is_constant,

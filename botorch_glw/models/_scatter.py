@@ -14,9 +14,9 @@ from scipy import linalg, optimize
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import serial_blas
 from botorch_glw.models._input_maps import InputMap, InputOptions
-from botorch_glw.models._likelihood import NUGGET, MarginalLikelihood, Optimum
 from botorch_glw.models._links import holds
-from botorch_glw.models._selection import GRID, Hyperparameters, ScatterFit, covariance
+from botorch_glw.models._marginal_likelihood import NUGGET, MarginalLikelihood, Optimum
+from botorch_glw.models._record import GRID, Hyperparameters, ScatterFit, covariance
 from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._shape import Shape
 from botorch_glw.sampling._quadrature import Quadrature

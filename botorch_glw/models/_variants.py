@@ -8,9 +8,9 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw.models._input_maps import InputMap, InputOptions
-from botorch_glw.models._likelihood import NUGGET, MarginalLikelihood, Optimum
 from botorch_glw.models._links import JUMP_COST, holds, is_tunable, tuned
-from botorch_glw.models._selection import (
+from botorch_glw.models._marginal_likelihood import NUGGET, MarginalLikelihood, Optimum
+from botorch_glw.models._record import (
     GRID,
     KERNELS,
 )

@@ -117,7 +117,3 @@ class ScalarPosterior(ABC):
     def leave_one_out(self) -> LeaveOneOut | None:
         """The cross-validation of the observed points, if the model allows one."""
         return None
-
-    def snapshot(self) -> "ScalarPosterior":
-        """The same posterior, safe from later changes to the model."""
-        return self

@@ -203,15 +203,6 @@ class ChunkedPosterior(ScalarPosterior):
                 else dense_leave_one_out(self._model)
             )
 
-    def snapshot(self) -> "ChunkedPosterior":
-        with settings_lock():
-            # Cached tensors with a graph cannot be copied.
-            forget_predictions(self._model)
-            try:
-                return copy.deepcopy(self)
-            except (TypeError, RuntimeError):  # It holds a handle, to a process say.
-                return self
-
     @torch.no_grad()
     def with_pending(self, X: Array) -> "ChunkedPosterior":
         points = torch.cat([self._pending, torch.tensor(X)])

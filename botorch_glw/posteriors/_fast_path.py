@@ -22,7 +22,11 @@ from botorch_glw._exceptions import InputError
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._factor import Factor
 from botorch_glw.posteriors._link import IDENTITY, Link
-from botorch_glw.posteriors._parts import InputScales, ScatterLikelihood, SiteLikelihood
+from botorch_glw.posteriors._modules import (
+    InputScales,
+    ScatterLikelihood,
+    SiteLikelihood,
+)
 from botorch_glw.posteriors._reading import as_numpy, fingerprint, read_outcome
 from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.posteriors._trend import QuadraticMean, trend_at

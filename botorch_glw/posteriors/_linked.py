@@ -43,9 +43,6 @@ class LinkedPosterior(ScalarPosterior):
     def with_pending(self, X: Array) -> "LinkedPosterior":
         return LinkedPosterior(self.latent.with_pending(X), self.link)
 
-    def snapshot(self) -> "LinkedPosterior":
-        return LinkedPosterior(self.latent.snapshot(), self.link)
-
 
 def gain(link: Link, mean: Tensor, variance: Tensor) -> Tensor:
     """The ratio of the response's standard deviation to the latent one."""

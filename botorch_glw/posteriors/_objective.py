@@ -175,10 +175,6 @@ class ObjectivePosterior(ScalarPosterior):
         parts = tuple((part.with_pending(X), link) for part, link in self.parts)
         return dataclasses.replace(self, parts=parts)
 
-    def snapshot(self) -> "ObjectivePosterior":
-        parts = tuple((part.snapshot(), link) for part, link in self.parts)
-        return dataclasses.replace(self, parts=parts)
-
     @torch.no_grad()
     def leave_one_out(self) -> LeaveOneOut | None:
         """Of the runs that gave every output, in the first output's order."""

@@ -1,5 +1,6 @@
 """The one module that knows how BoTorch models keep their data and hyperparameters."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.posteriors._level_parts import LevelKernel, level_of
 from botorch_glw.posteriors._link import IDENTITY, Link
-from botorch_glw.posteriors._parts import (
+from botorch_glw.posteriors._modules import (
     ResponsePosterior,
     ResponseScale,
     ScatterLikelihood,
@@ -266,6 +267,16 @@ def forget_predictions(model: Module) -> None:
         clear = getattr(module, "_clear_cache", None)
         if clear is not None:
             clear()
+
+
+def frozen(model: Model, transform: Any) -> tuple[Model, Any]:
+    """Copies that later changes do not reach, if they can be made."""
+    for _ in range(2):
+        try:
+            return copy.deepcopy((model, transform))
+        except (TypeError, RuntimeError):  # A cached graph, or a handle to a process.
+            forget_predictions(model)
+    return model, transform
 
 
 def gaussian_beneath(posterior: Posterior) -> Posterior:

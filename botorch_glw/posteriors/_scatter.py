@@ -54,9 +54,6 @@ class NoiseScale(ScalarPosterior):
     def with_pending(self, X: Array) -> "NoiseScale":
         return self
 
-    def snapshot(self) -> "NoiseScale":
-        return NoiseScale(self.model.snapshot())
-
 
 @dataclass(frozen=True, eq=False)
 class ScatterPosterior(ScalarPosterior):
@@ -155,8 +152,3 @@ class ScatterPosterior(ScalarPosterior):
 
     def leave_one_out(self) -> LeaveOneOut | None:
         return self.mean.leave_one_out()
-
-    def snapshot(self) -> "ScatterPosterior":
-        return dataclasses.replace(
-            self, mean=self.mean.snapshot(), log_std=self.log_std.snapshot()
-        )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
+from gpytorch.settings import prior_mode
 from torch import Tensor
 
 from botorch_glw._checks import (
@@ -21,12 +22,11 @@ from botorch_glw._checks import (
     as_tensor,
     require_finite,
 )
+from botorch_glw._compute.threads import settings_lock
 from botorch_glw._exceptions import InputError, SurrogateWarning, warn
 from botorch_glw._facade import Facade, core_of, wrap
 from botorch_glw.posteriors._cache import PosteriorCache, cache_for
-from botorch_glw.posteriors._reading import (
-    check_model,
-)
+from botorch_glw.posteriors._reading import check_model, frozen
 from botorch_glw.response import _plots
 from botorch_glw.response._error import log_gap
 from botorch_glw.response._estimate import Estimate
@@ -38,7 +38,7 @@ from botorch_glw.response._focus import (
     is_a_number,
     sign_of,
 )
-from botorch_glw.response._from_model import estimate_of
+from botorch_glw.response._from_model import estimate_from
 from botorch_glw.response._progress import focused_level
 from botorch_glw.response._queries import (
     as_confidence,
@@ -86,8 +86,13 @@ class ResponseDistribution(Facade[Estimate]):
         if require_finite(mass, "weights").min() < 0 or not mass.any():
             raise InputError("`weights` must be non-negative, and not all zero.")
         device = values.device if isinstance(values, Tensor) else None
-        weights, bandwidth = mass / mass.sum(), as_bandwidth(bandwidth)
-        self._core = Estimate(given, weights, bandwidth, None, device)
+        self._given: dict[str, Any] = {
+            "values": given,
+            "weights": mass / mass.sum(),
+            "bandwidth": as_bandwidth(bandwidth),
+            "device": device,
+        }
+        self._core = estimate_from(self._given)
 
     @classmethod
     def from_model(
@@ -124,18 +129,25 @@ class ResponseDistribution(Facade[Estimate]):
                 takes any model's own likelihood.
         """
         store = core_of(cache_for(candidates, cache))
-        rule, bandwidth = core_of(candidates), as_bandwidth(bandwidth)
-        check_model(model, posterior_transform, rule.dim, objective is not None)
-        posterior = store.read_response(
-            model, posterior_transform, objective, observation_noise
-        )
-        estimate = estimate_of(model, posterior, rule, store, bandwidth)
-        estimate.notice.given = observation_noise is not None
-        estimate.focus = check_focus(focus, rule)
+        check_model(model, posterior_transform, store.rule.dim, objective is not None)
+        with settings_lock():
+            model, posterior_transform = frozen(model, posterior_transform)
+        given = {
+            "model": model,
+            "candidates": candidates,
+            "bandwidth": as_bandwidth(bandwidth),
+            "posterior_transform": posterior_transform,
+            "objective": objective,
+            "focus": check_focus(focus, core_of(candidates)),
+            "observation_noise": observation_noise,
+            "prior_mode": prior_mode.on(),
+        }
+        response = wrap(cls, estimate := estimate_from(given, store))
+        vars(response)["_given"] = given
         assert estimate.surrogate is not None
         if (message := of_all_answers(estimate.surrogate)) is not None:
             warn(message, SurrogateWarning)
-        return wrap(cls, estimate)
+        return response
 
     def __repr__(self) -> str:
         source = "given values" if self._core.surrogate is None else "a surrogate"
@@ -294,17 +306,16 @@ class ResponseDistribution(Facade[Estimate]):
             raise InputError(f"`{method}` needs a distribution made by `from_model`.")
         return self._core.surrogate
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self._given
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_core" not in state:  # Format 1.
-            source = state["_surrogate"]
-            if source is not None:
-                old = vars(source)
-                moments = old["mean"], old["variance"], old["samples"]
-                rule = core_of(old["candidates"])
-                source = SurrogateResponse(old["belief"], rule, *moments)
-            given = state["_values"], state["_weights"], state["_density"].bandwidth
-            state = {"_core": Estimate(*given, source, state["_device"])}
-        vars(self).update(state)
+        if "bandwidth" in state:
+            self._core, self._given = estimate_from(state), state
+        else:
+            from botorch_glw._compat._surrogates import earlier_response
+
+            self._core, self._given = earlier_response(state)
 
     def _check(self, sign: int, y: Array, p: Array) -> None:
         for message, category in doubts(self._core, sign, y, p):

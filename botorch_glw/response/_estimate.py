@@ -49,18 +49,14 @@ class Estimate:
         bandwidth: float | None,
         surrogate: SurrogateResponse | None,
         device: torch.device | None,
-        focus: Focus | None = None,
     ) -> None:
         self.values, self.weights, self._bandwidth = values, weights, bandwidth
         self.surrogate, self.device = surrogate, device
         self.link = IDENTITY if surrogate is None else surrogate.link
         self.kernel_density = density_of(values, weights, bandwidth, FLOOR)
-        self.focus, self.notice = focus, Notice()
+        self.focus: Focus | None = None
+        self.notice = Notice()
         self._only: float | None = None
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        given = self.values, self.weights, self._bandwidth
-        return Estimate, (*given, self.surrogate, self.device, self.focus)
 
     def keep_kernel_density(self) -> None:
         """Let `density` be the paper's, which needs no sample of the tails."""

@@ -1,15 +1,15 @@
 """A model's posterior, pushed through p_x."""
 
-import numpy as np
-from botorch.models.model import Model
+from typing import Any
 
+import numpy as np
+from gpytorch.settings import prior_mode
+
+from botorch_glw._checks import Array
+from botorch_glw._facade import core_of
 from botorch_glw.posteriors._base import ScalarPosterior
-from botorch_glw.posteriors._link import IDENTITY
 from botorch_glw.posteriors._linked import split
-from botorch_glw.posteriors._reading import (
-    dtype_and_device,
-    training_inputs,
-)
+from botorch_glw.posteriors._reading import dtype_and_device, training_inputs
 from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.response._estimate import Estimate
@@ -19,16 +19,15 @@ from botorch_glw.sampling._scatter import ScatterQuadrature
 
 
 def estimate_of(
-    model: Model,
     posterior: ScalarPosterior,
-    rule: Quadrature,
     store: RowStore,
+    rule: Quadrature,
+    samples: Array,
     bandwidth: float | None,
 ) -> Estimate:
-    """The core of `from_model`, given the model's posterior. It checks nothing."""
-    (latent, link), device = split(posterior), dtype_and_device(model)[1]
+    """The distribution under `rule` of a posterior that rests on `samples`."""
+    latent, link = split(posterior)
     mean, variance = store.moments(latent)
-    samples = training_inputs(model, rule.dim)
     if isinstance(latent, ScatterPosterior):
         rule = ScatterQuadrature.of(rule)
         copies = len(rule.X) // len(mean)
@@ -37,6 +36,27 @@ def estimate_of(
             for m, v in store.scatter_moments(latent)
         )
         mean, variance = latent.combined(rule.X[:, -1], first, second)
-    source = SurrogateResponse(latent.snapshot(), rule, mean, variance, samples, link)
-    values = mean if link == IDENTITY else link(mean)
-    return Estimate(values, rule.weights, bandwidth, source, device)
+    source = SurrogateResponse(latent, rule, mean, variance, samples, link)
+    return Estimate(link(mean), rule.weights, bandwidth, source, None)
+
+
+def estimate_from(given: dict[str, Any], store: RowStore | None = None) -> Estimate:
+    """The core of a response, from the checked arguments that its pickle holds."""
+    get = given.get
+    if "values" in given:
+        arrays = given["values"], given["weights"]
+        return Estimate(*arrays, get("bandwidth"), None, get("device"))
+    model, rule = given["model"], core_of(given["candidates"])
+    store = store or RowStore(rule, 0)
+    with prior_mode(get("prior_mode", False)):
+        posterior = store.read_response(
+            model,
+            get("posterior_transform"),
+            get("objective"),
+            get("observation_noise"),
+        )
+    samples = training_inputs(model, rule.dim)
+    estimate = estimate_of(posterior, store, rule, samples, get("bandwidth"))
+    estimate.device, estimate.focus = dtype_and_device(model)[1], get("focus")
+    estimate.notice.given = get("observation_noise") is not None
+    return estimate

@@ -36,10 +36,6 @@ class SurrogateResponse:
     samples: Array
     link: Link = IDENTITY
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        fields = self.posterior, self.rule, self.mean, self.variance, self.samples
-        return SurrogateResponse, (*fields, self.link)
-
     def moments(self, X: Array) -> tuple[Array, Array]:
         """The posterior moments at any points."""
         moments = fork_safe(lambda: self.posterior.bulk_moments(X))

@@ -15,8 +15,8 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
 from botorch_glw.acquisition._base import CandidateAcquisition
-from botorch_glw.models._fit import check_stochastic, fit_surrogate, record_of
 from botorch_glw.models._limits import check_runs
+from botorch_glw.models._surrogate import check_stochastic, fit_surrogate, record_of
 from botorch_glw.models._suspicion import looks_random
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
@@ -25,7 +25,7 @@ from botorch_glw.posteriors._row_store import scatter_of_objective
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._estimate import Estimate, Notice
 from botorch_glw.response._focus import Focus, check_focus
-from botorch_glw.response._from_model import estimate_of
+from botorch_glw.response._from_model import estimate_from
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._design import initial_design
 from botorch_glw.study._failures import safe_candidates
@@ -204,9 +204,10 @@ class Planner:
 
     def estimate(self, results: Results) -> Estimate:
         """The core of the objective's `response`, which raises no warning."""
-        model, store = self.fit(results), core_of(self._cache)
-        posterior = store.read_response(model, None, self.objective)
-        return estimate_of(model, posterior, store.rule, store, None)
+        given = {"model": self.fit(results), "candidates": self.candidates}
+        return estimate_from(
+            given | {"objective": self.objective}, core_of(self._cache)
+        )
 
     def is_exhausted(self, taken: Array) -> bool:
         """Whether every candidate is among `taken`, as discrete inputs allow."""

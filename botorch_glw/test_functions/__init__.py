@@ -17,4 +17,4 @@ __all__ = [
     "ShipRoll",
 ]
 
-_pickles.publish(__name__)
+_pickles.publish(__name__, globals())

@@ -9,8 +9,8 @@ from scipy.optimize import approx_fprime
 from scipy.stats import multivariate_normal
 
 from botorch_glw import FitWarning, InputError, PosteriorCache, fit_surrogate
-from botorch_glw.models import _likelihood
-from botorch_glw.models._likelihood import MarginalLikelihood
+from botorch_glw.models import _marginal_likelihood
+from botorch_glw.models._marginal_likelihood import MarginalLikelihood
 from tests.helpers import (
     BOUNDS,
     design,
@@ -134,7 +134,7 @@ def test_awkward_data_simply_works(inputs, values, bounds):
 
 def test_a_failed_fit_warns_and_keeps_the_earlier_hyperparameters(monkeypatch):
     earlier = fit_surrogate(X[:30], Y[:30], BOUNDS)
-    monkeypatch.setattr(_likelihood.lapack, "dpotrf", lambda a, **_: (a, 1))
+    monkeypatch.setattr(_marginal_likelihood.lapack, "dpotrf", lambda a, **_: (a, 1))
     with pytest.warns(FitWarning, match="earlier"):
         assert lengths(fit_surrogate(X, Y, BOUNDS, previous=earlier)) == lengths(
             earlier

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import serial_blas
 from botorch_glw.models._input_maps import InputMap
-from botorch_glw.models._likelihood import NUGGET, MarginalLikelihood, Optimum
+from botorch_glw.models._marginal_likelihood import NUGGET, MarginalLikelihood, Optimum
 from botorch_glw.posteriors._kernels import correlation
 from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._trend import trend_at

@@ -29,8 +29,7 @@ from botorch_glw.models._fidelity import fit_fidelities, without_fidelity
 from botorch_glw.models._learning import clip_of, learn
 from botorch_glw.models._limits import check_inputs, check_runs
 from botorch_glw.models._links import holds
-from botorch_glw.models._scatter import extended, learn_scatter
-from botorch_glw.models._selection import (
+from botorch_glw.models._record import (
     GROWTH,
     SURPRISE,
     Hyperparameters,
@@ -38,6 +37,7 @@ from botorch_glw.models._selection import (
     is_constant,
     select,
 )
+from botorch_glw.models._scatter import extended, learn_scatter
 from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._fast_path import read_exact
 from botorch_glw.posteriors._reading import RECORD
@@ -53,6 +53,9 @@ class FitRecord:
     data: Array  # X beside y.
     noise_kind: type
     posterior: ExactPosterior | None = None  # Only saves time, and is not pickled.
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> FitRecord:
+        return self
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return FitRecord, (self.fit, self.fitted_size, self.data, self.noise_kind)

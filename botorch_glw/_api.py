@@ -1,0 +1,35 @@
+"""The public names, which `botorch_glw` imports when the first of them is used."""
+
+from botorch_glw import _pickles
+from botorch_glw._compat import _names  # Gives the kept classes their module.
+from botorch_glw._exceptions import (
+    FailureWarning,
+    FitWarning,
+    InputError,
+    ResolutionWarning,
+    StorageError,
+    StudyError,
+    SurrogateWarning,
+    UnsupportedModelError,
+)
+from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
+from botorch_glw.acquisition._bound import LikelihoodWeightedUpperConfidenceBound
+from botorch_glw.acquisition._generalized import (
+    GeneralizedLikelihoodWeighted,
+    LogGeneralizedLikelihoodWeighted,
+)
+from botorch_glw.acquisition._integrated import IntegratedLikelihoodWeighted
+from botorch_glw.acquisition._likelihood_weighted import LikelihoodWeighted
+from botorch_glw.acquisition._multi_fidelity import MultiFidelityLikelihoodWeighted
+from botorch_glw.acquisition._pointwise import PointwiseAcquisitionFunction
+from botorch_glw.inputs._copula import GaussianCopula
+from botorch_glw.models._surrogate import fit_surrogate
+from botorch_glw.optim._mcdo import optimize_acqf_mcdo
+from botorch_glw.posteriors._cache import PosteriorCache
+from botorch_glw.response._distribution import ResponseDistribution, log_pdf_error
+from botorch_glw.response._event import Event
+from botorch_glw.response._focus import Focus
+from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.study._study import Study
+
+_pickles.publish("botorch_glw", globals())

@@ -1,0 +1,82 @@
+"""Fitted models and responses, as old pickles hold them."""
+
+from typing import Any
+
+from torch.nn import Identity
+
+from botorch_glw._compat._retired import Retired, retired
+from botorch_glw._facade import core_of
+from botorch_glw.models._difference import Level
+from botorch_glw.models._fidelity import LevelsRecord
+from botorch_glw.models._input_maps import InputMap
+from botorch_glw.models._marginal_likelihood import Optimum
+from botorch_glw.models._record import Hyperparameters, ScatterFit
+from botorch_glw.models._surrogate import FitRecord
+from botorch_glw.posteriors._chunked import ChunkedPosterior
+from botorch_glw.posteriors._exact import ExactPosterior
+from botorch_glw.posteriors._factor import Factor
+from botorch_glw.posteriors._levels import LevelsPosterior
+from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.posteriors._linked import LinkedPosterior
+from botorch_glw.posteriors._modules import ResponsePosterior
+from botorch_glw.posteriors._objective import ObjectivePosterior
+from botorch_glw.posteriors._row_store import RowStore
+from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
+from botorch_glw.response._estimate import Estimate
+from botorch_glw.response._from_model import estimate_of
+
+_FITS = Level, LevelsRecord, InputMap, Optimum, Hyperparameters, ScatterFit, FitRecord
+for _kind in (*_FITS, Link):
+    _kind.__module__ = "botorch_glw._pickles"
+
+_TODAYS: dict[str, type] = {
+    "ChunkedPosterior": ChunkedPosterior,
+    "ExactPosterior": ExactPosterior,
+    "Factor": Factor,
+    "LevelsPosterior": LevelsPosterior,
+    "LinkedPosterior": LinkedPosterior,
+    "NoiseScale": NoiseScale,
+    "ObjectivePosterior": ObjectivePosterior,
+    "ScatterPosterior": ScatterPosterior,
+}
+NAMES = retired(*_TODAYS, "Estimate", "SurrogateResponse")
+NAMES |= retired("ScatterInputs", "ScatterQuadrature", "Doubt", "Tail")
+NAMES |= {kind.__name__: kind for kind in (*_FITS, Link)}
+NAMES |= {  # Format 1, and a name that format 2 did not mean to keep.
+    "ExactBelief": NAMES["ExactPosterior"],
+    "ChunkedBelief": NAMES["ChunkedPosterior"],
+    "_Record": FitRecord,
+    "_identity": Identity(),
+    "ResponsePosterior": ResponsePosterior,
+}
+
+
+def _revived(old: Any) -> Any:
+    """Today's posterior for an old one, whose fields it shares."""
+    if isinstance(old, tuple):
+        return tuple(map(_revived, old))
+    if not isinstance(old, Retired):
+        return old
+    new = object.__new__(_TODAYS[type(old).__name__])
+    vars(new).update({key: _revived(value) for key, value in vars(old).items()})
+    return new
+
+
+def earlier_response(state: dict[str, Any]) -> tuple[Estimate, dict[str, Any]]:
+    """The core of an old `ResponseDistribution`, and what to pickle for it."""
+    if "_core" not in state:  # Format 1.
+        source = state["_surrogate"]
+        if source is not None:
+            fields = source.belief, core_of(source.candidates), None, None
+            source = NAMES["SurrogateResponse"](*fields, source.samples, IDENTITY)
+        given = state["_values"], state["_weights"], state["_density"].bandwidth
+        state = {"_core": NAMES["Estimate"](*given, source, state["_device"], None)}
+    values, weights, bandwidth, source, device, focus = state["_core"].args
+    if source is None:
+        return Estimate(values, weights, bandwidth, None, device), state
+    latent, rule, _, _, samples, link = source.args
+    rule = getattr(rule, "base", rule)  # Without a random simulator's scatter.
+    posterior = LinkedPosterior(_revived(latent), _revived(link))
+    estimate = estimate_of(posterior, RowStore(rule, 0), rule, samples, bandwidth)
+    estimate.device, estimate.focus = device, focus
+    return estimate, state
