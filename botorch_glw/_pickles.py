@@ -16,7 +16,7 @@ from botorch_glw.posteriors._modules import (
     ScatterLikelihood,
     SiteLikelihood,
 )
-from botorch_glw.posteriors._trend import QuadraticMean
+from botorch_glw.posteriors.exact._trend import QuadraticMean
 
 for _kind in (
     *(InputScales, ResponseScale, ResponsePosterior, QuadraticMean, SiteLikelihood),

@@ -26,15 +26,15 @@ def pytest_collection_finish():
 @pytest.fixture
 def rows_computed(monkeypatch):
     """How many rows each sweep of a cache computes, which is what it costs."""
-    from botorch_glw.posteriors import _exact
+    from botorch_glw.posteriors.exact import _posterior
 
-    counts, sweep = [], _exact.sweep
+    counts, sweep = [], _posterior.sweep
 
     def counting(factor, z, offset, scale, columns, stored, kept, *carry):
         counts.append(len(z) - kept)
         return sweep(factor, z, offset, scale, columns, stored, kept, *carry)
 
-    monkeypatch.setattr(_exact, "sweep", counting)
+    monkeypatch.setattr(_posterior, "sweep", counting)
     return counts
 
 

@@ -5,10 +5,10 @@ from typing import Any
 from botorch_glw.inputs._blocks import StudentCopula, TabulatedCopula
 from botorch_glw.inputs._conditional import Conditional
 from botorch_glw.inputs._density import EstimatedDensity, KnownDensity
-from botorch_glw.inputs._discrete import Discrete
 from botorch_glw.inputs._joint import JointDistribution
-from botorch_glw.inputs._marginals import Marginal
-from botorch_glw.inputs._torch import FromTorch
+from botorch_glw.inputs.univariate._discrete import Discrete
+from botorch_glw.inputs.univariate._marginals import Marginal
+from botorch_glw.inputs.univariate._torch import FromTorch
 from botorch_glw.sampling._mixture import BoxedInputs
 from botorch_glw.sampling._quadrature import Quadrature
 

@@ -13,17 +13,17 @@ from botorch_glw.models._marginal_likelihood import Optimum
 from botorch_glw.models._record import Hyperparameters, ScatterFit
 from botorch_glw.models._surrogate import FitRecord
 from botorch_glw.posteriors._chunked import ChunkedPosterior
-from botorch_glw.posteriors._exact import ExactPosterior
-from botorch_glw.posteriors._factor import Factor
-from botorch_glw.posteriors._levels import LevelsPosterior
 from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._linked import LinkedPosterior
 from botorch_glw.posteriors._modules import ResponsePosterior
 from botorch_glw.posteriors._objective import ObjectivePosterior
 from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
-from botorch_glw.response._estimate import Estimate
+from botorch_glw.posteriors.exact._factor import Factor
+from botorch_glw.posteriors.exact._levels import LevelsPosterior
+from botorch_glw.posteriors.exact._posterior import ExactPosterior
 from botorch_glw.response._from_model import estimate_of
+from botorch_glw.response.estimation._estimate import Estimate
 
 _FITS = Level, LevelsRecord, InputMap, Optimum, Hyperparameters, ScatterFit, FitRecord
 for _kind in (*_FITS, Link):

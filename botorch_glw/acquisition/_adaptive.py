@@ -13,12 +13,12 @@ from torch.nn import Module
 from botorch_glw._checks import Array, TensorLike
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import CandidateAcquisition
-from botorch_glw.acquisition._density_error import density_error
-from botorch_glw.acquisition._exploration import follow_up, largest_gap
-from botorch_glw.acquisition._limit_state import LimitState
-from botorch_glw.acquisition._scatter_error import scatter_error
 from botorch_glw.acquisition._scores import Scores
-from botorch_glw.acquisition._surrogate import Surrogate
+from botorch_glw.acquisition.adaptive._density_error import density_error
+from botorch_glw.acquisition.adaptive._exploration import follow_up, largest_gap
+from botorch_glw.acquisition.adaptive._limit_state import LimitState
+from botorch_glw.acquisition.adaptive._scatter_error import scatter_error
+from botorch_glw.acquisition.adaptive._surrogate import Surrogate
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.posteriors._linked import split
@@ -27,7 +27,7 @@ from botorch_glw.posteriors._reading import fingerprint
 from botorch_glw.posteriors._row_store import includes_scatter
 from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.response._focus import Focus, check_focus, is_a_number
-from botorch_glw.response._tails import Tail
+from botorch_glw.response.estimation._tails import Tail
 from botorch_glw.sampling._candidates import CandidateSet
 
 # A focused search spends one run in d + 2 on looking for regions that it has not seen,

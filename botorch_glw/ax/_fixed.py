@@ -10,11 +10,11 @@ from botorch_glw._checks import Array, as_array
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of, wrap
 from botorch_glw.ax._trials import Trials
+from botorch_glw.loop._failures import is_safe
+from botorch_glw.loop._planner import Planner
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.sampling._quadrature import Quadrature
-from botorch_glw.study._failures import is_safe
-from botorch_glw.study._planner import Planner
 
 _CHOICES = 4096  # Each is scored through `forward`, without the cache.
 

@@ -19,11 +19,11 @@ from botorch_glw.ax._fixed import propose_fixed, read_fixed
 from botorch_glw.ax._space import Space
 from botorch_glw.ax._trials import Trials, as_rows, read_metrics, read_trials
 from botorch_glw.inputs._copula import GaussianCopula, as_joint
+from botorch_glw.loop._planner import Planner, read_goals
 from botorch_glw.models._surrogate import check_stochastic
 from botorch_glw.response._focus import Focus
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._columns import as_outputs
-from botorch_glw.study._planner import Planner, read_goals
 
 _PLANNER_ARGUMENTS = ("seed", "acquisition", "noise")
 

@@ -9,7 +9,7 @@ from ax.core.trial_status import TrialStatus
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
-from botorch_glw.study._results import Results
+from botorch_glw.loop._results import Results
 
 
 class Trials(NamedTuple):

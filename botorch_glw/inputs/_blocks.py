@@ -11,8 +11,8 @@ import scipy  # Loads the slow `scipy.interpolate` on first use.
 from scipy import special
 
 from botorch_glw._checks import Array
-from botorch_glw.inputs._law import REACH, log_normal_density
 from botorch_glw.inputs._normals import probe
+from botorch_glw.inputs.univariate._law import REACH, log_normal_density
 
 _EDGE, _STEP = 7.0, 1 / 32  # Further out, a probability near 1 is too coarse a float.
 _GRID = np.arange(-_EDGE, _EDGE + _STEP / 2, _STEP)

@@ -10,9 +10,9 @@ from scipy import special
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
-from botorch_glw.inputs._atoms import is_discrete
-from botorch_glw.inputs._law import functions_of, inherits, scores_of
-from botorch_glw.inputs._search import least_float, least_integer
+from botorch_glw.inputs.univariate._atoms import is_discrete
+from botorch_glw.inputs.univariate._law import functions_of, inherits, scores_of
+from botorch_glw.inputs.univariate._search import least_float, least_integer
 
 
 def parents_of(

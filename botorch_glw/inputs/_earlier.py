@@ -11,8 +11,8 @@ from scipy import special
 from torch import distributions
 
 from botorch_glw._checks import Array
-from botorch_glw.inputs._law import Law, functions_of
-from botorch_glw.inputs._torch import evaluate, from_torch
+from botorch_glw.inputs.univariate._law import Law, functions_of
+from botorch_glw.inputs.univariate._torch import evaluate, from_torch
 
 # The exact classes of torch that were replaced by SciPy's.
 _TWINNED = {

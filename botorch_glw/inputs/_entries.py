@@ -9,11 +9,11 @@ from torch import Tensor
 
 from botorch_glw._checks import as_array
 from botorch_glw._exceptions import InputError
-from botorch_glw.inputs._atoms import Atoms, atoms_of, is_discrete
 from botorch_glw.inputs._conditional import Conditional, parents_of
-from botorch_glw.inputs._discrete import Discrete
-from botorch_glw.inputs._marginals import Marginal, reading
 from botorch_glw.inputs._names import Names, as_names
+from botorch_glw.inputs.univariate._atoms import Atoms, atoms_of, is_discrete
+from botorch_glw.inputs.univariate._discrete import Discrete
+from botorch_glw.inputs.univariate._marginals import Marginal, reading
 
 Entry: TypeAlias = Marginal | Discrete | Conditional
 

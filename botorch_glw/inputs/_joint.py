@@ -13,9 +13,7 @@ import numpy as np
 from botorch_glw._checks import Array
 from botorch_glw.inputs._blocks import Block
 from botorch_glw.inputs._conditional import Conditional
-from botorch_glw.inputs._discrete import Discrete
 from botorch_glw.inputs._entries import Entry
-from botorch_glw.inputs._marginals import Marginal
 from botorch_glw.inputs._names import Names
 from botorch_glw.inputs._normals import (
     finite_limits,
@@ -24,6 +22,8 @@ from botorch_glw.inputs._normals import (
     middle_score,
     probe,
 )
+from botorch_glw.inputs.univariate._discrete import Discrete
+from botorch_glw.inputs.univariate._marginals import Marginal
 
 
 class JointDistribution:

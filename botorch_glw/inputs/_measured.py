@@ -3,8 +3,8 @@
 import numpy as np
 
 from botorch_glw._checks import Array
-from botorch_glw.inputs._atoms import Atoms
-from botorch_glw.inputs._discrete import Discrete
+from botorch_glw.inputs.univariate._atoms import Atoms
+from botorch_glw.inputs.univariate._discrete import Discrete
 
 
 class MeasuredScores:

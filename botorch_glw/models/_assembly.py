@@ -30,7 +30,7 @@ from botorch_glw.posteriors._modules import (
     ScatterLikelihood,
     SiteLikelihood,
 )
-from botorch_glw.posteriors._trend import QuadraticMean
+from botorch_glw.posteriors.exact._trend import QuadraticMean
 
 
 def _raw(value: Array | float) -> Parameter:

@@ -16,8 +16,8 @@ from botorch_glw._checks import Array
 from botorch_glw.models._links import JUMP_COST, pattern_search
 from botorch_glw.models._marginal_likelihood import NUGGET
 from botorch_glw.models._record import Hyperparameters, prior
-from botorch_glw.posteriors._exact import EXACT_TREND
 from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.posteriors.exact._posterior import EXACT_TREND
 
 _LEAST_TIES = 3
 _SWEEPS = 4

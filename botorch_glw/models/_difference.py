@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from botorch_glw._checks import Array
 from botorch_glw.models._marginal_likelihood import NUGGET, floored_noise
 from botorch_glw.models._record import KERNELS
-from botorch_glw.posteriors._kernels import correlation, decay_rate
+from botorch_glw.posteriors.exact._kernels import correlation, decay_rate
 
 # Priors, in standardized units. A level often has only a few runs, which a multiple and
 # a constant fit exactly, so these decide how much doubt is left.

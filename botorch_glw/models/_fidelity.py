@@ -33,7 +33,7 @@ from botorch_glw.models._record import (
     default_hyperparameters,
 )
 from botorch_glw.posteriors._level_parts import SAME_LEVEL, LevelLikelihood, LevelMean
-from botorch_glw.posteriors._levels import read_levels
+from botorch_glw.posteriors.exact._levels import read_levels
 from botorch_glw.sampling._quadrature import Quadrature
 
 _MOST_LEVELS = 8

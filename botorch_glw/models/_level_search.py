@@ -28,9 +28,9 @@ from botorch_glw.models._record import (
     select,
 )
 from botorch_glw.models._scales import select_scales
-from botorch_glw.posteriors._level_loop import level_covariance
 from botorch_glw.posteriors._level_parts import LevelKernel
 from botorch_glw.posteriors._link import IDENTITY
+from botorch_glw.posteriors.exact._level_loop import level_covariance
 from botorch_glw.sampling._quadrature import Quadrature
 
 # In nats, what a scale of the response must gain on the target's runs. It has already

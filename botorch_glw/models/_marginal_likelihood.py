@@ -9,9 +9,9 @@ from scipy import optimize
 from scipy.linalg import blas, lapack
 
 from botorch_glw._checks import Array
-from botorch_glw.posteriors._kernel_sums import correlations
-from botorch_glw.posteriors._kernels import Points
-from botorch_glw.posteriors._sweep import as_columns
+from botorch_glw.posteriors.exact._kernel_sums import correlations
+from botorch_glw.posteriors.exact._kernels import Points
+from botorch_glw.posteriors.exact._sweep import as_columns
 from botorch_glw.sampling._design import MANY_INPUTS
 
 # The noise given to exact values, over the kernel's variance. BoTorch's floor of 1e-4

@@ -10,9 +10,9 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.threads import serial_blas
 from botorch_glw.models._input_maps import InputMap
 from botorch_glw.models._marginal_likelihood import NUGGET, MarginalLikelihood, Optimum
-from botorch_glw.posteriors._kernels import correlation
 from botorch_glw.posteriors._link import IDENTITY, Link
-from botorch_glw.posteriors._trend import trend_at
+from botorch_glw.posteriors.exact._kernels import correlation
+from botorch_glw.posteriors.exact._trend import trend_at
 
 KERNELS = (math.inf, 2.5, 1.5)
 _LOG_RATIO = 20.0  # An input whose positive bounds span this may be taken in logs.

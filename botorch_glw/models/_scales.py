@@ -15,7 +15,7 @@ from botorch_glw.models._record import (
 )
 from botorch_glw.models._variants import Search, Trial, Variant, cheapest
 from botorch_glw.posteriors._link import IDENTITY
-from botorch_glw.posteriors._trend import pooling_of
+from botorch_glw.posteriors.exact._trend import pooling_of
 from botorch_glw.sampling._design import MANY_INPUTS
 
 _FINALISTS = 2

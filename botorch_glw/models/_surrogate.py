@@ -38,9 +38,9 @@ from botorch_glw.models._record import (
     select,
 )
 from botorch_glw.models._scatter import extended, learn_scatter
-from botorch_glw.posteriors._exact import ExactPosterior
-from botorch_glw.posteriors._fast_path import read_exact
 from botorch_glw.posteriors._reading import RECORD
+from botorch_glw.posteriors.exact._fast_path import read_exact
+from botorch_glw.posteriors.exact._posterior import ExactPosterior
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
 
 

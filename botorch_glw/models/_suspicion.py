@@ -6,7 +6,7 @@ from botorch_glw._compute.threads import serial_blas
 from botorch_glw.models._marginal_likelihood import MarginalLikelihood
 from botorch_glw.models._record import enough_rows, model_inputs
 from botorch_glw.models._surrogate import FitRecord
-from botorch_glw.posteriors._trend import pooling_of, terms
+from botorch_glw.posteriors.exact._trend import pooling_of, terms
 
 _EVIDENCE = 3.0  # In nats.
 _LEAST_SHARE = 1e-5  # Of the results' variance.

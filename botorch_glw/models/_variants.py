@@ -15,7 +15,7 @@ from botorch_glw.models._record import (
     KERNELS,
 )
 from botorch_glw.posteriors._link import IDENTITY, Link
-from botorch_glw.posteriors._trend import terms
+from botorch_glw.posteriors.exact._trend import terms
 
 # A scale or a trend that wins narrowly extrapolates worse than none. So each has a cost
 # in nats, and a link and a trend must also predict every run better by a margin.

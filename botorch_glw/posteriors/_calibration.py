@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
-from botorch_glw.posteriors._exact import ExactPosterior
-from botorch_glw.posteriors._kernel_sums import interpolate
+from botorch_glw.posteriors.exact._kernel_sums import interpolate
+from botorch_glw.posteriors.exact._posterior import ExactPosterior
 
 # Set on the development problems: see `variance_factors`.
 _STATIONARY, _AMONG, _AWAY, _CONVINCING = 1.3, 0.25, 0.4, 0.8

@@ -25,7 +25,6 @@ from botorch_glw.posteriors._base import (
     stable_root,
 )
 from botorch_glw.posteriors._cross_validation import dense_leave_one_out
-from botorch_glw.posteriors._kernels import correlation
 from botorch_glw.posteriors._reading import (
     dtype_and_device,
     forget_predictions,
@@ -33,6 +32,7 @@ from botorch_glw.posteriors._reading import (
     is_ensemble,
     training_inputs,
 )
+from botorch_glw.posteriors.exact._kernels import correlation
 
 _CHUNK = 256  # A joint posterior builds a square matrix; this size was fastest.
 _REACH = 0.15  # Of an assumed correlation, as a share of the box's diagonal.

@@ -15,7 +15,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from botorch_glw._exceptions import InputError
-from botorch_glw.posteriors._kernels import correlation
+from botorch_glw.posteriors.exact._kernels import correlation
 
 SAME_LEVEL = 2e-7  # Fidelities this close, relatively, differ by float32 rounding.
 

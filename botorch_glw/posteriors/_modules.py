@@ -14,9 +14,9 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from botorch_glw._exceptions import InputError
-from botorch_glw.posteriors._kernels import correlation
 from botorch_glw.posteriors._link import IDENTITY, KINDS, Link
 from botorch_glw.posteriors._linked import gain
+from botorch_glw.posteriors.exact._kernels import correlation
 
 
 class InputScales(ReversibleInputTransform):

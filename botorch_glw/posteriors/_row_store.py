@@ -19,10 +19,6 @@ from botorch_glw._compute.threads import fork_safe, serial_torch
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._chunked import ChunkedPosterior
-from botorch_glw.posteriors._exact import ExactPosterior
-from botorch_glw.posteriors._factor import Factor
-from botorch_glw.posteriors._fast_path import read_exact, read_scatter
-from botorch_glw.posteriors._levels import read_levels
 from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._linked import LinkedPosterior, split
 from botorch_glw.posteriors._objective import (
@@ -38,8 +34,12 @@ from botorch_glw.posteriors._reading import (
     snapshot_of,
     training_inputs,
 )
-from botorch_glw.posteriors._rows import Rows
 from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
+from botorch_glw.posteriors.exact._factor import Factor
+from botorch_glw.posteriors.exact._fast_path import read_exact, read_scatter
+from botorch_glw.posteriors.exact._levels import read_levels
+from botorch_glw.posteriors.exact._posterior import ExactPosterior
+from botorch_glw.posteriors.exact._rows import Rows
 from botorch_glw.sampling._quadrature import Quadrature
 
 

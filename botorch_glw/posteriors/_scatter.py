@@ -15,8 +15,8 @@ from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
-from botorch_glw.posteriors._exact import ExactPosterior
 from botorch_glw.posteriors._shape import SCORES, Shape, shape_tables
+from botorch_glw.posteriors.exact._posterior import ExactPosterior
 
 _UNCOUNTED = 1.2  # On the variance, for the doubt about the hyperparameters.
 

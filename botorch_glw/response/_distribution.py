@@ -29,7 +29,6 @@ from botorch_glw.posteriors._cache import PosteriorCache, cache_for
 from botorch_glw.posteriors._reading import check_model, frozen
 from botorch_glw.response import _plots
 from botorch_glw.response._error import log_gap
-from botorch_glw.response._estimate import Estimate
 from botorch_glw.response._event import Event, event_of
 from botorch_glw.response._focus import (
     Focus,
@@ -47,8 +46,9 @@ from botorch_glw.response._queries import (
     exceedance_of_period,
 )
 from botorch_glw.response._slice import samples_over_surrogate
-from botorch_glw.response._surrogate import SurrogateResponse
 from botorch_glw.response._trust import doubts, of_all_answers
+from botorch_glw.response.estimation._estimate import Estimate
+from botorch_glw.response.estimation._surrogate import SurrogateResponse
 from botorch_glw.sampling._candidates import CandidateSet
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ from botorch_glw._compute.thinning import thin
 from botorch_glw._exceptions import InputError
 from botorch_glw.response import _plots
 from botorch_glw.response._design_point import design_point
-from botorch_glw.response._draws import MeanSample
-from botorch_glw.response._estimate import Estimate
 from botorch_glw.response._focus import sign_of
+from botorch_glw.response.estimation._draws import MeanSample
+from botorch_glw.response.estimation._estimate import Estimate
 from botorch_glw.sampling._quadrature import Quadrature
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from botorch_glw.posteriors._linked import split
 from botorch_glw.posteriors._reading import dtype_and_device, training_inputs
 from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.posteriors._scatter import ScatterPosterior
-from botorch_glw.response._estimate import Estimate
-from botorch_glw.response._surrogate import SurrogateResponse
+from botorch_glw.response.estimation._estimate import Estimate
+from botorch_glw.response.estimation._surrogate import SurrogateResponse
 from botorch_glw.sampling._quadrature import Quadrature
 from botorch_glw.sampling._scatter import ScatterQuadrature
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, UnsupportedModelError
-from botorch_glw.response._estimate import LEAST_COUNT, Estimate
-from botorch_glw.response._surrogate import SurrogateResponse
+from botorch_glw.response.estimation._estimate import LEAST_COUNT, Estimate
+from botorch_glw.response.estimation._surrogate import SurrogateResponse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

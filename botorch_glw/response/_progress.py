@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_glw._compute.threads import fork_safe
-from botorch_glw.response._estimate import Estimate
 from botorch_glw.response._focus import Focus, sign_of
-from botorch_glw.response._limit import near_limit
-from botorch_glw.response._tails import Tail
 from botorch_glw.response._trust import doubts
+from botorch_glw.response.estimation._estimate import Estimate
+from botorch_glw.response.estimation._limit import near_limit
+from botorch_glw.response.estimation._tails import Tail
 
 
 class Answer(NamedTuple):

@@ -8,8 +8,8 @@ from botorch_glw._checks import Array, as_count
 from botorch_glw._exceptions import InputError
 from botorch_glw.response._event import Event
 from botorch_glw.response._plots import axes
-from botorch_glw.response._surrogate import SurrogateResponse
-from botorch_glw.response._tails import Tail
+from botorch_glw.response.estimation._surrogate import SurrogateResponse
+from botorch_glw.response.estimation._tails import Tail
 from botorch_glw.sampling._quadrature import Quadrature
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from botorch_glw._exceptions import ResolutionWarning, SurrogateWarning
 from botorch_glw.inputs._names import input_label
 from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.posteriors._shape import Shape
-from botorch_glw.response._estimate import LEAST_COUNT, Estimate
-from botorch_glw.response._surrogate import SurrogateResponse
+from botorch_glw.response.estimation._estimate import LEAST_COUNT, Estimate
+from botorch_glw.response.estimation._surrogate import SurrogateResponse
 
 _WIDEST = 2.0  # The ratio of the ends of a 90% interval that is still of use.
 _WIDEST_WITH_SCATTER = 8.0  # Where runs only ever narrow it as a square root.

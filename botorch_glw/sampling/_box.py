@@ -10,10 +10,10 @@ from scipy import special
 from botorch_glw._checks import Array, as_array
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs._conditional import Conditional
-from botorch_glw.inputs._discrete import Discrete
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._names import Names, input_label
 from botorch_glw.inputs._normals import log_normal, probe
+from botorch_glw.inputs.univariate._discrete import Discrete
 
 DEFAULT_TAIL = 1e-9
 SIDES = np.array([[-1.0], [1.0]])

@@ -12,9 +12,9 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of
 from botorch_glw.inputs._identity import SCORES, identity_of, is_plain
 from botorch_glw.inputs._joint import JointDistribution
-from botorch_glw.inputs._marginals import Marginal
 from botorch_glw.inputs._names import input_label
 from botorch_glw.inputs._normals import log_mass
+from botorch_glw.inputs.univariate._marginals import Marginal
 from botorch_glw.sampling._box import (
     DEFAULT_TAIL,
     SIDES,

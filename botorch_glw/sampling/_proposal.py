@@ -16,8 +16,8 @@ from scipy import special
 
 from botorch_glw._checks import Array
 from botorch_glw.inputs._joint import JointDistribution
-from botorch_glw.inputs._law import REACH
 from botorch_glw.inputs._normals import finite_limits, log_mass, log_normal, truncated
+from botorch_glw.inputs.univariate._law import REACH
 
 # A uniform hypercube loses its effective size by about six dimensions. These keep it.
 SCALES = (1.0, 1.5, 2.0, 2.5)

@@ -8,12 +8,12 @@ from tqdm import tqdm
 from botorch_glw._checks import as_number
 from botorch_glw._exceptions import InputError, SurrogateWarning, warn
 from botorch_glw._facade import core_of, wrap
+from botorch_glw.loop._planner import Planner
+from botorch_glw.loop._results import Results
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus, is_a_number
 from botorch_glw.response._progress import Answer, answer
 from botorch_glw.sampling._design import MANY_INPUTS, initial_size
-from botorch_glw.study._planner import Planner
-from botorch_glw.study._results import Results
 
 _CALM = 5  # Results in a row that must be good enough. One alone can be luck.
 _SEARCH = 14  # Runs after the first design, to look for a region that it missed.

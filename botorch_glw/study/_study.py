@@ -25,23 +25,23 @@ from botorch_glw._exceptions import (
     warn,
 )
 from botorch_glw._facade import core_of
+from botorch_glw.loop._failures import warn_of_failures
+from botorch_glw.loop._planner import Planner
+from botorch_glw.loop._results import Results
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._columns import Columns, as_outputs
-from botorch_glw.study._failures import warn_of_failures
-from botorch_glw.study._identity import Identity
-from botorch_glw.study._matching import Matcher
-from botorch_glw.study._outcomes import false_starts, unstored
-from botorch_glw.study._planner import Planner
 from botorch_glw.study._problem import as_candidates, revised_candidates
 from botorch_glw.study._progress import Progress, as_stops
-from botorch_glw.study._recording import record
-from botorch_glw.study._results import Results
-from botorch_glw.study._running import Run
-from botorch_glw.study._store import Row, State, Store
-from botorch_glw.study._tables import as_frame
-from botorch_glw.study._told import read_told
+from botorch_glw.study.running._outcomes import false_starts, unstored
+from botorch_glw.study.running._run import Run
+from botorch_glw.study.storage._identity import Identity
+from botorch_glw.study.storage._store import Row, State, Store
+from botorch_glw.study.tables._matching import Matcher
+from botorch_glw.study.tables._recording import record
+from botorch_glw.study.tables._table import as_frame
+from botorch_glw.study.tables._told import read_told
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -9,11 +9,11 @@ from scipy.stats import spearmanr
 
 import botorch_glw as glw
 from botorch_glw._facade import core_of
-from botorch_glw.acquisition import _density_error
+from botorch_glw.acquisition.adaptive import _density_error
 from botorch_glw.density._draws import log_density_errors
 from botorch_glw.posteriors import _calibration
-from botorch_glw.posteriors._kernel_sums import interpolate
-from botorch_glw.posteriors._kernels import Points
+from botorch_glw.posteriors.exact._kernel_sums import interpolate
+from botorch_glw.posteriors.exact._kernels import Points
 from botorch_glw.test_functions import GaussianProcessDraw, Pandemic
 from tests.helpers import (
     BOUNDS,

@@ -16,8 +16,8 @@ from botorch_glw import (
 from botorch_glw._facade import core_of
 from botorch_glw.models import _fidelity
 from botorch_glw.models._difference import Below, DifferenceLikelihood
-from botorch_glw.posteriors._level_loop import level_covariance
-from botorch_glw.posteriors._levels import read_levels
+from botorch_glw.posteriors.exact._level_loop import level_covariance
+from botorch_glw.posteriors.exact._levels import read_levels
 from tests.helpers import (
     BOUNDS,
     design,

@@ -11,7 +11,7 @@ from scipy.optimize import approx_fprime
 import botorch_glw as glw
 from botorch_glw._facade import core_of
 from botorch_glw.models._marginal_likelihood import MarginalLikelihood
-from botorch_glw.posteriors._trend import terms
+from botorch_glw.posteriors.exact._trend import terms
 from botorch_glw.sampling._design import initial_design, initial_size
 from tests.helpers import posterior_moments, through_a_pickle
 

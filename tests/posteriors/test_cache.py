@@ -29,8 +29,8 @@ from botorch_glw import (
     fit_surrogate,
 )
 from botorch_glw._facade import core_of
-from botorch_glw.posteriors import _exact
 from botorch_glw.posteriors._linked import split
+from botorch_glw.posteriors.exact import _posterior
 from tests.helpers import (
     BOUNDS,
     design,
@@ -259,7 +259,7 @@ def test_growing_never_holds_two_copies_nor_passes_the_budget(rows):
 
 def test_an_interrupted_sweep_leaves_nothing_stale(monkeypatch):
     cache, (a, b) = PosteriorCache(CANDIDATES), (design(15, seed) for seed in (0, 1))
-    first, second, sweep = stock_gp(a, wavy(a)), stock_gp(b, wavy(b)), _exact.sweep
+    first, second, sweep = stock_gp(a, wavy(a)), stock_gp(b, wavy(b)), _posterior.sweep
 
     def interrupted(*args):
         sweep(*args)
@@ -267,7 +267,7 @@ def test_an_interrupted_sweep_leaves_nothing_stale(monkeypatch):
 
     cache.moments(first)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_exact, "sweep", interrupted)
+        patch.setattr(_posterior, "sweep", interrupted)
         cache.moments(second)
     assert_fresh(cache, stock_gp(a, 2 * wavy(a)))
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from botorch_glw import Study
-from botorch_glw.posteriors._factor import Factor
+from botorch_glw.posteriors.exact._factor import Factor
 
 
 def test_the_inverse_is_the_same_however_the_runs_arrived():

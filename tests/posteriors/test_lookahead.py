@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import botorch_glw as glw
-from botorch_glw.posteriors import _exact, _lookahead
+from botorch_glw.posteriors.exact import _lookahead, _posterior
 from tests.helpers import BOUNDS, design, small_candidates, wavy
 
 CANDIDATES = small_candidates(1500)
@@ -18,13 +18,13 @@ def carries(monkeypatch):
     """What each sweep of a cache was handed, with guesses made at any size."""
     monkeypatch.setattr(_lookahead, "_LEAST_ROWS", 0)
     monkeypatch.setattr(_lookahead, "_LEAST_VALUES", 0)
-    found, sweep = [], _exact.sweep
+    found, sweep = [], _posterior.sweep
 
     def watching(*args):
         found.append(args[-1])
         return sweep(*args)
 
-    monkeypatch.setattr(_exact, "sweep", watching)
+    monkeypatch.setattr(_posterior, "sweep", watching)
     return found
 
 
@@ -61,7 +61,7 @@ def test_guesses_keep_within_the_budget(carries):
 
 
 def test_an_interrupted_sweep_leaves_no_half_sums(carries, monkeypatch):
-    X, cache, sweep = design(41), glw.PosteriorCache(CANDIDATES), _exact.sweep
+    X, cache, sweep = design(41), glw.PosteriorCache(CANDIDATES), _posterior.sweep
     first = glw.fit_surrogate(X[:40], wavy(X[:40]), BOUNDS)
     second = glw.fit_surrogate(X, wavy(X), BOUNDS, previous=first)
 
@@ -71,7 +71,7 @@ def test_an_interrupted_sweep_leaves_no_half_sums(carries, monkeypatch):
 
     cache.moments(first)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_exact, "sweep", interrupted)
+        patch.setattr(_posterior, "sweep", interrupted)
         cache.moments(second)
     assert carries[-1].summed
     fresh = glw.PosteriorCache(CANDIDATES).moments(second)

@@ -21,7 +21,7 @@ from botorch_glw import (
     log_pdf_error,
 )
 from botorch_glw._facade import core_of
-from botorch_glw.posteriors._exact import ExactPosterior
+from botorch_glw.posteriors.exact._posterior import ExactPosterior
 from botorch_glw.sampling import _adapted
 from botorch_glw.test_functions import Borehole
 from tests.helpers import (

@@ -93,7 +93,7 @@ def test_an_overconfident_model_is_widened_and_named(fast, monkeypatch):
         glw.SurrogateWarning, match=r"leave-one-out errors.*Run \d+ \(at"
     ):
         calibrated = width()
-    for kind in ("_exact.ExactPosterior", "_chunked.ChunkedPosterior"):
+    for kind in ("_posterior.ExactPosterior", "_chunked.ChunkedPosterior"):
         monkeypatch.setattr(
             f"botorch_glw.posteriors.{kind}.leave_one_out", lambda _: None
         )

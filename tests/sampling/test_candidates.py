@@ -9,7 +9,7 @@ from torch import distributions as td
 
 from botorch_glw import CandidateSet, GaussianCopula, InputError
 from botorch_glw._facade import core_of
-from botorch_glw.inputs._torch import _SCIPY_TWINS
+from botorch_glw.inputs.univariate._torch import _SCIPY_TWINS
 from tests.helpers import BOUNDS, P_X
 
 norm = stats.norm

@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 
 from botorch_glw import StorageError, Study, StudyError
-from botorch_glw.study._lock import _posix_lock, _sqlite_lock, run_lock
+from botorch_glw.study.storage._lock import _posix_lock, _sqlite_lock, run_lock
 from tests.helpers import BOUNDS, P_X, wavy
 
 FORK = multiprocessing.get_context("fork")

@@ -21,8 +21,8 @@ from botorch_glw import (
     Study,
     StudyError,
 )
-from botorch_glw.study._identity import Identity
-from botorch_glw.study._store import Store, _uri
+from botorch_glw.study.storage._identity import Identity
+from botorch_glw.study.storage._store import Store, _uri
 from tests.helpers import BOUNDS, P_X, design, wavy
 
 FORK = multiprocessing.get_context("fork")

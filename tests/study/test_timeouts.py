@@ -10,7 +10,7 @@ from contextlib import nullcontext
 import pytest
 
 from botorch_glw import FailureWarning, Study, StudyError
-from botorch_glw.study import _jobs, _running
+from botorch_glw.study.running import _jobs, _run
 from tests.helpers import BOUNDS, P_X
 from tests.study.running import FIRST, FORK, counts, forked, run, until
 
@@ -109,7 +109,7 @@ def test_a_worker_that_cannot_be_interrupted_is_not_waited_for(
     study, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(_jobs, "_GRACE", 0.0)
-    monkeypatch.setattr(_running, "_STARVED", 0.1)
+    monkeypatch.setattr(_run, "_STARVED", 0.1)
     f = functools.partial(like_compiled_code, tmp_path / "flag")
     with forked(1) as pool:
         with pytest.raises(StudyError, match="no free worker"):

@@ -1,0 +1,1 @@
+"""The criteria among which the adaptive acquisition chooses."""

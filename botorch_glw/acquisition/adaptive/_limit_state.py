@@ -1,0 +1,83 @@
+"""The run that says most about where a limit lies.
+
+A node counts by its probability times the chance that the surrogate has it on the wrong
+side. A sample at x is worth the sum of that times its squared correlation with x.
+"""
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.thinning import thin
+from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
+from botorch_glw.acquisition.adaptive._surrogate import Surrogate
+from botorch_glw.response._focus import Focus
+from botorch_glw.response.estimation._draws import TailSample
+from botorch_glw.response.estimation._limit import REACH, limit_of, near_limit
+
+_SAMPLE = 8192
+_NODES = 384
+_LEAST_NEAR = 64  # The doubt is stretched until this many points are within it.
+
+
+class LimitState:
+    """The limit of a focus, on the candidates and on more points drawn around it.
+
+    Attributes:
+        probability: Of the rarer side.
+        doubt: The probability that may be on the wrong side, over that.
+        safe: Which candidates seem to be on the likelier side.
+    """
+
+    def __init__(self, surrogate: Surrogate, focus: Focus) -> None:
+        posterior, rule, link = surrogate.posterior, surrogate.rule, surrogate.link
+        moments = surrogate.mean, surrogate.variance
+        near = near_limit(posterior, link, rule, moments, focus, _SAMPLE)
+        level, sign = limit_of(focus, link, near)
+        own = TailSample(
+            posterior, rule.X, rule.weights, moments[0], np.sqrt(moments[1])
+        )
+        parts = [own] if rule.inputs is None else [own, near]
+        mean, std, weights = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("mean", "std", "weights")
+        )
+        self._surrogate, self._added = surrogate, near.X[: len(mean) - len(rule.X)]
+        self.safe = sign * (surrogate.mean - level) < 0
+        self.probability = max(
+            float(near.weights[sign * (near.mean - level) > 0].sum()), 1e-12
+        )
+        gaps = abs(mean - level) / std.clip(1e-150)
+        wrong = weights * special.ndtr(-gaps) / len(parts)
+        self.doubt = float(wrong.sum()) / self.probability
+        nearest = float(np.partition(gaps, k := min(_LEAST_NEAR, len(gaps) - 1))[k])
+        self._importance = weights * special.ndtr(-gaps / max(REACH, nearest)) + 1e-300
+
+    def _points(self, rows: Array) -> Tensor:
+        X, size = self._surrogate.rule.X, len(self._surrogate.rule.X)
+        return torch.from_numpy(
+            np.vstack([X[rows[rows < size]], self._added[rows[rows >= size] - size]])
+        )
+
+    def scores(self) -> Scores:
+        """The rule, which chooses among its nodes."""
+        surrogate, posterior = self._surrogate, self._surrogate.posterior
+        rows, factors = thin(self._importance, _NODES, posterior.size)
+        nodes = self._points(rows)
+        covariance = posterior.covariance_with(nodes)
+        shares = self._importance[rows] * factors
+        variances = posterior.moments(nodes)[1].clamp_min(1e-150)
+        weights = torch.from_numpy(shares / shares.sum())
+
+        def log_value(X: Tensor) -> Tensor:
+            mean, variance = posterior.moments(X)
+            total = (variance + posterior.noise(X)).clamp_min(1e-150)
+            squares = (covariance(X).square() / variances / total[:, None]).clamp_max(1)
+            return safe_log(squares @ weights * surrogate.informative(mean, variance))
+
+        X, own = surrogate.rule.X, rows[rows < len(surrogate.rule.X)]
+        return shortlisted(
+            X, own, log_value, self._importance[: len(X)], nodes[len(own) :].numpy()
+        )

@@ -1,0 +1,108 @@
+"""The run that most narrows the tail probabilities of a random simulator.
+
+log P(y > t) is linear in small errors of the mean and of the log deviation. A run at x
+measures both with noise, and is worth the share of the variance of that which it
+removes, summed over the levels t that matter.
+"""
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.thinning import thin
+from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
+from botorch_glw.acquisition._weights import LikelihoodWeight
+from botorch_glw.posteriors._link import Link
+from botorch_glw.posteriors._row_store import RowStore
+from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.posteriors._shape import SCORES, Shape
+from botorch_glw.response._focus import Focus, sign_of
+from botorch_glw.response.estimation._tails import Tail
+
+_POINTS = 1536
+_NODES = 160
+_SCORES = np.arange(-7.0, 7.0)
+_DECADES = 10.0 ** -np.arange(1, 7)
+_RAREST = 1e-11
+
+
+class _Mixture:
+    """The response at some weighted points, each with its scatter and its doubt."""
+
+    def __init__(self, weights: Array, mean: Array, std: Array, shape: Shape) -> None:
+        self._weights = weights / weights.sum()
+        self.mean = mean
+        self._std = std
+        self._shape = shape
+
+        # Each point meets a few scores, shifted from point to point.
+        z = _SCORES + np.linspace(0, _SCORES[1] - _SCORES[0], len(mean))[:, None]
+        values = mean[:, None] + std[:, None] * np.interp(
+            z, SCORES, shape.quantile(SCORES)
+        )
+        mass = self._weights[:, None] * np.exp(-z * z / 2)
+        self.tails = Tail.both(values.ravel(), mass.ravel() / mass.sum())
+
+    def shares(self, levels: Array) -> Array:
+        """For each level, each point's share of the density there."""
+        gaps = ((levels[:, None] - self.mean) / self._std).clip(-1e3, 1e3)
+        logs = self._shape.score(gaps)[1] + np.log(self._weights / self._std + 1e-300)
+        return special.softmax(logs, axis=1)
+
+
+def _levels(mixture: _Mixture, link: Link, focus: Focus | None) -> Array:
+    if focus is None:
+        return np.concatenate([mixture.tails[sign].level(_DECADES) for sign in (1, -1)])
+    sign = sign_of(focus.tail)
+    if focus.threshold is None:
+        wanted = (
+            _DECADES if focus.probability is None else np.array([focus.probability])
+        )
+        return mixture.tails[sign].level(wanted)
+    low, high = (mixture.tails[s].level(np.array([_RAREST]))[0] for s in (-1, 1))
+    return link.threshold(np.array([focus.threshold])).clip(low, high)
+
+
+def scatter_error(
+    posterior: ScatterPosterior, link: Link, store: RowStore, focus: Focus | None
+) -> Scores:
+    """The rule, for the focus's levels or for every decade of both tails."""
+    (mean, doubt), (log_std, size_doubt) = store.scatter_moments(posterior)
+    rule, seed = store.rule, 2 * posterior.size
+    # Widened by the doubt, so that a region counts if it may reach a level.
+    variance = (
+        np.exp(2 * log_std + size_doubt.clip(None, 1))
+        + doubt
+        + (np.ptp(mean) / 300) ** 2
+    )
+    weight = LikelihoodWeight(mean, variance, rule.weights, (0.0, 2.0, -2.0), 1.0, None)
+    cover = weight.times(rule.weights)[0]
+    points, factors = thin(cover, _POINTS, seed)
+    given = rule.weights[points] * factors, mean[points], np.sqrt(variance[points])
+    mixture = _Mixture(*given, Shape(posterior.parameters))
+    levels = _levels(mixture, link, focus)
+    shares = mixture.shares(levels)
+    picked, factors = thin(shares.sum(axis=0), _NODES, seed + 1)
+    nodes = torch.from_numpy(rule.X[points[picked]])
+    shares = shares[:, picked] * factors
+    own = np.exp(2 * log_std[points[picked]]) / variance[points[picked]]
+    slopes = shares, shares * own * (levels[:, None] - mixture.mean[picked])
+
+    parts = posterior.mean, posterior.log_std
+    covariances = [part.covariance_with(nodes) for part in parts]
+    loads = [torch.from_numpy(slope.T) for slope in slopes]
+    total = sum(
+        (cov(nodes) @ w * w).sum(dim=0)
+        for cov, w in zip(covariances, loads, strict=True)
+    )
+
+    def log_value(X: Tensor) -> Tensor:
+        (_, v_mean), (size, v_size) = (part.moments(X) for part in parts)
+        spreads = v_mean + (2 * size).exp(), v_size + parts[1].noise(X)
+        terms = zip(covariances, loads, spreads, strict=True)
+        first, second = ((cov(X) @ w).square() / v[:, None] for cov, w, v in terms)
+        return safe_log(((first + second) / (total + 1e-300)).sum(dim=1))
+
+    return shortlisted(rule.X, points[picked], log_value, cover)

@@ -1,0 +1,57 @@
+"""Families whose values are a formula of the normal score."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import expit, log_ndtr, logit, ndtr, ndtri, ndtri_exp
+
+from botorch_glw._checks import Array
+from botorch_glw.inputs.univariate._law import Law
+
+# x(z, *shapes) and z(x, *shapes), at loc 0 and scale 1.
+FORMULAS: dict[str | None, tuple[Callable[..., Array], Callable[..., Array]]] = {
+    "norm": (lambda z: z, lambda x: x),
+    "lognorm": (lambda z, s: np.exp(s * z), lambda x, s: np.log(x) / s),
+    "gibrat": (np.exp, np.log),
+    "johnsonsu": (
+        lambda z, a, b: np.sinh((z - a) / b),
+        lambda x, a, b: a + b * np.arcsinh(x),
+    ),
+    "johnsonsb": (lambda z, a, b: expit((z - a) / b), lambda x, a, b: a + b * logit(x)),
+    "fatiguelife": (
+        lambda z, c: np.exp(2 * np.arcsinh(c * z / 2)),
+        lambda x, c: 2 * np.sinh(np.log(x) / 2) / c,
+    ),
+    "uniform": (ndtr, ndtri),
+    "expon": (lambda z: -log_ndtr(-z), lambda x: -ndtri_exp(-x)),
+    "rayleigh": (
+        lambda z: np.sqrt(-2 * log_ndtr(-z)),
+        lambda x: -ndtri_exp(-x * x / 2),
+    ),
+    "weibull_min": (
+        lambda z, c: (-log_ndtr(-z)) ** (1 / c),
+        lambda x, c: -ndtri_exp(-(x**c)),
+    ),
+    "gumbel_r": (lambda z: -np.log(-log_ndtr(z)), lambda x: ndtri_exp(-np.exp(-x))),
+    "gumbel_l": (lambda z: np.log(-log_ndtr(-z)), lambda x: -ndtri_exp(-np.exp(x))),
+}
+
+
+class ClosedForm:
+    """The score map of a family in `FORMULAS`."""
+
+    reach = np.array([-37.0, 37.0])  # Beyond, a tail's probability is not a float.
+
+    def __init__(self, law: Law) -> None:
+        self._value, self._score = FORMULAS[law.family]
+        *self._shapes, self._loc, self._scale = law.parameters
+        self._ends = (np.array([law.lower, law.upper]) - self._loc) / self._scale
+        if law.family in ("uniform", "johnsonsb"):
+            self._ends[1] = 1.0  # Exactly, or rounding may leave the formula's domain.
+
+    def to_normal(self, x: Array) -> Array:
+        standard = ((x - self._loc) / self._scale).clip(*self._ends)
+        return self._score(standard, *self._shapes).clip(*self.reach)
+
+    def from_normal(self, z: Array) -> Array:
+        return self._loc + self._scale * self._value(z, *self._shapes)

@@ -1,0 +1,250 @@
+"""One step of the standard loop, for callers that keep the data themselves."""
+
+import functools
+import inspect
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from botorch.acquisition import AcquisitionFunction
+from botorch.models import ModelListGP, SingleTaskGP
+
+from botorch_glw._checks import Array, as_number, as_tensor
+from botorch_glw._exceptions import InputError
+from botorch_glw._facade import core_of
+from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
+from botorch_glw.acquisition._base import CandidateAcquisition
+from botorch_glw.loop._failures import safe_candidates
+from botorch_glw.loop._results import Results
+from botorch_glw.models._limits import check_runs
+from botorch_glw.models._surrogate import check_stochastic, fit_surrogate, record_of
+from botorch_glw.models._suspicion import looks_random
+from botorch_glw.optim._mcdo import optimize_acqf_mcdo
+from botorch_glw.posteriors._cache import PosteriorCache
+from botorch_glw.posteriors._objective import check_objective
+from botorch_glw.posteriors._row_store import scatter_of_objective
+from botorch_glw.response._distribution import ResponseDistribution
+from botorch_glw.response._focus import Focus, check_focus
+from botorch_glw.response._from_model import estimate_from
+from botorch_glw.response.estimation._estimate import Estimate, Notice
+from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._design import initial_design
+
+
+def _require_keywords(acquisition: Callable[..., Any], goals: dict[str, Any]) -> None:
+    for name, value in goals.items():
+        try:
+            inspect.signature(acquisition).bind_partial(**{name: value})
+        except TypeError:
+            raise InputError(
+                f"`{name}` is set, but `acquisition` does not take `{name}=`. Leave "
+                "`acquisition` at its default, or give one that does."
+            ) from None
+
+
+def _require_several_outputs(acquisition: Any) -> None:
+    """Refuse now what would fail once the first design has been paid for."""
+    kind, keywords = acquisition, {}
+    if isinstance(acquisition, functools.partial):
+        kind, keywords = acquisition.func, acquisition.keywords
+    if (
+        isinstance(kind, type)
+        and issubclass(kind, CandidateAcquisition)
+        and not issubclass(kind, AdaptiveLikelihoodWeighted)
+        and keywords.get("posterior_transform") is None
+    ):
+        raise InputError(
+            f"`acquisition` is {kind.__name__}, which serves one response, but there "
+            "are several `outputs`. Leave `acquisition` at its default."
+        )
+
+
+def read_goals(
+    acquisition: Callable[..., AcquisitionFunction] | None,
+    width: int,
+    objective: Any,
+    focus: Any = None,
+) -> dict[str, Any]:
+    """What the samples are for, as checked keywords of the acquisition.
+
+    Only those that are set are there, so a user's own need not take the others.
+    """
+    if acquisition is not None and (
+        not callable(acquisition) or isinstance(acquisition, AcquisitionFunction)
+    ):
+        raise InputError(
+            "`acquisition` must be a class like `GeneralizedLikelihoodWeighted`, "
+            f"or a `functools.partial` of one, not a {type(acquisition).__name__}."
+        )
+    check_objective(objective)
+    if focus is not None and width > 1 and objective is None:
+        raise InputError(
+            "`focus` concerns one response, but there are several `outputs` and no "
+            "`objective`. Give one."
+        )
+    given = {"objective": objective, "focus": check_focus(focus)}
+    goals = {name: value for name, value in given.items() if value is not None}
+    if acquisition is not None:
+        _require_keywords(acquisition, goals)
+    if width > 1 and objective is None:
+        _require_several_outputs(acquisition)
+    return goals
+
+
+class Planner:
+    """Turns the evaluations so far, of `width` outputs, into a model and new points.
+
+    Attributes:
+        has_response: Whether the outputs make one response, with none being chosen.
+        is_noisy: Whether a point may have two different results.
+    """
+
+    def __init__(
+        self,
+        candidates: CandidateSet,
+        seed: int,
+        acquisition: Callable[..., AcquisitionFunction] | None,
+        noise: float | None,
+        objective: Any = None,
+        width: int = 1,
+        focus: Focus | None = None,
+        stochastic: bool = False,
+    ) -> None:
+        check_stochastic(stochastic, noise)
+        if stochastic and objective is not None:
+            raise scatter_of_objective()
+        self.stochastic, self._notice = bool(stochastic), Notice()
+        self.is_noisy = self.stochastic or bool(noise != 0)
+        self._goals = read_goals(acquisition, width, objective, focus)
+        self.focus = check_focus(focus, core_of(candidates))
+        self.has_response = width == 1 or objective is not None
+        self.candidates, self._seed, self.objective = candidates, seed, objective
+        self._acquisition = acquisition or AdaptiveLikelihoodWeighted
+        self._noise = None if noise is None else as_number(noise, "noise")
+        self._cache, self._lock = PosteriorCache(candidates), threading.RLock()
+        self._fitted: tuple[Array, SingleTaskGP | ModelListGP] | None = None
+
+    def _variances(self, results: Results) -> Array | float | None:
+        """The known variances, and the study's `noise` for results without one."""
+        known = results.Yvar[~np.isnan(results.Yvar)]
+        if not known.size:
+            # Results that contradict each other cannot be taken as exact.
+            return None if self.contradiction(results) else self._noise
+        other = known.mean() if self._noise is None else self._noise
+        return np.where(np.isnan(results.Yvar), other, results.Yvar)
+
+    def fit(self, results: Results) -> SingleTaskGP | ModelListGP:
+        """The surrogate of the results."""
+        with self._lock:
+            data = np.hstack(results)
+            seen, model = self._fitted or (np.empty(0), None)
+            if model is None or not np.array_equal(seen, data, equal_nan=True):
+                model = fit_surrogate(
+                    results.X,
+                    results.Y,
+                    previous=model,
+                    noise=self._variances(results),
+                    candidates=self.candidates,
+                    stochastic=self.stochastic,
+                )
+                self._fitted = data, model
+            return model
+
+    def contradiction(self, results: Results) -> str | None:
+        """What shows that a simulator which is taken as deterministic is not."""
+        if self.is_noisy or (pair := results.conflict()) is None:
+            return None
+        first, second = (", ".join(f"{y:.6g}" for y in results.Y[i]) for i in pair)
+        return (
+            f"The simulator is not deterministic: runs {pair[0]} and {pair[1]} have "
+            f"the same inputs, and gave {first} and {second}. The answers leave that "
+            "scatter out, so their tails are too light. If it is part of the response, "
+            "open the study with `stochastic=True`. If it is a measurement error, use "
+            "`noise=None`."
+        )
+
+    def check_run(self, results: Results, taken: Array) -> Array | None:
+        """A point to run again, once, if results that should be exact look random."""
+        unique = len(np.unique(taken, axis=0)) == len(taken)
+        if self.is_noisy or not (
+            unique and results.suffice and np.isnan(results.Yvar).all()
+        ):
+            return None
+        model = self.fit(results)
+        for j, member in enumerate(getattr(model, "models", [model])):
+            if looks_random(record := record_of(member)):
+                sizes = np.nan_to_num(abs(results.Y[:, j]))
+                wild = record.data[list(record.fit.wild), -1]
+                sizes[np.isin(results.Y[:, j], wild)] = 0
+                return results.X[sizes.argmax()]
+        return None
+
+    def response(
+        self,
+        results: Results,
+        output: int | None = None,
+        revised: CandidateSet | None = None,
+    ) -> ResponseDistribution:
+        """That surrogate's distribution of the objective, or else of one `output`."""
+        model: Any = self.fit(results)
+        options: dict[str, Any] = {}
+        if output is None and self.objective is not None:
+            options["objective"] = self.objective
+        if output is None and revised is None:
+            options["focus"] = self.focus
+        if output is not None and results.Y.shape[1] > 1:
+            model = model.models[output]
+        elif revised is None:
+            options["cache"] = self._cache
+        candidates = self.candidates if revised is None else revised
+        response = ResponseDistribution.from_model(model, candidates, **options)
+        core_of(response).notice = self._notice
+        return response
+
+    def estimate(self, results: Results) -> Estimate:
+        """The core of the objective's `response`, which raises no warning."""
+        given = {"model": self.fit(results), "candidates": self.candidates}
+        return estimate_from(
+            given | {"objective": self.objective}, core_of(self._cache)
+        )
+
+    def is_exhausted(self, taken: Array) -> bool:
+        """Whether every candidate is among `taken`, as discrete inputs allow."""
+        left, used = self.candidates.X.numpy(), {tuple(x) for x in taken.tolist()}
+        return all(tuple(x) in used for x in left)
+
+    def acquisition(
+        self, results: Results, failed: Array, pending: Array
+    ) -> tuple[AcquisitionFunction, CandidateSet]:
+        """The acquisition, and its candidates: those that are unlikely to fail."""
+        (X, Y, _), candidates, cache = results, self.candidates, self._cache
+        if len(failed):
+            candidates = safe_candidates(candidates, X, failed)
+            cache = PosteriorCache(candidates)
+        # An output stays in doubt where it is missing, and would draw every run there.
+        held = as_tensor(np.vstack([pending, X[np.isnan(Y).any(axis=1)]]))
+        acqf = self._acquisition(
+            self.fit(results), candidates, cache=cache, X_pending=held, **self._goals
+        )
+        return acqf, candidates
+
+    def propose(
+        self, q: int, results: Results, failed: Array, pending: Array, skip: int = 0
+    ) -> Array:
+        """The next `q x d` points, given the successes, failures and pending points.
+
+        `skip` counts other points of the first design that have been used.
+        """
+        if q > len(self.candidates):
+            raise InputError(
+                f"`q` is {q}, more than the {len(self.candidates)} candidates."
+            )
+        check_runs(len(results.X) + len(pending) + q, "With these points the study")
+        if not results.suffice:
+            taken = skip + len(results.X) + len(failed) + len(pending)
+            design = initial_design(core_of(self.candidates), taken + q, self._seed)
+            return design[taken:]
+        acqf, candidates = self.acquisition(results, failed, pending)
+        X, _ = optimize_acqf_mcdo(acqf, q, candidates=candidates, X_avoid=failed)
+        return X.numpy()

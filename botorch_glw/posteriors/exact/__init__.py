@@ -1,0 +1,1 @@
+"""The posterior of an exact GP, computed and updated without the model."""

@@ -1,0 +1,208 @@
+"""The posterior of an exact GP, computed without the model: the fast path."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.memory import aligned_rows
+from botorch_glw.posteriors._base import (
+    LEAST_PENDING_NOISE,
+    LeaveOneOut,
+    ScalarPosterior,
+)
+from botorch_glw.posteriors.exact._factor import Factor
+from botorch_glw.posteriors.exact._kernel_sums import add_kernel, correlations
+from botorch_glw.posteriors.exact._kernels import Points, correlation
+from botorch_glw.posteriors.exact._sweep import (
+    Carry,
+    as_columns,
+    padded_width,
+    projected,
+    sweep,
+)
+from botorch_glw.posteriors.exact._trend import pooling_of, terms, trend_at
+
+# A prior deviation this small beside the results' means that a trend fits them exactly.
+EXACT_TREND = 1e-9
+_MANY = 32
+
+
+def _suits_loops(*points: Tensor) -> bool:
+    """Whether the compiled loops, which have no gradient, are the faster way."""
+    return all(len(X) >= _MANY and not X.requires_grad for X in points)
+
+
+@dataclass(frozen=True, eq=False)
+class ExactPosterior(ScalarPosterior):
+    """A snapshot of an exact GP with a stationary kernel, and perhaps a trend.
+
+    Attributes:
+        factor: The factorized training covariance, over the prior variance.
+        z: L^-1 (y - prior mean) / scale: each value's error, in standard deviations, as
+            predicted from the values before it.
+        observed: How many of the points are observed. The rest are pending.
+        offset: The prior mean's constant.
+        scale: The prior standard deviation, negative if the response is negated.
+        new_noise: The noise of a new observation, over the prior variance.
+        transform: A private copy of the model's input transform.
+        transform_key: Equal for equal transforms.
+        slopes: The prior mean's gradient in the transformed inputs, if it has one.
+        stand_ins: The results for which the data holds a noisy stand-in, and NaN for
+            the others. None if there is no stand-in.
+        censored: Whether those results are bounds on the GP, rather than wild.
+        curvatures: The prior mean's factors on the squares of the inputs, if any.
+    """
+
+    factor: Factor
+    z: Array
+    observed: int
+    offset: float
+    scale: float
+    new_noise: float
+    transform: Callable[[Tensor], Tensor]
+    transform_key: object
+    slopes: Array | None = None
+    stand_ins: Array | None = None
+    censored: bool = False
+    curvatures: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.z)
+
+    def _correlation(self, A: Tensor, B: Tensor) -> Tensor:
+        if _suits_loops(A, B):
+            points = Points.of(A.numpy(), self.factor.X[0], self.factor.lengths)
+            found = correlations(points, as_columns(B.numpy()), self.factor.nu)
+            return torch.from_numpy(found[:, : len(B)])
+        # Differences, not the usual expansion into products, whose cancellation
+        # would swamp variances near the nugget.
+        lengths = torch.from_numpy(self.factor.lengths)
+        origin = torch.from_numpy(self.factor.X[0])
+        A, B = (A - origin) / lengths, (B - origin) / lengths
+        r = torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+        return correlation(r * r, self.factor.nu)
+
+    def _project(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The transformed points, and V' = R(X, train) L^-T."""
+        X = self.transform(X)
+        if _suits_loops(X):
+            return X, torch.from_numpy(projected(self.factor, X.numpy()).T)
+        R = self._correlation(X, torch.from_numpy(self.factor.X))
+        L = torch.from_numpy(self.factor.L)
+        return X, torch.linalg.solve_triangular(L.T, R, upper=True, left=False)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        X, V = self._project(X)
+        mean = self.offset + self.scale * (V @ torch.from_numpy(self.z))
+        if self.slopes is not None:
+            mean = mean + trend_at(X, self.slopes, self.curvatures)
+        return mean, self.scale**2 * (1 - V.square().sum(dim=1)).clamp_min(0)
+
+    def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        (U, right), factor = self._project(B), self.scale**2
+
+        def covariance(A: Tensor) -> Tensor:
+            A, left = (U, right) if A is B else self._project(A)
+            prior = self._correlation(A, U)
+            return prior.addmm(left, right.T, beta=factor, alpha=-factor)
+
+        return covariance
+
+    def noise(self, X: Tensor) -> Tensor:
+        return X.new_full((len(X),), self.scale**2 * self.new_noise)
+
+    def with_pending(
+        self, X: Array, variances: Array | None = None
+    ) -> "ExactPosterior":
+        """The points' noise `variances` may be given, in place of the usual one."""
+        old, added = self.factor, self.transform(torch.tensor(X)).numpy()
+        given = (
+            np.full(len(X), self.new_noise)
+            if variances is None
+            else variances / self.scale**2
+        )
+        noise = given.clip(LEAST_PENDING_NOISE)
+        inputs, noise = np.vstack([old.X, added]), np.append(old.noise, noise)
+        factor = Factor.build(old.nu, old.lengths, inputs, noise, reuse=old)
+        return dataclasses.replace(self, factor=factor, z=np.pad(self.z, (0, len(X))))
+
+    def runs(self) -> tuple[Array, Callable[[Tensor], Tensor]]:
+        return self.factor.X, self.transform
+
+    def leave_one_out(self) -> LeaveOneOut:
+        n, X = self.observed, self.factor.X[: self.observed]
+        L, z = torch.from_numpy(self.factor.L[:n, :n]), torch.from_numpy(self.z[:n])
+        root = torch.from_numpy(self.factor.inverse(n))
+        values = self.offset + self.scale * (L @ z).numpy()
+        std = root.square().sum(dim=0).rsqrt()
+        if self.slopes is not None:  # The trend is estimated again without each point.
+            values += trend_at(X, self.slopes, self.curvatures)
+            F = np.c_[np.ones(n), terms(X, pooling_of(self.curvatures, X.shape[1]))]
+            basis = torch.linalg.qr(root @ torch.from_numpy(F))[0]
+            if n > basis.shape[1]:
+                root = root - basis @ (basis.T @ root)
+        errors = z @ root / root.square().sum(dim=0).clamp_min(1e-300)
+        mean, taken = values - self.scale * errors.numpy(), np.ones(n, bool)
+        if self.stand_ins is not None:
+            taken = np.isnan(self.stand_ins)
+            values = np.where(taken, values, self.stand_ins)
+            added = torch.from_numpy(~taken * (self.factor.noise[:n] - self.new_noise))
+            std = (std**2 - added).clamp_min(self.new_noise).sqrt()
+        return LeaveOneOut(
+            values,
+            mean,
+            abs(self.scale) * std.numpy(),
+            taken,
+            ~taken & (not self.censored),
+        )
+
+    def columns(self, X: Array) -> Array:
+        """The transformed points, laid out for `sweep`."""
+        result = aligned_rows(X.shape[1], padded_width(len(X)))
+        # Pieces this small do not wake torch's threads, which would spin meanwhile.
+        step = max(2**15 // X.shape[1] - 1, 1)
+        for start in range(0, len(X), step):
+            piece = self.transform(torch.from_numpy(X[start : start + step])).numpy()
+            result[:, start : start + len(piece)] = piece.T
+        result[:, len(X) :] = result[:, :1]
+        return result
+
+    def swept(
+        self, columns: Array, stored: Array, kept: int, carry: Carry | None = None
+    ) -> tuple[Array, Array]:
+        """The moments at `columns`. The other arguments are those of `sweep`."""
+        args = self.factor, self.z, self.offset, self.scale, columns
+        mean, variance = sweep(*args, stored, kept, carry)
+        return self._with_trend(mean, columns), variance
+
+    def _with_trend(self, mean: Array, columns: Array) -> Array:
+        if self.slopes is not None:
+            mean += trend_at(columns.T, self.slopes, self.curvatures)
+        return mean
+
+    @functools.cached_property
+    def _weights(self) -> Array:
+        L, z = torch.from_numpy(self.factor.L), torch.from_numpy(self.z)
+        return (
+            self.scale
+            * torch.linalg.solve_triangular(L.T, z[:, None], upper=True)[:, 0].numpy()
+        )
+
+    def bulk_mean(self, X: Array) -> Array:
+        factor, columns = self.factor, self.columns(X)
+        mean = np.full((1, columns.shape[1]), self.offset)
+        rows = np.zeros(self.size, int)
+        own, ones = (factor.nu, 1.0, 0.0), np.ones(columns.shape[1])
+        add_kernel(mean, rows, factor.points(), columns, own, self._weights, ones)
+        return self._with_trend(mean[0], columns)[: len(X)]
+
+    def bulk_moments(self, X: Array) -> tuple[Array, Array]:
+        mean, variance = self.swept(self.columns(X), np.empty(0, np.intp), 0)
+        return mean[: len(X)], variance[: len(X)]

@@ -1,0 +1,97 @@
+"""The rows of V that a cache keeps, and which of them still hold."""
+
+import threading
+
+import numpy as np
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.memory import aligned_rows
+from botorch_glw._exceptions import UnsupportedModelError
+from botorch_glw.posteriors.exact._lookahead import SLOTS, Lookahead
+from botorch_glw.posteriors.exact._posterior import ExactPosterior
+from botorch_glw.posteriors.exact._sweep import Carry, padded_width
+
+_PAGE_ROWS = 8  # The store grows by whole pages, so no row is ever copied.
+
+
+class Rows:
+    """The moments of exact GPs at the points `X`, each from what the last one left."""
+
+    def __init__(self, X: Array) -> None:
+        self._X, self._width, self._lock = X, padded_width(len(X)), threading.RLock()
+        self._pages: list[Array] = []
+        self._addresses: list[int] = []
+        self._valid = 0  # How many rows are right for the `_last` posterior.
+        self._last: ExactPosterior | None = None
+        self._moments: tuple[Array, Array] | None = None  # Set once its sweep ended.
+        self._columns: tuple[object, Array] | None = None
+        self._sums = aligned_rows(2, self._width)
+        self._lookahead = Lookahead(self._width)
+
+    def transformed(self, posterior: ExactPosterior) -> Array:
+        """The points' `columns`. A new transform makes the rows stale."""
+        with self._lock:
+            if self._columns is None or self._columns[0] != posterior.transform_key:
+                self._valid, self._moments = 0, None
+                columns = posterior.columns(self._X)
+                if not np.isfinite(columns).all():
+                    raise UnsupportedModelError(
+                        "The input transform of `model` gives NaN at some `candidates`."
+                    )
+                self._columns = posterior.transform_key, columns
+            return self._columns[1]
+
+    def expect(self, scores: Array) -> None:
+        """The next run is likely to be the best by these, which go as the variance."""
+        with self._lock:
+            self._lookahead.scores = scores
+
+    def moments(self, posterior: ExactPosterior, max_bytes: int) -> tuple[Array, Array]:
+        """Arrays that are shared, and so must not be written to."""
+        with self._lock:
+            columns, last = self.transformed(posterior), self._last
+            if self._moments and last and _same_posterior(last, posterior):
+                return self._moments
+            allowed = max_bytes // (8 * self._width)
+            stored = self._reserve(posterior.size, allowed)
+            kept = min(
+                self._valid, posterior.factor.shared_rows(last.factor if last else None)
+            )
+            summed = bool(
+                self._moments and last and np.array_equal(last.z, posterior.z[:kept])
+            )
+            # Recorded first, so that an interrupted sweep leaves nothing wrong behind.
+            self._valid, self._last, self._moments = kept, posterior, None
+            carry = Carry(self._sums, summed)
+            self._lookahead.forget(kept)
+            if summed and posterior.size == kept + 1 <= allowed - SLOTS - _PAGE_ROWS:
+                carry = self._lookahead.plan(carry, posterior.factor, columns, self._at)
+            mean, variance = posterior.swept(columns, stored, kept, carry)
+            self._lookahead.record(carry, posterior.size)
+            self._valid, size = len(stored), len(self._X)
+            self._moments = mean[:size], variance[:size]
+            return self._moments
+
+    def _at(self, indices: Array) -> Array:
+        """The valid rows, at a few of the points."""
+        parts = [page.take(indices, axis=1) for page in self._pages]
+        return np.concatenate(parts)[: self._valid]
+
+    def _reserve(self, n: int, allowed: int) -> Array:
+        """The addresses of `n` rows, or of as many as are `allowed`."""
+        missing = min(n, allowed) - len(self._addresses)
+        if missing > 0:
+            count = min(max(missing, _PAGE_ROWS), allowed - len(self._addresses))
+            self._pages.append(page := aligned_rows(count, self._width))
+            self._addresses += [row.ctypes.data for row in page]
+        return np.array(self._addresses[:n], dtype=np.intp)
+
+
+def _same_posterior(a: ExactPosterior, b: ExactPosterior) -> bool:
+    return (
+        (a.offset, a.scale) == (b.offset, b.scale)
+        and np.array_equal(a.z, b.z)
+        and np.array_equal(a.slopes, b.slopes)  # type: ignore[arg-type]
+        and np.array_equal(a.curvatures, b.curvatures)  # type: ignore[arg-type]
+        and a.factor.shared_rows(b.factor) == len(a.z)
+    )

@@ -1,0 +1,196 @@
+"""The core of a `ResponseDistribution`: its numbers, on checked arrays."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.threads import fork_safe
+from botorch_glw.density._estimate import Density, density_of, shifted_densities
+from botorch_glw.posteriors._link import IDENTITY
+from botorch_glw.response._focus import Focus
+from botorch_glw.response.estimation._bands import Bands, Curve, knots_for
+from botorch_glw.response.estimation._calibration import Calibration
+from botorch_glw.response.estimation._density import FLOOR, CurveDensity
+from botorch_glw.response.estimation._draws import MeanSample, TailSample
+from botorch_glw.response.estimation._surrogate import SurrogateResponse
+from botorch_glw.response.estimation._tails import Tail
+
+LEAST_COUNT = 10  # Effective points in a tail; fewer leave an error above 30%.
+
+
+@dataclass
+class Notice:
+    """Whether the user knows that the noise is left out. Responses may share one."""
+
+    given: bool = False
+
+
+class Estimate:
+    """The distribution of `values` under `weights` that sum to 1.
+
+    A `sign` of 1 means the upper tail, and -1 the lower. With a surrogate, all is
+    computed for the Gaussian beneath its link, whose quantiles map to the response's.
+
+    Attributes:
+        kernel_density: The paper's estimate: that of the values.
+        surrogate: What the values came from, if they are a model's.
+        device: Where results belong.
+        focus: The question that plots show by default.
+    """
+
+    def __init__(
+        self,
+        values: Array,
+        weights: Array,
+        bandwidth: float | None,
+        surrogate: SurrogateResponse | None,
+        device: torch.device | None,
+    ) -> None:
+        self.values, self.weights, self._bandwidth = values, weights, bandwidth
+        self.surrogate, self.device = surrogate, device
+        self.link = IDENTITY if surrogate is None else surrogate.link
+        self.kernel_density = density_of(values, weights, bandwidth, FLOOR)
+        self.focus: Focus | None = None
+        self.notice = Notice()
+        self._only: float | None = None
+
+    def keep_kernel_density(self) -> None:
+        """Let `density` be the paper's, which needs no sample of the tails."""
+        self._bandwidth = self.kernel_density.bandwidth
+
+    @functools.cached_property
+    def density(self) -> Density | CurveDensity:
+        """The slope of the probabilities, unless a bandwidth asks for the paper's."""
+        if self.surrogate is None or self._bandwidth is not None:
+            return self.kernel_density
+        return CurveDensity(self.medians, self.link)
+
+    def bounding_densities(self) -> list[Density]:
+        """The paper's densities of mean + 2 std and mean - 2 std, for a surrogate."""
+        if self.surrogate is None:
+            return []
+        mean, variance = self.surrogate.mean, self.surrogate.variance
+        if self.link != IDENTITY:  # The same quantiles, of the response.
+            sides = [self.link(mean + a * np.sqrt(variance)) for a in (2, -2)]
+            width = max(self.kernel_density.bandwidth, 1e-4 * float(np.ptp(sides)))
+            return [density_of(side, self.weights, width, FLOOR) for side in sides]
+        # Wider only if the mean is all but constant, and the doubt is not.
+        width = max(self.kernel_density.bandwidth, 2e-4 * variance.max() ** 0.5)
+        return shifted_densities(mean, variance, self.weights, (2, -2), width, FLOOR)
+
+    def restrict(self, sample: TailSample, level: float) -> None:
+        """Before any query: answer quickly, from this sample, at one latent level."""
+        self.sample, self._only = sample, level
+
+    @functools.cached_property
+    def sample(self) -> MeanSample | None:
+        """The surrogate on the quadrature rule that the probabilities come from."""
+        return None if self.surrogate is None else self.surrogate.tail_sample()
+
+    @functools.cached_property
+    def pool(self) -> TailSample | None:
+        """The part of it on which the draws are made."""
+        return None if self.sample is None else fork_safe(self.sample.pool)
+
+    @functools.cached_property
+    def tails(self) -> dict[int, Tail]:
+        """Those of the values, or of the surrogate's mean."""
+        if (sample := self.sample) is None:
+            return Tail.both(self.values, self.weights)
+        return Tail.both(sample.mean, sample.weights)
+
+    @functools.cached_property
+    def calibration(self) -> Calibration:
+        """The surrogate's errors."""
+        source = self.surrogate
+        if source is None or source.scatters:  # Whose errors are mostly the scatter.
+            return Calibration(None, None, self.tails)
+        return Calibration(source.posterior, source.checked, self.tails)
+
+    @functools.cached_property
+    def _bands(self) -> Bands:
+        def draw() -> Bands:
+            sample = None if self.pool is None else self.calibration.by_place(self.pool)
+            levels = np.array(self.link.span())
+            if self._only is not None:
+                only = np.array(self._only)
+                levels = np.array(
+                    [only, *(self._across_jump(only, s) for s in (1, -1))]
+                )
+            knots = knots_for(self.tails, sample, levels, self._only is None)
+            return Bands(self.tails, sample, self.calibration.by_level, knots)
+
+        return fork_safe(draw)
+
+    @functools.cached_property
+    def medians(self) -> dict[int, Curve | Tail]:
+        """The estimate: in each tail, the posterior median of the probability."""
+        source = self.surrogate
+        if source is None or not (source.variance.any() and np.ptp(source.mean)):
+            return dict(self.tails)
+        return {sign: self._bands.curve(sign, 0.5) for sign in (1, -1)}
+
+    def probability(self, sign: int, y: Array) -> Array:
+        """The probability beyond each level."""
+        return self.medians[sign].probability(self.link.threshold(y))
+
+    def level(self, sign: int, p: Array) -> Array:
+        """The level with each probability beyond it."""
+        return self.link(self.medians[sign].level(p))
+
+    def _unsampled(self, sign: int, share: float) -> float:
+        """What may lie beyond any level unseen: past the sample, or the default box."""
+        cut = 0.0 if self.surrogate is None else self.surrogate.default_cut
+        return cut - math.log(share) * self.tails[sign].least_weight
+
+    def _across_jump(self, u: Array, direction: int) -> Array:
+        """`u`, moved to the far end of the bracket of a jump if it lies within that."""
+        checked = self.surrogate.checked if self.surrogate else None
+        if self.link.kind != "jump" or checked is None:
+            return u
+        low, high = checked.bracket()
+        return np.where((low <= u) & (u <= high), high if direction > 0 else low, u)
+
+    def drawn_band(self, sign: int, u: Array, share: float) -> tuple[Array, Array]:
+        """The probabilities beyond `u` with this share of draws below, and above."""
+        low = self._bands.curve(sign, share).probability(self._across_jump(u, sign))
+        return low, self._bands.curve(sign, 1 - share).probability(
+            self._across_jump(u, -sign)
+        )
+
+    def probability_band(self, sign: int, y: Array, level: float) -> Array:
+        """The ends of a central interval on `probability`."""
+        share, u, p = (1 - level) / 2, self.link.threshold(y), self.probability(sign, y)
+        low, high = self.drawn_band(sign, u, share)
+        low = low - self._unsampled(-sign, share) * low
+        high = high + self._unsampled(sign, share) * (1 - high)
+        # Only the estimate for a constant response, which is no median, can lie
+        # outside.
+        band = np.minimum(low, p).clip(0), np.maximum(high, p).clip(None, 1)
+        return np.where(np.isinf(y), p, band)
+
+    def level_band(self, sign: int, p: Array, level: float) -> Array:
+        """The ends of the levels whose `probability_band` holds `p`."""
+        share = (1 - level) / 2
+        more, less = (self._unsampled(s, share) for s in (sign, -sign))
+        rest = (p - more) / max(1 - more, 1e-300)
+        inner = self._bands.curve(sign, share).level(p / max(1 - less, 1e-300))
+        outer = np.where(
+            rest > 0, self._bands.curve(sign, 1 - share).level(rest), sign * np.inf
+        )
+        inner, outer = self._across_jump(inner, -sign), self._across_jump(outer, sign)
+        ends = np.sort([inner, self.medians[sign].level(p), outer], axis=0)[::2]
+        support = np.clip(ends, self.link.low, self.link.high)
+        return np.where(np.isinf(ends), support, self.link(np.nan_to_num(ends)))
+
+    def least_probability(self) -> float:
+        """The least that the box can resolve."""
+        return 3 * self.surrogate.truncation if self.surrogate else 0.0
+
+    def effective_count(self, sign: int, y: Array) -> Array:
+        """How many equally weighted points those beyond each level are worth."""
+        return self.tails[sign].effective_count(self.link.threshold(y))

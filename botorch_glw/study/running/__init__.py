@@ -1,0 +1,1 @@
+"""Evaluating the simulator: executors, timeouts and restarts."""

@@ -1,0 +1,99 @@
+"""How an evaluation ended, in the words that the file keeps."""
+
+import itertools
+import math
+from concurrent.futures import CancelledError, Future
+from typing import Any, NamedTuple
+
+from botorch_glw._checks import Array, as_tensor
+from botorch_glw._exceptions import InputError, StorageError, StudyError
+from botorch_glw.study._columns import Columns
+from botorch_glw.study.running._evaluation import NotANumber, Raised, as_result
+from botorch_glw.study.storage._store import NO_RESULT, Row
+
+# With no success on record, this many failures in one run mean a broken simulator.
+PATIENCE = 8
+_NOT_FINITE = "The simulator returned"
+_HOPELESS = "No evaluation has succeeded."
+
+
+class Outcome(NamedTuple):
+    """A response, or a failure of the simulator.
+
+    Attributes:
+        y: The outputs, or nothing if none were returned.
+        message: Why it is a failure, or None.
+        error: What to raise for that failure if nothing ever succeeds.
+    """
+
+    y: list[float]
+    message: str | None = None
+    error: BaseException | None = None
+
+
+def failure_message(y: list[float]) -> str | None:
+    """Why a run's outputs count as a failure, or None if any of them is finite."""
+    if any(map(math.isfinite, y)):
+        return None
+    return f"{_NOT_FINITE} {', '.join(map(str, y))}."
+
+
+def no_result(cause: str) -> Outcome:
+    """A failure that a result may yet replace."""
+    message = f"{NO_RESULT} {cause}."
+    return Outcome([], message, StudyError(f"{_HOPELESS} {message}"))
+
+
+def error_of(future: Future[Any]) -> BaseException | None:
+    """The exception of a finished future, if any."""
+    return (
+        CancelledError("it was cancelled") if future.cancelled() else future.exception()
+    )
+
+
+def outcome_of(future: Future[Any], x: Array, columns: Columns) -> Outcome:
+    """The outcome of a future that has a result, or an `Unsuccessful`."""
+    try:
+        y = as_result(future.result(), columns)
+    except NotANumber as error:
+        raise InputError(
+            f"`f` must return {columns.wanted}, but at {columns.point(x)} it "
+            f"returned {error}."
+        ) from None
+    except Raised as error:
+        message, trace, parcel = error.args
+        own = parcel.error
+        if own is None:
+            own = StudyError(f"{_HOPELESS} {message}")
+        if own.__traceback__ is None:
+            own.add_note(f"In the worker:\n{trace}")
+        return Outcome([], message, own)
+    if y is None:  # Not worded as a NaN is: a forgotten `return` is a false start.
+        cause = f"{_HOPELESS} `f` must return {columns.wanted}, but it returned None."
+        return Outcome([], "The result was None.", InputError(cause))
+    message = failure_message(y)
+    return Outcome(
+        y, message, StudyError(f"{_HOPELESS} {message}") if message else None
+    )
+
+
+def false_starts(rows: list[Row]) -> int:
+    """How many leading rows failed because the simulator was broken, not its inputs."""
+    raised = itertools.takewhile(
+        lambda row: (
+            row.state == "failed" and not (row.message or "").startswith(_NOT_FINITE)
+        ),
+        rows,
+    )
+    count = len(list(raised))
+    return count if count >= PATIENCE else 0
+
+
+def unstored(error: StorageError, X: Array, Y: Array) -> StorageError:
+    """`error`, carrying the results that it kept out of the file."""
+    carrier = StorageError(
+        f"{error} Not stored: X={X.tolist()}, Y={Y.tolist()}. They are also in this "
+        "error's `X` and `Y`: pass them to `tell` once the file can be written."
+    )
+    carrier.X, carrier.Y = as_tensor(X), as_tensor(Y)
+    return carrier

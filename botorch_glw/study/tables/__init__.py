@@ -1,0 +1,1 @@
+"""Reading what users tell a study, and writing its table."""

@@ -1,0 +1,143 @@
+"""The arguments of `Study.tell`, in any of their forms, as checked arrays."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_glw._checks import Array, as_array, as_column, as_points, is_pandas
+from botorch_glw._exceptions import InputError
+from botorch_glw.study._columns import Columns
+from botorch_glw.study.running._outcomes import failure_message
+from botorch_glw.study.tables._table import Table, is_table
+
+
+class Told(NamedTuple):
+    """Evaluations that have ended.
+
+    Attributes:
+        X: Their `n x d` inputs.
+        Y: Their `n x m` outputs, with NaN for each that has none.
+        messages: Why each failed, or None.
+        places: For a table of both `X` and `Y`, what a message calls each row.
+        listed: For such a table, whether each row's state shows it to be a study's.
+        Yvar: The known variances of `Y`, if any were given.
+    """
+
+    X: Array
+    Y: Array
+    messages: list[str | None]
+    places: list[str] | None = None
+    listed: Array | None = None
+    Yvar: Array | None = None
+
+
+def _table(value: Any, argument: str, columns: Columns) -> Table:
+    known = columns.x_labels + columns.y_labels + columns.note_labels
+    return Table(value, argument, known)
+
+
+def _require_inputs(X: Array, used: Array, table: Table, labels: list[str]) -> None:
+    for i, j in np.argwhere(~np.isfinite(X) & used[:, None])[:1]:
+        raise InputError(
+            f"{table.place(i, labels[j])} is empty or not finite. `X` must be finite "
+            "in every row that has a result."
+        )
+
+
+def _without_infinities(Y: Array) -> Array:
+    return np.where(np.isfinite(Y), Y, math.nan)
+
+
+def _read_whole(value: Any, columns: Columns) -> Told:
+    if not is_table(value):
+        raise InputError(
+            "`Y` is None, so `X` must be a table with the results in it, like "
+            "`study.table()`. For one failed point, pass `[None]` as `Y`."
+        )
+    table = _table(value, "X", columns)
+    numbers = table.numbers(columns.x_labels + columns.y_labels)
+    X, Y = np.hsplit(numbers, [columns.dim])
+    states, notes = map(table.texts, columns.note_labels)
+    state = np.array([text.casefold() for text in states], dtype=str)
+    used = ~np.isnan(Y).all(axis=1) | (state == "failed")
+    _require_inputs(X, used, table, columns.x_labels)
+    rows = np.flatnonzero(used).tolist()
+    causes = [failure_message(Y[i].tolist()) for i in rows]
+    return Told(
+        X[used],
+        _without_infinities(Y[used]),
+        [cause and (notes[i] or cause) for i, cause in zip(rows, causes, strict=True)],
+        [table.place(i) for i in rows],
+        np.isin(state[used], ("asked", "running", "done")),
+    )
+
+
+def _by_position(value: Any, named: bool, count: int) -> bool:
+    """Without names, a DataFrame of the right width is taken as an array is."""
+    return not named and is_pandas(value, "DataFrame") and value.shape[1] == count
+
+
+def _read_outputs(Y: Any, columns: Columns, rows: int) -> Array:
+    labels = columns.y_labels
+    if is_pandas(Y, "Series") and columns.width == 1:  # A column, whatever its index.
+        Y = Y.to_frame(labels[0]) if len(Y) == rows else Y
+    if is_table(Y):
+        plain = _by_position(Y, columns.outputs is not None, 1)
+        if plain and Y.dtypes.iloc[0].kind != "O":
+            Y = as_array(Y, "Y")
+        else:
+            Y = _table(Y, "Y", columns).numbers(None if plain else labels)
+    if columns.width == 1:
+        return as_column(Y, "Y", rows)[:, None]
+    if isinstance(Y, list | tuple) and len(Y) == rows:
+        Y = [[None] * len(labels) if row is None else row for row in Y]
+    values = as_array(Y, "Y")
+    flat = values.ndim == 1 and rows <= 1 and values.size == rows * len(labels)
+    if values.shape != (rows, len(labels)) and not flat:
+        raise InputError(
+            f"`Y` must have shape {rows} x {len(labels)}, for the rows of `X` and the "
+            f"outputs {labels}, but has shape {values.shape}."
+        )
+    return values.reshape(rows, len(labels))
+
+
+def _read_variances(Yvar: Any, columns: Columns, rows: int) -> Array:
+    if not is_table(Yvar) and as_array(Yvar, "Yvar").ndim == 0:
+        Yvar = np.full((rows, columns.width), Yvar)
+    try:
+        variances = _read_outputs(Yvar, columns, rows)
+    except InputError as error:
+        raise InputError(str(error).replace("`Y`", "`Yvar`")) from error
+    if ((variances < 0) | np.isinf(variances)).any():
+        raise InputError(
+            "`Yvar` holds variances, which cannot be negative or infinite."
+        )
+    return variances
+
+
+def read_told(X: Any, Y: Any, Yvar: Any, columns: Columns) -> Told:
+    """Check the arguments of `tell`. Rows of a table that say nothing are dropped."""
+    if Y is None and Yvar is not None:
+        raise InputError(
+            "`Yvar` needs `Y`: give the inputs and the results separately."
+        )
+    if Y is None:
+        return _read_whole(X, columns)
+    if is_table(X):
+        table, labels = _table(X, "X", columns), columns.x_labels
+        plain = _by_position(X, columns.names is not None, columns.dim)
+        points = table.numbers(None if plain else labels)
+        values = _read_outputs(Y, columns, len(points))
+        used = ~np.isnan(np.hstack([points, values])).all(axis=1)
+        _require_inputs(points, used, table, table.headers if plain else labels)
+    else:
+        points = as_points(X, "X", columns.dim, allow_empty=True)
+        values = _read_outputs(Y, columns, len(points))
+        used = np.ones(len(points), bool)
+    variances = (
+        None if Yvar is None else _read_variances(Yvar, columns, len(points))[used]
+    )
+    points, values = points[used], values[used]
+    messages = [failure_message(y) for y in values.tolist()]
+    return Told(points, _without_infinities(values), messages, Yvar=variances)
