@@ -38,8 +38,8 @@ def test_the_input_constructor_passes_every_option_on():
 
 
 def test_a_strategy_with_the_bound_is_saved_with_its_options(tmp_path):
-    rule = functools.partial(Bound, beta=1.0, maximize=False)
-    client = client_with(generation_strategy(P_X, acquisition=rule))
+    quadrature = functools.partial(Bound, beta=1.0, maximize=False)
+    client = client_with(generation_strategy(P_X, acquisition=quadrature))
     saved = reloaded(client, tmp_path)._generation_strategy.current_node.arguments
     assert saved["acquisition"].func is Bound
-    assert saved["acquisition"].keywords == rule.keywords
+    assert saved["acquisition"].keywords == quadrature.keywords

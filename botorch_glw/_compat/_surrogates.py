@@ -13,12 +13,12 @@ from botorch_glw.models._marginal_likelihood import Optimum
 from botorch_glw.models._record import Hyperparameters, ScatterFit
 from botorch_glw.models._surrogate import FitRecord
 from botorch_glw.posteriors._chunked import ChunkedPosterior
-from botorch_glw.posteriors._link import IDENTITY, Link
-from botorch_glw.posteriors._linked import LinkedPosterior
 from botorch_glw.posteriors._modules import ResponsePosterior
 from botorch_glw.posteriors._objective import ObjectivePosterior
 from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
+from botorch_glw.posteriors._warp import IDENTITY, Warp
+from botorch_glw.posteriors._warped import WarpedPosterior
 from botorch_glw.posteriors.exact._factor import Factor
 from botorch_glw.posteriors.exact._levels import LevelsPosterior
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
@@ -26,7 +26,7 @@ from botorch_glw.response._from_model import estimate_of
 from botorch_glw.response.estimation._estimate import Estimate
 
 _FITS = Level, LevelsRecord, InputMap, Optimum, Hyperparameters, ScatterFit, FitRecord
-for _kind in (*_FITS, Link):
+for _kind in (*_FITS, Warp):
     _kind.__module__ = "botorch_glw._pickles"
 
 _TODAYS: dict[str, type] = {
@@ -34,14 +34,19 @@ _TODAYS: dict[str, type] = {
     "ExactPosterior": ExactPosterior,
     "Factor": Factor,
     "LevelsPosterior": LevelsPosterior,
-    "LinkedPosterior": LinkedPosterior,
+    "LinkedPosterior": WarpedPosterior,
     "NoiseScale": NoiseScale,
     "ObjectivePosterior": ObjectivePosterior,
     "ScatterPosterior": ScatterPosterior,
 }
 NAMES = retired(*_TODAYS, "Estimate", "SurrogateResponse")
 NAMES |= retired("ScatterInputs", "ScatterQuadrature", "Doubt", "Tail")
-NAMES |= {kind.__name__: kind for kind in (*_FITS, Link)}
+NAMES |= {kind.__name__: kind for kind in (*_FITS, Warp)} | {"Link": Warp}
+_FIELDS = {
+    "link": "warp",
+    "stand_ins": "pseudo_observed",
+    "checked_level": "validated_level",
+}
 NAMES |= {  # Format 1, and a name that format 2 did not mean to keep.
     "ExactBelief": NAMES["ExactPosterior"],
     "ChunkedBelief": NAMES["ChunkedPosterior"],
@@ -57,13 +62,15 @@ def _revived(old: Any) -> Any:
         return tuple(map(_revived, old))
     if not isinstance(old, Retired):
         return old
-    new = object.__new__(_TODAYS[type(old).__name__])
-    vars(new).update({key: _revived(value) for key, value in vars(old).items()})
+    new: Any = object.__new__(_TODAYS[type(old).__name__])
+    vars(new).update(
+        {_FIELDS.get(key, key): _revived(value) for key, value in vars(old).items()}
+    )
     return new
 
 
-def earlier_response(state: dict[str, Any]) -> tuple[Estimate, dict[str, Any]]:
-    """The core of an old `ResponseDistribution`, and what to pickle for it."""
+def earlier_response(state: dict[str, Any]) -> Estimate:
+    """The core of an old `ResponseDistribution`, which has no model to store."""
     if "_core" not in state:  # Format 1.
         source = state["_surrogate"]
         if source is not None:
@@ -73,10 +80,12 @@ def earlier_response(state: dict[str, Any]) -> tuple[Estimate, dict[str, Any]]:
         state = {"_core": NAMES["Estimate"](*given, source, state["_device"], None)}
     values, weights, bandwidth, source, device, focus = state["_core"].args
     if source is None:
-        return Estimate(values, weights, bandwidth, None, device), state
-    latent, rule, _, _, samples, link = source.args
-    rule = getattr(rule, "base", rule)  # Without a random simulator's scatter.
-    posterior = LinkedPosterior(_revived(latent), _revived(link))
-    estimate = estimate_of(posterior, RowStore(rule, 0), rule, samples, bandwidth)
-    estimate.device, estimate.focus = device, focus
-    return estimate, state
+        estimate = Estimate(values, weights, bandwidth, None, device)
+    else:
+        latent, points, _, _, samples, warp = source.args
+        points = getattr(points, "base", points)  # Without a simulator's scatter.
+        posterior = WarpedPosterior(_revived(latent), _revived(warp))
+        store = RowStore(points, 0)
+        estimate = estimate_of(posterior, store, points, samples, bandwidth)
+    estimate.device, estimate.focus, estimate.given = device, focus, state
+    return estimate

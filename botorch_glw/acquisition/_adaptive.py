@@ -1,4 +1,4 @@
-"""The acquisition with nothing to tune: which rule serves which output."""
+"""The acquisition with nothing to tune: which criterion serves which output."""
 
 from __future__ import annotations  # So that help() shows aliases by name.
 
@@ -21,17 +21,17 @@ from botorch_glw.acquisition.adaptive._scatter_error import scatter_error
 from botorch_glw.acquisition.adaptive._surrogate import Surrogate
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import PosteriorCache
-from botorch_glw.posteriors._linked import split
 from botorch_glw.posteriors._objective import ObjectivePosterior, first_output
 from botorch_glw.posteriors._reading import fingerprint
 from botorch_glw.posteriors._row_store import includes_scatter
 from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.posteriors._warped import split
 from botorch_glw.response._focus import Focus, check_focus, is_a_number
 from botorch_glw.response.estimation._tails import Tail
 from botorch_glw.sampling._candidates import CandidateSet
 
 # A focused search spends one run in d + 2 on looking for regions that it has not seen,
-# and every other run once this share of the probability is all that is in doubt.
+# and every other run once this share of the probability is all that is in uncertainty.
 _SETTLED = 0.01
 _NEGLIGIBLE = 0.05  # It looks as far out as a region could add this share.
 
@@ -41,7 +41,8 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
 
     It draws functions from the posterior, takes the density of each, and asks at which
     x the response would explain most of their disagreement. It depends on the model and
-    the candidates alone, so it is reproducible. Its rule may improve between releases.
+    the candidates alone, so it is reproducible. Its criterion may improve between
+    releases.
 
     It maps `batch_shape x 1 x d` points to `batch_shape` values, and is differentiable.
     `optimize_acqf_mcdo` chooses from a shortlist of the candidates.
@@ -102,7 +103,7 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
                 "`focus` concerns one response, but `model` has "
                 f"{self.model.num_outputs} outputs. Give an `objective`."
             )
-        return check_focus(self.focus, self._rule)
+        return check_focus(self.focus, self._quadrature)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__({"_objectives": []} | state)  # Format 1 has none.
@@ -154,12 +155,14 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         constant = [output.constant for output in each]
         if all(constant) and (scores := largest_gap(each[0])):
             return scores
-        # Such results leave the model no doubt about what no run has seen.
+        # Such results leave the model no uncertainty about what no run has seen.
         blind = any(constant) or all(output.exact for output in each)
         if self.focus is not None and is_a_number(self.focus):
             limit = LimitState(surrogate, self.focus)
             period = (
-                2 if blind or limit.doubt < _SETTLED else min(self._rule.dim + 2, 12)
+                2
+                if blind or limit.uncertainty < _SETTLED
+                else min(self._quadrature.dim + 2, 12)
             )
             if turn % period == 1:
                 scores = largest_gap(
@@ -173,10 +176,10 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         )
 
     def _span(self, surrogate: Surrogate) -> tuple[float, float]:
-        """The latent levels that matter: those not clipped, in the focus's tail."""
-        first, last = surrogate.link.span()
+        """The latent levels that matter: those not censored, in the focus's tail."""
+        first, last = surrogate.warp.span()
         if self.focus is None:
             return first, last
-        median = Tail(surrogate.mean, self._rule.weights, 1).level(np.array(0.5))
+        median = Tail(surrogate.mean, self._quadrature.weights, 1).level(np.array(0.5))
         middle = float(median.clip(first, last))
         return (middle, last) if self.focus.tail == "upper" else (first, middle)

@@ -95,7 +95,7 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         self._posterior()  # A model that cannot serve is refused here, not later.
 
     @property
-    def _rule(self) -> Quadrature:
+    def _quadrature(self) -> Quadrature:
         return core_of(self._candidates)
 
     @property
@@ -119,7 +119,7 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         """Treat `m x d` points, or none, as observed at their posterior mean."""
         self.X_pending: Tensor | None = None  # type: ignore[assignment]
         if X_pending is not None:
-            dim = self._rule.dim
+            dim = self._quadrature.dim
             points = as_points(X_pending, "X_pending", dim, allow_empty=True)
             self.X_pending = as_tensor(points, dtype_and_device(self.model)[1])
 
@@ -194,7 +194,7 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
             if batch:
                 self._expect_updates()
             scores = self._scores(torch.from_numpy(pending))
-            X = self._rule.X
+            X = self._quadrature.X
             X = X if scores.added is None else np.vstack([X, scores.added])
             return Ranking(X, scores.ranking(), lambda i: self._value_at(scores, X, i))
 
@@ -214,7 +214,7 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
             `batch_shape` values, in float64 on the device of `X`. For `q x d`, the one
             sum of the points' values, each with those before it pending.
         """
-        dim = self._rule.dim
+        dim = self._quadrature.dim
         if not isinstance(X, Tensor):
             X = as_tensor(as_array(X, "X"))
         batch = X.ndim == 2 and X.shape[1] == dim and 1 < len(X) <= _LARGEST_BATCH

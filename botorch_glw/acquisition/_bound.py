@@ -96,20 +96,26 @@ class LikelihoodWeightedUpperConfidenceBound(CandidateAcquisition):
     def _build(
         self, posterior: ScalarPosterior, mean: Array, variance: Array
     ) -> Scores:
-        rule, (beta, alpha, t, maximize) = self._rule, self._parameters_key()
+        quadrature, (beta, alpha, t, maximize) = (
+            self._quadrature,
+            self._parameters_key(),
+        )
         sign, shifts = 1.0 if maximize else -1.0, (0.0, alpha, -alpha)
         weight = LikelihoodWeight(
-            mean, variance, rule.weights, shifts, t, self._bandwidth
+            mean, variance, quadrature.weights, shifts, t, self._bandwidth
         )
         rarity, log_unit = weight.times(np.ones(len(mean)))
-        w, log_limit = rarity * rule.p_x, math.log(_HEADROOM * rarity.max()) + log_unit
-        average = float(np.einsum("i,i", rule.weights, w))  # Not BLAS's threads.
-        log_average = math.log(average) + log_unit + rule.log_peak
+        w, log_limit = (
+            rarity * quadrature.p_x,
+            math.log(_HEADROOM * rarity.max()) + log_unit,
+        )
+        average = float(np.einsum("i,i", quadrature.weights, w))  # Not BLAS's threads.
+        log_average = math.log(average) + log_unit + quadrature.log_peak
         scores = sign * mean + np.sqrt(beta * variance) * (w / average)
 
         def value(X: Tensor) -> Tensor:
             m, v = posterior.moments(X)
-            log_w = rule.log_p_x_at(X) + weight.log(m, v).clamp_max(log_limit)
+            log_w = quadrature.log_p_x_at(X) + weight.log(m, v).clamp_max(log_limit)
             bonus = safe_sqrt(v) * (log_w - log_average).exp()
             return sign * m + math.sqrt(beta) * bonus
 

@@ -63,7 +63,7 @@ class GeneralizedLikelihoodWeighted(WeightedVariance):
 
     def _weight(self, mean: Array, variance: Array) -> LikelihoodWeight:
         alpha, t = self._parameters_key()
-        weights = self._rule.weights
+        weights = self._quadrature.weights
         return LikelihoodWeight(
             mean, variance, weights, (0.0, alpha, -alpha), t, self._bandwidth
         )

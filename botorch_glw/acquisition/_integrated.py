@@ -30,8 +30,8 @@ class IntegratedLikelihoodWeighted(GeneralizedLikelihoodWeighted):
     def _build(
         self, posterior: ScalarPosterior, mean: Array, variance: Array
     ) -> Scores:
-        weight, X = self._weight(mean, variance), self._rule.X
-        weights, log_unit = weight.times(self._rule.weights)
+        weight, X = self._weight(mean, variance), self._quadrature.X
+        weights, log_unit = weight.times(self._quadrature.weights)
         integrand = weights * np.maximum(variance, 1e-200)
         nodes, factors = thin(integrand, _NODES)
         covariance = posterior.covariance_with(torch.from_numpy(X[nodes]))

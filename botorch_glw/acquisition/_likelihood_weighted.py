@@ -17,22 +17,24 @@ class WeightedVariance(CandidateAcquisition):
     """var(x) p_x(x) times a `LikelihoodWeight`: the form that LW and GLW share."""
 
     def _weight(self, mean: Array, variance: Array) -> LikelihoodWeight:
-        weights = self._rule.weights
+        weights = self._quadrature.weights
         return LikelihoodWeight(mean, variance, weights, (0.0,), 1.0, self._bandwidth)
 
     def _build(
         self, posterior: ScalarPosterior, mean: Array, variance: Array
     ) -> Scores:
-        rule, weight = self._rule, self._weight(mean, variance)
+        quadrature, weight = self._quadrature, self._weight(mean, variance)
 
         def log_value(X: Tensor) -> Tensor:
             m, v = posterior.moments(X)
-            log_p_x = rule.log_p_x_at(X).clamp_min(rule.log_peak - _DEEPEST)
+            log_p_x = quadrature.log_p_x_at(X).clamp_min(quadrature.log_peak - _DEEPEST)
             return safe_log(v) + log_p_x + weight.log(m, v)
 
-        scores, log_unit = weight.times(rule.p_x, by_variance=True)
+        scores, log_unit = weight.times(quadrature.p_x, by_variance=True)
         self._store.rows.expect(scores)
-        return Scores(lambda: scores, log_value, log_unit=rule.log_peak + log_unit)
+        return Scores(
+            lambda: scores, log_value, log_unit=quadrature.log_peak + log_unit
+        )
 
 
 class LikelihoodWeighted(WeightedVariance):

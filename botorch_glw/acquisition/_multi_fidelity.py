@@ -98,19 +98,19 @@ class MultiFidelityLikelihoodWeighted(GeneralizedLikelihoodWeighted):
         X_pending: TensorLike | None = None,
     ) -> None:
         """The arguments are described with the class."""
-        self._costs, rule = _as_costs(costs), quadrature_of(candidates)
-        if rule.fixed:
+        self._costs, quadrature = _as_costs(costs), quadrature_of(candidates)
+        if quadrature.fixed:
             raise InputError(
                 "`candidates` must come without `with_fixed_features`: the acquisition "
                 "adds the fidelity's column itself. Give other constants in `p_x`."
             )
-        self._check_levels(model, rule.dim)
-        if isinstance(cache, PosteriorCache) and not core_of(cache).rule.fixed:
+        self._check_levels(model, quadrature.dim)
+        if isinstance(cache, PosteriorCache) and not core_of(cache).quadrature.fixed:
             cache_for(candidates, cache)
             cache = None  # Its rows are for points without a fidelity.
         super().__init__(
             model,
-            candidates.with_fixed_features({rule.dim: max(self._costs)}),
+            candidates.with_fixed_features({quadrature.dim: max(self._costs)}),
             alpha,
             t,
             cache=cache,
@@ -157,8 +157,8 @@ class MultiFidelityLikelihoodWeighted(GeneralizedLikelihoodWeighted):
     def _build(
         self, posterior: ScalarPosterior, mean: Array, variance: Array
     ) -> Scores:
-        X, rule = self._rule.X, self._rule
-        weights, log_unit = self._weight(mean, variance).times(rule.weights)
+        X, quadrature = self._quadrature.X, self._quadrature
+        weights, log_unit = self._weight(mean, variance).times(quadrature.weights)
         integrand = weights * variance.clip(1e-200)
         nodes, factors = thin(integrand, _NODES)
         masses = torch.from_numpy(factors * weights[nodes])
@@ -166,8 +166,8 @@ class MultiFidelityLikelihoodWeighted(GeneralizedLikelihoodWeighted):
 
         def log_value(X: Tensor) -> Tensor:
             cost = self._cost(X[:, -1], "X")
-            doubt = posterior.moments(X)[1] + posterior.noise(X)
-            fall = safe_log(with_target(X).square() @ masses) - safe_log(doubt)
+            uncertainty = posterior.moments(X)[1] + posterior.noise(X)
+            fall = safe_log(with_target(X).square() @ masses) - safe_log(uncertainty)
             return fall + log_unit - cost.log()
 
         cheaper = _at_each(X[nodes], list(self._costs)[:-1])
@@ -175,15 +175,15 @@ class MultiFidelityLikelihoodWeighted(GeneralizedLikelihoodWeighted):
 
     def _scorer(self) -> Scorer:
         # Within a wrapper, MCDO evaluates these points: all candidates at all levels.
-        rule, levels = self._rule, list(self._costs)
-        bounds = rule.bounds.copy()
+        quadrature, levels = self._quadrature, list(self._costs)
+        bounds = quadrature.bounds.copy()
         bounds[0, -1], count = levels[0], len(levels)
         choices = dataclasses.replace(
-            rule,
-            X=_at_each(rule.X, levels),
-            weights=np.tile(rule.weights / count, count),
-            log_density=np.tile(rule.log_density, count),
-            p_x=np.tile(rule.p_x, count),
+            quadrature,
+            X=_at_each(quadrature.X, levels),
+            weights=np.tile(quadrature.weights / count, count),
+            log_density=np.tile(quadrature.log_density, count),
+            p_x=np.tile(quadrature.p_x, count),
             bounds=bounds,
             inputs=None,
         )

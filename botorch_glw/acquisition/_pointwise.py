@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -17,6 +18,7 @@ from botorch_glw._facade import wrap
 from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.acquisition._scores import Scores, without_nan
 from botorch_glw.posteriors._base import ScalarPosterior
+from botorch_glw.posteriors._reading import dtype_and_device, training_inputs
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._from_model import estimate_of
 
@@ -76,13 +78,20 @@ class PointwiseAcquisitionFunction(CandidateAcquisition):
     def _build(
         self, posterior: ScalarPosterior, mean: Array, variance: Array
     ) -> Scores:
-        rule, model, bandwidth = self._rule, self.model, self._bandwidth
-        store = self._store
+        quadrature, store, bandwidth = self._quadrature, self._store, self._bandwidth
+        given: dict[str, Any] = {
+            "model": self.model,
+            "candidates": self._candidates,
+            "posterior_transform": self.posterior_transform,
+        }
 
         @functools.cache
         def response() -> ResponseDistribution:
-            estimate = estimate_of(model, posterior, rule, store, bandwidth)
+            samples = training_inputs(given["model"], quadrature.dim)
+            estimate = estimate_of(posterior, store, quadrature, samples, bandwidth)
+            estimate.device = dtype_and_device(given["model"])[1]
             estimate.keep_kernel_density()
+            estimate.given = given | {"bandwidth": estimate.kernel_density.bandwidth}
             return wrap(ResponseDistribution, estimate)
 
         this = weakref.ref(self)  # A cycle would keep a private cache's rows alive.
@@ -101,14 +110,16 @@ class PointwiseAcquisitionFunction(CandidateAcquisition):
             for start in range(0, len(mean), _PIECE):
                 rows = slice(start, start + _PIECE)
                 # Copies, which the formula may overwrite.
-                pieces = (as_tensor(a[rows]) for a in (mean, variance, rule.log_p_x))
+                pieces = (
+                    as_tensor(a[rows]) for a in (mean, variance, quadrature.log_p_x)
+                )
                 values[rows] = score(*pieces).numpy()
             return without_nan(values)
 
         def value(X: Tensor) -> Tensor:
             m, v = posterior.moments(X)
             # The floor keeps the gradient of a square root finite at a sample.
-            return score(m, v.clamp_min(1e-300), rule.log_p_x_at(X))
+            return score(m, v.clamp_min(1e-300), quadrature.log_p_x_at(X))
 
         return _FormulaScores(
             lambda: fork_safe(ranking), value, log=False, response=response

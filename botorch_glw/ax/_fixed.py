@@ -20,10 +20,10 @@ _CHOICES = 4096  # Each is scored through `forward`, without the cache.
 
 
 def read_fixed(
-    parameters: Mapping[str, Any], rule: Quadrature, passed: Mapping[str, Any]
+    parameters: Mapping[str, Any], quadrature: Quadrature, passed: Mapping[str, Any]
 ) -> dict[int, float]:
     """The fixed values by column. `passed` are Ax's own, which are not inputs."""
-    fixed, names = {}, list(rule.names or ())
+    fixed, names = {}, list(quadrature.names or ())
     for name, given in parameters.items():
         label = f"fixed_parameters[{name!r}]"
         if name in passed:
@@ -33,12 +33,12 @@ def read_fixed(
         if name not in names:
             raise InputError(f"`fixed_parameters` has {name!r}, not one of {names}.")
         column = names.index(name)
-        value, (lower, upper) = as_array(given, label), rule.bounds[:, column]
+        value, (lower, upper) = as_array(given, label), quadrature.bounds[:, column]
         if value.size != 1 or not lower <= value.item() <= upper:
             raise InputError(
                 f"`{label}` must be a number in [{lower:g}, {upper:g}], not {given!r}."
             )
-        if (allowed := rule.values(column)) is not None and value not in allowed:
+        if (allowed := quadrature.values(column)) is not None and value not in allowed:
             raise InputError(
                 f"`{label}` must be a value that `p_x` can take, not {given!r}."
             )
@@ -61,9 +61,9 @@ def propose_fixed(planner: Planner, trials: Trials, fixed: dict[int, float]) -> 
         return box[0]
     if not results.suffice:
         return pinned(planner.propose(1, *trials))[0]
-    rule = core_of(candidates)
-    keep = np.random.default_rng(len(X)).permutation(len(rule.X)) < _CHOICES
-    choices = dataclasses.replace(rule.subset(keep), X=pinned(rule.X[keep]))
+    quadrature = core_of(candidates)
+    keep = np.random.default_rng(len(X)).permutation(len(quadrature.X)) < _CHOICES
+    choices = dataclasses.replace(quadrature.subset(keep), X=pinned(quadrature.X[keep]))
     if len(failed):
         choices = choices.subset(is_safe(choices.X, candidates, X, failed))
     acqf, _ = planner.acquisition(results, failed, held)

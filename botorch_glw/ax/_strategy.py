@@ -101,8 +101,8 @@ class TailNode(ExternalGenerationNode):
         self._follow(experiment)
         features = options.get("fixed_features")
         parameters = {} if features is None else features.parameters
-        rule = core_of(self._own.planner.candidates)
-        self._own.fixed = read_fixed(parameters, rule, self._own.space.passed)
+        quadrature = core_of(self._own.planner.candidates)
+        self._own.fixed = read_fixed(parameters, quadrature, self._own.space.passed)
         # Trials are read from their states. Only this call's picks are not yet trials.
         picks = {
             metric: [arm for arm in arms if arm.trial_index is None]

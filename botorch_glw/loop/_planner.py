@@ -175,8 +175,8 @@ class Planner:
         for j, member in enumerate(getattr(model, "models", [model])):
             if looks_random(record := record_of(member)):
                 sizes = np.nan_to_num(abs(results.Y[:, j]))
-                wild = record.data[list(record.fit.wild), -1]
-                sizes[np.isin(results.Y[:, j], wild)] = 0
+                outliers = record.data[list(record.fit.outliers), -1]
+                sizes[np.isin(results.Y[:, j], outliers)] = 0
                 return results.X[sizes.argmax()]
         return None
 
@@ -222,7 +222,8 @@ class Planner:
         if len(failed):
             candidates = safe_candidates(candidates, X, failed)
             cache = PosteriorCache(candidates)
-        # An output stays in doubt where it is missing, and would draw every run there.
+        # An output stays in uncertainty where it is missing, and would draw every run
+        # there.
         held = as_tensor(np.vstack([pending, X[np.isnan(Y).any(axis=1)]]))
         acqf = self._acquisition(
             self.fit(results), candidates, cache=cache, X_pending=held, **self._goals

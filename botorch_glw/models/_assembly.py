@@ -20,16 +20,16 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from botorch_glw._checks import Array
-from botorch_glw.models._learning import stand_ins
+from botorch_glw.models._learning import pseudo_observed
 from botorch_glw.models._marginal_likelihood import Optimum, floored_noise
 from botorch_glw.models._record import Hyperparameters, ScatterFit, in_logs
-from botorch_glw.posteriors._link import IDENTITY
 from botorch_glw.posteriors._modules import (
     InputScales,
     ResponseScale,
     ScatterLikelihood,
     SiteLikelihood,
 )
+from botorch_glw.posteriors._warp import IDENTITY
 from botorch_glw.posteriors.exact._trend import QuadraticMean
 
 
@@ -53,9 +53,9 @@ def _input_transform(fit: Hyperparameters) -> InputTransform:
 
 def _outcome_transform(fit: Hyperparameters) -> Standardize:
     # The default `min_stdv` would leave a response of 1e-11 unscaled.
-    plain = fit.link == IDENTITY and fit.best.slopes is None
+    plain = fit.warp == IDENTITY and fit.best.slopes is None
     transform = (
-        Standardize(m=1, min_stdv=1e-150) if plain else ResponseScale(fit.link, 1e-150)
+        Standardize(m=1, min_stdv=1e-150) if plain else ResponseScale(fit.warp, 1e-150)
     )
     gap = fit.scale / math.sqrt(2)
     Standardize.forward(transform, torch.tensor([[-gap], [gap]], dtype=torch.double))
@@ -104,7 +104,7 @@ def assemble(
     base.raw_lengthscale = _raw(np.exp(best.theta[None, :dim]))
     kernel = ScaleKernel(base)
     kernel.raw_outputscale = _raw(best.variance)
-    inputs, (latent, extra) = _input_transform(fit), stand_ins(X, y, fit)
+    inputs, (latent, extra) = _input_transform(fit), pseudo_observed(X, y, fit)
 
     likelihood: GaussianLikelihood | FixedNoiseGaussianLikelihood
     if isinstance(noise, np.ndarray) and fit.scatter is None:
@@ -113,7 +113,7 @@ def assemble(
             torch.ones(len(y), dtype=torch.double)
         )
         stated = floored_noise(
-            noise / (fit.scale * fit.link.slope(y)) ** 2, best.variance
+            noise / (fit.scale * fit.warp.slope(y)) ** 2, best.variance
         )
         likelihood.noise_covar.noise = torch.from_numpy(stated)
     else:

@@ -1,7 +1,7 @@
 """Results that only bound the GP: a response clipped at an end, or only 0 or 1.
 
-Expectation propagation replaces each by a noisy stand-in, its site, which leaves an
-exact GP with nearly the right posterior.
+Expectation propagation replaces each by a noisy pseudo-observation, its site, which
+leaves an exact GP with nearly the right posterior.
 """
 
 import dataclasses
@@ -13,10 +13,10 @@ from scipy import linalg, special
 from scipy.linalg import blas
 
 from botorch_glw._checks import Array
-from botorch_glw.models._links import JUMP_COST, pattern_search
 from botorch_glw.models._marginal_likelihood import NUGGET
 from botorch_glw.models._record import Hyperparameters, prior
-from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.models._warps import JUMP_COST, pattern_search
+from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.posteriors.exact._posterior import EXACT_TREND
 
 _LEAST_TIES = 3
@@ -25,24 +25,24 @@ UNINFORMATIVE = 1e8  # The noise of a site that says nothing, over the GP's vari
 _SOFTNESS = 1e-8  # The variance of a bound itself, over the GP's.
 
 
-def find_clip(X: Array, y: Array) -> Link:
-    """A link that clips where different inputs give the very same extreme result."""
+def find_clip(X: Array, y: Array) -> Warp:
+    """A warp that clips where different inputs give the very same extreme result."""
     distinct = np.unique(np.c_[X, y], axis=0)[:, -1]
     values, counts = np.unique(distinct, return_counts=True)
     if len(values) < 2 or counts.max() < _LEAST_TIES:
         return IDENTITY
     if len(values) == 2 and counts.min() > 1:
-        return Link("step", low=values[0], high=values[1])
+        return Warp("step", low=values[0], high=values[1])
     # Ties inside the range too mean a rounded response, or a symmetry.
     low, high = counts[[0, -1]] >= max(_LEAST_TIES, 3 * counts[1:-1].max(initial=0))
-    return Link(
+    return Warp(
         low=values[0] if low else -math.inf, high=values[-1] if high else math.inf
     )
 
 
-def sides(link: Link, y: Array) -> Array:
+def sides(warp: Warp, y: Array) -> Array:
     """1 where the GP is only known to be above a bound, -1 below, and otherwise 0."""
-    return (y >= link.high) * 1.0 - (y <= link.low)
+    return (y >= warp.high) * 1.0 - (y <= warp.low)
 
 
 def _propagate(
@@ -86,11 +86,11 @@ def sites(
     X: Array, y: Array, fit: Hyperparameters, sweeps: int = _SWEEPS
 ) -> tuple[Array, Array, float]:
     """The values and added noises that stand for `y`, and minus the log evidence."""
-    link, (mean, K) = fit.link, prior(X, fit)
-    side, std = sides(link, y), fit.scale * math.sqrt(fit.best.variance)
+    warp, (mean, K) = fit.warp, prior(X, fit)
+    side, std = sides(warp, y), fit.scale * math.sqrt(fit.best.variance)
     seen, bound = side == 0, side != 0
-    ends = np.full(len(y), (link.low + link.high) / 2) if link.kind == "step" else y
-    u, K = link.inverse(ends), K / std**2
+    ends = np.full(len(y), (warp.low + warp.high) / 2) if warp.kind == "step" else y
+    u, K = warp.inverse(ends), K / std**2
     gaps = (u - mean) / std
     L = linalg.cholesky(K[np.ix_(seen, seen)], lower=True)
     solved = linalg.solve_triangular(
@@ -102,9 +102,9 @@ def sites(
         margin, cov * np.outer(side, side), sweeps
     )
     cost = (
-        z @ z / 2 + np.log(std * L.diagonal() * link.slope(y[seen])).sum() - log_chance
+        z @ z / 2 + np.log(std * L.diagonal() * warp.slope(y[seen])).sum() - log_chance
     )
-    if link.kind == "step":
+    if warp.kind == "step":
         # Signs leave the amplitude so loose that Gaussian draws would flip it. Any
         # amplitude gives the same signs, so one value may be fixed.
         deepest = margin.argmax()
@@ -119,7 +119,7 @@ def with_bounds(X: Array, y: Array, starts: list[Hyperparameters]) -> Hyperparam
     """The start that explains all results best, once rescaled to suit the bounds."""
 
     def rescaled(fit: Hyperparameters, steps: Array) -> Hyperparameters:
-        best, factor = fit.best, math.exp(2 * steps[1] * (fit.link.kind != "step"))
+        best, factor = fit.best, math.exp(2 * steps[1] * (fit.warp.kind != "step"))
         best = dataclasses.replace(
             best,
             theta=best.theta + steps[0],
@@ -146,7 +146,7 @@ def with_bounds(X: Array, y: Array, starts: list[Hyperparameters]) -> Hyperparam
             steps = pattern_search(functools.partial(cost, fit), steps, 1.0, 0.4)
         found.append(
             (
-                cost(fit, steps) + JUMP_COST * (fit.link.kind == "jump"),
+                cost(fit, steps) + JUMP_COST * (fit.warp.kind == "jump"),
                 rescaled(fit, steps),
             )
         )

@@ -19,7 +19,7 @@ from botorch_glw.models._record import KERNELS
 from botorch_glw.posteriors.exact._kernels import correlation, decay_rate
 
 # Priors, in standardized units. A level often has only a few runs, which a multiple and
-# a constant fit exactly, so these decide how much doubt is left.
+# a constant fit exactly, so these decide how much uncertainty is left.
 CONSTANT = 4.0  # The variance of the difference's constant.
 _LOG_VARIANCE, _VARIANCE_STD = math.log(0.3), 2.5
 _LENGTH_STD = 1.5
@@ -95,7 +95,7 @@ class DifferenceLikelihood:
         self._stds = np.append(np.full(self._dim, _LENGTH_STD), _VARIANCE_STD)
 
     def evaluate(self, theta: Array, nu: float) -> tuple[float, Array]:
-        """Minus the log posterior, with rho's own doubt counted, and its gradient."""
+        """Minus the log posterior, with rho integrated out, and its gradient."""
         n, d, below = len(self._y), self._dim, self._below
         rates, variance, rho = np.exp(-2 * theta[:d]), math.exp(theta[d]), theta[d + 1]
         r2 = (rates @ self._gaps).reshape(n, n)
@@ -172,8 +172,8 @@ def fit_difference(
     """The results of `DifferenceLikelihood.maximize`, and the variance of the slopes.
 
     Some multiple always fits a few runs by chance. If it were believed, it would hide
-    the doubt, and draw the budget to a level that tells nothing. So rho is 0 until the
-    runs show clearly that it is not.
+    the uncertainty, and draw the budget to a level that tells nothing. So rho is 0
+    until the runs show clearly that it is not.
 
     Raises:
         LinAlgError: If no covariance can be factorized.

@@ -63,11 +63,15 @@ class LevelsRecord:
     setting: tuple[type, bool]
 
 
-def without_fidelity(points: Array, rule: Quadrature | None) -> Array:
+def without_fidelity(points: Array, quadrature: Quadrature | None) -> Array:
     """The inputs proper, checked against the candidates."""
     dim = points.shape[1] - 1
-    if not dim or (rule is not None and rule.dim != dim):
-        inputs = "the inputs" if rule is None else f"the {rule.dim} of `candidates`"
+    if not dim or (quadrature is not None and quadrature.dim != dim):
+        inputs = (
+            "the inputs"
+            if quadrature is None
+            else f"the {quadrature.dim} of `candidates`"
+        )
         raise InputError(
             f"With `fidelity=True`, the columns of `X` must be {inputs} and then the "
             f"fidelity, but it has {dim + 1}. `bounds` and `candidates` have no column "
@@ -102,7 +106,7 @@ def _widened(scales: Hyperparameters, target: Level) -> Hyperparameters:
     box, logs = np.c_[scales.box, [0.0, 1.0]], np.append(scales.logs, False)
     unused = Optimum(0.0, 2.5, np.zeros(dim), 0.0, 1.0, NUGGET)
     units = target.centre, target.scale
-    return Hyperparameters(box, logs, *units, unused, {}, inputs, scales.link)
+    return Hyperparameters(box, logs, *units, unused, {}, inputs, scales.warp)
 
 
 def _assemble(runs: Runs, fidelities: Array, record: LevelsRecord) -> SingleTaskGP:
@@ -146,13 +150,13 @@ def fit_fidelities(
     y: Array,
     noise: Array | float | None,
     box: Array,
-    rule: Quadrature | None,
+    quadrature: Quadrature | None,
     previous: Model | None,
 ) -> SingleTaskGP:
     """`fit_surrogate(fidelity=True)`, on checked arguments."""
     fidelities, level = _levels_in(points[:, -1])
     runs = Runs(points[:, :-1], y, noise, level, box)
-    data, setting = np.column_stack([points, y]), (type(noise), rule is not None)
+    data, setting = np.column_stack([points, y]), (type(noise), quadrature is not None)
     plain = default_hyperparameters(y, box)
     new = LevelsRecord(plain, default_levels(runs), {}, 0, runs.counts, data, setting)
     old, lowest = _earlier(previous, new), None
@@ -162,7 +166,7 @@ def fit_fidelities(
         if (
             len(y) < GROWTH * old.size
             and np.array_equal(data[: len(old.data)], old.data)
-            and (rule is None or np.array_equal(box, old.scales.box))
+            and (quadrature is None or np.array_equal(box, old.scales.box))
         ):
             model = _assemble(runs, fidelities, new)
             found = read_levels(model)
@@ -174,7 +178,7 @@ def fit_fidelities(
     try:
         with serial_blas():
             if lowest is None:
-                proposed = propose_scales(runs, rule, old.proposed if old else {})
+                proposed = propose_scales(runs, quadrature, old.proposed if old else {})
                 scales, levels = choose_scales(runs, list(proposed.values()))
                 chosen = scales, levels, proposed, len(y)
                 new = LevelsRecord(*chosen, runs.counts, data, setting)

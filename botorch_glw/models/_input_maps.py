@@ -8,7 +8,7 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw.sampling._quadrature import Quadrature
 
-RAW, LOG, TAMED = 0, 1, 2
+RAW, LOG, ASINH = 0, 1, 2
 _LEAST_RATIO = 1.5  # Over a narrower range, a logarithm is all but linear.
 _HEAVY = 30.0  # An input whose range is this many interquartile ranges may be tamed.
 _RIDGE = 0.05  # Inputs whose correlation has a smaller eigenvalue may be whitened.
@@ -62,12 +62,15 @@ class InputOptions:
         allowed: For each input, its choices.
     """
 
-    def __init__(self, rule: Quadrature, X: Array, box: Array) -> None:
-        picked, factors = thin(rule.weights, 2048)
-        self._points, self._weights = rule.X[picked], rule.weights[picked] * factors
+    def __init__(self, quadrature: Quadrature, X: Array, box: Array) -> None:
+        picked, factors = thin(quadrature.weights, 2048)
+        self._points, self._weights = (
+            quadrature.X[picked],
+            quadrature.weights[picked] * factors,
+        )
         self._box = box
-        low = np.minimum(rule.X.min(axis=0), X.min(axis=0))
-        high = np.maximum(rule.X.max(axis=0), X.max(axis=0))
+        low = np.minimum(quadrature.X.min(axis=0), X.min(axis=0))
+        high = np.maximum(quadrature.X.max(axis=0), X.max(axis=0))
         self._ends = np.stack([low, high])
         first, median, third = np.quantile(
             self._points,
@@ -82,8 +85,8 @@ class InputOptions:
         heavy = (third > first) & (high - low > _HEAVY * (third - first))
         heavy |= one_sided & (far > 4 * abs(median)) & (near < abs(median) / 30)
         self.allowed = [
-            [RAW, *[LOG] * log, *[TAMED] * tamed]
-            for log, tamed in zip(signed.tolist(), heavy.tolist(), strict=True)
+            [RAW, *[LOG] * log, *[ASINH] * asinh]
+            for log, asinh in zip(signed.tolist(), heavy.tolist(), strict=True)
         ]
         zero = np.zeros(len(low))
         self._centres = np.stack([zero, zero, np.where(one_sided, 0.0, median)])
@@ -94,7 +97,7 @@ class InputOptions:
         """All inputs raw, all in logs and all tamed, and whitened too on a ridge."""
         rows = dict.fromkeys(
             tuple(next(c for c in order if c in allowed) for allowed in self.allowed)
-            for order in ((RAW,), (LOG, TAMED, RAW), (TAMED, LOG, RAW))
+            for order in ((RAW,), (LOG, ASINH, RAW), (ASINH, LOG, RAW))
         )
         whitened = (self.build(choices, True) for choices in rows)
         return [self.build(c, False) for c in rows] + [

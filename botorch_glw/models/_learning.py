@@ -17,7 +17,6 @@ from botorch_glw.models._censoring import (
     with_bounds,
 )
 from botorch_glw.models._input_maps import InputOptions
-from botorch_glw.models._links import across
 from botorch_glw.models._marginal_likelihood import NUGGET, Optimum
 from botorch_glw.models._record import (
     Hyperparameters,
@@ -26,7 +25,8 @@ from botorch_glw.models._record import (
     prior,
 )
 from botorch_glw.models._scales import select_scales
-from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.models._warps import across
+from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.sampling._quadrature import Quadrature
 
 _MOST_WILD = 3
@@ -37,21 +37,21 @@ _SUSPECT = (
 _WILD = 25.0  # A wild one is this many deviations from what the others predict.
 
 
-def clip_of(X: Array, y: Array, noise: Array | float | None) -> Link:
+def clip_of(X: Array, y: Array, noise: Array | float | None) -> Warp:
     """The clip that the results show. Noisy ones show none."""
     return find_clip(X, y) if isinstance(noise, float) else IDENTITY
 
 
-def stand_ins(X: Array, y: Array, fit: Hyperparameters) -> tuple[Array, Array]:
+def pseudo_observed(X: Array, y: Array, fit: Hyperparameters) -> tuple[Array, Array]:
     """The GP's value for each result, and the noise that makes up for a made-up one."""
-    if not (fit.link.clipped or fit.wild):
-        return fit.link.inverse(y), np.zeros(len(y))
+    if not (fit.warp.censored or fit.outliers):
+        return fit.warp.inverse(y), np.zeros(len(y))
     with serial_blas():
-        if fit.link.clipped:
+        if fit.warp.censored:
             return sites(X, y, fit)[:2]
-        u, extra, wild = fit.link.inverse(y), np.zeros(len(y)), list(fit.wild)
-        u[wild], covariance = prior(X[wild], fit)
-    extra[wild] = UNINFORMATIVE * covariance.diagonal()
+        u, extra, outliers = fit.warp.inverse(y), np.zeros(len(y)), list(fit.outliers)
+        u[outliers], covariance = prior(X[outliers], fit)
+    extra[outliers] = UNINFORMATIVE * covariance.diagonal()
     return u, extra
 
 
@@ -63,7 +63,7 @@ def _predicted(
     factor = linalg.cho_factor(K[np.ix_(rest, rest)])
     weights = linalg.cho_solve(factor, K[rest][:, rows])
     variance = K[rows, rows] - (K[rest][:, rows] * weights).sum(axis=0)
-    gaps = fit.link.inverse(y[rest]) - mean[rest]
+    gaps = fit.warp.inverse(y[rest]) - mean[rest]
     return mean[rows] + gaps @ weights, np.sqrt(variance.clip(NUGGET * K[0, 0]))
 
 
@@ -82,7 +82,7 @@ def _suspects(
             rows.update(order[:count].tolist())
     mean, K = prior(X, fit)
     precision = linalg.cho_solve(linalg.cho_factor(K), np.eye(len(y)))
-    errors = precision @ (fit.link.inverse(y) - mean) / np.sqrt(precision.diagonal())
+    errors = precision @ (fit.warp.inverse(y) - mean) / np.sqrt(precision.diagonal())
     if not rows and abs(errors).max() > _SUSPECT:
         rows.add(int(abs(errors).argmax()))
     return sorted(rows)[:_MOST_WILD]
@@ -95,14 +95,14 @@ def _are_wild(X: Array, y: Array, fit: Hyperparameters, rows: list[int]) -> Arra
     Otherwise it may be the first sign of a mode that the other runs have not met.
     """
     mean, std = _predicted(X, y, fit, rows)
-    u, U = fit.link.inverse(y), model_inputs(X, fit)
+    u, U = fit.warp.inverse(y), model_inputs(X, fit)
     distances = cdist(U, U)
     np.fill_diagonal(distances, np.inf)
     nearest = distances.min(axis=1)
     gross = _is_gross(y[rows], np.delete(y, rows)) & _is_gross(
         u[rows], np.delete(u, rows)
     )
-    close = (nearest[rows] < 0.3 * np.median(nearest)) & (fit.link.kind != "jump")
+    close = (nearest[rows] < 0.3 * np.median(nearest)) & (fit.warp.kind != "jump")
     close &= abs(u[rows] - mean) > 0.1 * np.ptp(np.delete(u, rows))
     alone = ~np.isin(distances[rows].argmin(axis=1), rows)
     return (abs(u[rows] - mean) > _WILD * std) & (gross | close) & alone
@@ -111,7 +111,7 @@ def _are_wild(X: Array, y: Array, fit: Hyperparameters, rows: list[int]) -> Arra
 def _censored(
     X: Array,
     y: Array,
-    clip: Link,
+    clip: Warp,
     box: Array,
     options: InputOptions,
     earlier: Hyperparameters | None,
@@ -123,9 +123,9 @@ def _censored(
         Hyperparameters(
             *(box, np.zeros(dim, bool), float(np.mean(ends)), float(np.ptp(y))),
             Optimum(0.0, nu, np.full(dim, math.log(dim**0.5)), 0.0, 1.0, NUGGET),
-            rivals={},
+            warm_starts={},
             inputs=inputs,
-            link=clip,
+            warp=clip,
         )
         for inputs in options.starts()[:2]
         for nu in (math.inf, 2.5)
@@ -134,16 +134,16 @@ def _censored(
         fit = select_scales(
             X[seen], y[seen], 0.0, box, options, earlier, np.array(ends)
         )[0]
-        link = dataclasses.replace(fit.link, low=clip.low, high=clip.high)
-        starts.append(dataclasses.replace(fit, link=link))
+        warp = dataclasses.replace(fit.warp, low=clip.low, high=clip.high)
+        starts.append(dataclasses.replace(fit, warp=warp))
         gap = abs(y[seen] - ends[0]).min() / np.ptp(y)
         if (
-            fit.link == IDENTITY and len(ends) == 1 and gap > 0.15
+            fit.warp == IDENTITY and len(ends) == 1 and gap > 0.15
         ):  # A jump to the clip.
             jump = across(*sorted([ends[0], y[seen][abs(y[seen] - ends[0]).argmin()]]))
-            link = dataclasses.replace(jump, low=clip.low, high=clip.high)
-            centre = float(link.inverse(np.array(fit.centre)))
-            starts.append(dataclasses.replace(fit, link=link, centre=centre))
+            warp = dataclasses.replace(jump, low=clip.low, high=clip.high)
+            centre = float(warp.inverse(np.array(fit.centre)))
+            starts.append(dataclasses.replace(fit, warp=warp, centre=centre))
     return with_bounds(X, y, starts)
 
 
@@ -152,7 +152,7 @@ def learn(
     y: Array,
     noise: Array | float | None,
     box: Array,
-    rule: Quadrature,
+    quadrature: Quadrature,
     earlier: Hyperparameters | None,
 ) -> Hyperparameters:
     """Hyperparameters with scales, a clip if the results show one, and the wild ones.
@@ -161,13 +161,13 @@ def learn(
         LinAlgError: If no covariance can be factorized.
     """
     with serial_blas():
-        options, clip = InputOptions(rule, X, box), clip_of(X, y, noise)
-        if clip.clipped:
+        options, clip = InputOptions(quadrature, X, box), clip_of(X, y, noise)
+        if clip.censored:
             return _censored(X, y, clip, box, options, earlier)
         fit, cost = select_scales(X, y, noise, box, options, earlier)
         if isinstance(noise, np.ndarray) or len(y) < X.shape[1] + 2 * _MOST_WILD + 2:
             return fit
-        known = tuple(i for i in earlier.wild if i < len(y)) if earlier else ()
+        known = tuple(i for i in earlier.outliers if i < len(y)) if earlier else ()
         rows = _suspects(X, y, fit, known)
         while rows:
             rest = np.setdiff1d(np.arange(len(y)), rows)
@@ -176,12 +176,12 @@ def learn(
             without, less = select_scales(
                 X[rest], y[rest], noise, box, options, earlier
             )
-            wild = _are_wild(X, y, without, rows)
-            if wild.all():
-                # A wild result may be any run, of any size. The rest must gain clearly.
+            outliers = _are_wild(X, y, without, rows)
+            if outliers.all():
+                # An outlier may be any run, of any size. The rest must gain clearly.
                 size = abs(y[rows] - np.median(y)) + np.ptp(y[rest])
                 if less + np.log(1e3 * len(y) * size).sum() + 0.25 * len(y) < cost:
-                    return dataclasses.replace(without, wild=tuple(rows))
+                    return dataclasses.replace(without, outliers=tuple(rows))
                 break
-            rows = np.array(rows)[wild].tolist()
+            rows = np.array(rows)[outliers].tolist()
         return fit

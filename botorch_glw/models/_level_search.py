@@ -16,7 +16,6 @@ from scipy import linalg
 from botorch_glw._checks import Array
 from botorch_glw.models._difference import CONSTANT, Below, Level, fit_difference
 from botorch_glw.models._input_maps import InputOptions
-from botorch_glw.models._links import holds
 from botorch_glw.models._marginal_likelihood import MarginalLikelihood, floored_noise
 from botorch_glw.models._record import (
     GRID,
@@ -28,8 +27,9 @@ from botorch_glw.models._record import (
     select,
 )
 from botorch_glw.models._scales import select_scales
+from botorch_glw.models._warps import holds
 from botorch_glw.posteriors._level_parts import LevelKernel
-from botorch_glw.posteriors._link import IDENTITY
+from botorch_glw.posteriors._warp import IDENTITY
 from botorch_glw.posteriors.exact._level_loop import level_covariance
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -68,11 +68,11 @@ class Runs:
 
     def on(self, scales: Hyperparameters) -> "Runs":
         """As the GP sees them."""
-        noise, link = self.noise, scales.link
+        noise, warp = self.noise, scales.warp
         if isinstance(noise, np.ndarray):
-            noise = noise / link.slope(self.y) ** 2
+            noise = noise / warp.slope(self.y) ** 2
         U = model_inputs(self.X, scales)
-        return Runs(U, link.inverse(self.y), noise, self.level, self.box)
+        return Runs(U, warp.inverse(self.y), noise, self.level, self.box)
 
     def standardized(self, centre: float, scale: float) -> "Runs":
         """Rounded, so that other units give the very same hyperparameters."""
@@ -190,19 +190,21 @@ def fit_upwards(
         if is_constant(own.y):
             level, cost = _undecided(own, levels[-1] if i else None), 0.0
         else:
-            level, cost = _next(latent, levels) if i else _lowest(own, scales.rivals)
+            level, cost = (
+                _next(latent, levels) if i else _lowest(own, scales.warm_starts)
+            )
             cost += len(own.y) * math.log(level.scale)
-            cost += np.log(scales.link.slope(runs.y[runs.level == i])).sum()
+            cost += np.log(scales.warp.slope(runs.y[runs.level == i])).sum()
         levels.append(level)
     return levels, cost
 
 
 def propose_scales(
-    runs: Runs, rule: Quadrature | None, earlier: dict[int, Hyperparameters]
+    runs: Runs, quadrature: Quadrature | None, earlier: dict[int, Hyperparameters]
 ) -> dict[int, Hyperparameters]:
     """What each level with enough runs would choose alone, by the level's index."""
     found = {}
-    options = None if rule is None else InputOptions(rule, runs.X, runs.box)
+    options = None if quadrature is None else InputOptions(quadrature, runs.X, runs.box)
     for i in np.flatnonzero(runs.counts >= runs.X.shape[1] + 3).tolist():
         own = runs.at(runs.level == i)
         if is_constant(own.y):
@@ -218,7 +220,7 @@ def propose_scales(
 
 def suits(scales: Hyperparameters, runs: Runs) -> bool:
     """Whether the runs of all levels can be put on these scales."""
-    return bool((runs.X[:, scales.logs] > 0).all()) and holds(scales.link, runs.y)
+    return bool((runs.X[:, scales.logs] > 0).all()) and holds(scales.warp, runs.y)
 
 
 def choose_scales(
@@ -229,15 +231,15 @@ def choose_scales(
     Raises:
         LinAlgError: If a covariance cannot be factorized.
     """
-    plain = [dataclasses.replace(scales, link=IDENTITY) for scales in proposed]
+    plain = [dataclasses.replace(scales, warp=IDENTITY) for scales in proposed]
     options: dict[object, Hyperparameters] = {}
     for scales in (*plain, *proposed, default_hyperparameters(runs.y, runs.box)):
         inputs = scales.inputs.key if scales.inputs else (tuple(scales.logs), False)
         # Each level would jump between values of its own.
-        if scales.link.kind != "jump" and suits(scales, runs):
-            options.setdefault((inputs, scales.link), scales)
+        if scales.warp.kind != "jump" and suits(scales, runs):
+            options.setdefault((inputs, scales.warp), scales)
     margin, trials = _LINK + _LINK_EACH_RUN * runs.counts[-1], []
     for scales in options.values():
         levels, cost = fit_upwards(runs, scales, [])
-        trials.append((cost + margin * (scales.link != IDENTITY), scales, levels))
+        trials.append((cost + margin * (scales.warp != IDENTITY), scales, levels))
     return min(trials, key=lambda trial: round(trial[0], 2))[1:]

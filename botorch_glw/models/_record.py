@@ -10,7 +10,7 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.threads import serial_blas
 from botorch_glw.models._input_maps import InputMap
 from botorch_glw.models._marginal_likelihood import NUGGET, MarginalLikelihood, Optimum
-from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.posteriors.exact._kernels import correlation
 from botorch_glw.posteriors.exact._trend import trend_at
 
@@ -53,8 +53,8 @@ class Hyperparameters:
         best: The chosen kernel and its hyperparameters.
         rivals: The optimum of each kernel tried, from which the next fit starts.
         inputs: Learned scales of the inputs, which replace `box` and `logs`.
-        link: From the GP to the response. `centre` and `scale` are of the GP.
-        wild: The rows whose results are set aside.
+        warp: From the GP to the response. `centre` and `scale` are of the GP.
+        outliers: The rows whose results are set aside.
         scatter: That of a random simulator.
     """
 
@@ -63,11 +63,15 @@ class Hyperparameters:
     centre: float
     scale: float
     best: Optimum
-    rivals: dict[float, Array]
+    warm_starts: dict[float, Array]
     inputs: InputMap | None = None
-    link: Link = IDENTITY
-    wild: tuple[int, ...] = ()
+    warp: Warp = IDENTITY
+    outliers: tuple[int, ...] = ()
     scatter: ScatterFit | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        names = {"link": "warp", "wild": "outliers", "rivals": "warm_starts"}
+        vars(self).update({names.get(key, key): value for key, value in state.items()})
 
 
 def in_logs(X: Array, logs: Array) -> Array:
@@ -93,7 +97,7 @@ def covariance(best: Optimum, A: Array, B: Array) -> Array:
 
 
 def prior(X: Array, fit: Hyperparameters) -> tuple[Array, Array]:
-    """The GP's mean and covariance at `X`, with its noise, before the link."""
+    """The GP's mean and covariance at `X`, with its noise, before the warp."""
     best, U = fit.best, model_inputs(X, fit)
     mean = best.mean + trend_at(U, best.slopes, best.curvatures)
     K = covariance(best, U, U)
@@ -139,7 +143,7 @@ def select(
     lowest = np.minimum(box[0], X.min(axis=0))
     eligible = (lowest > 0) & (box[1] > _LOG_RATIO * box[0])
     logs = eligible & (earlier is not None and earlier.logs)
-    warm = {} if earlier is None else earlier.rivals
+    warm = {} if earlier is None else earlier.warm_starts
 
     def likelihood(logs: Array) -> MarginalLikelihood:
         lower, upper = in_logs(box, logs)
@@ -164,5 +168,5 @@ def select(
             other = likelihood(flipped).maximize(best.nu, best.theta)
             if other is not None and other.cost < best.cost:
                 logs, best = flipped, other
-    rivals = {optimum.nu: optimum.theta for optimum, _ in (*found, (best, logs))}
-    return Hyperparameters(box, logs, centre, scale, best, rivals)
+    warm_starts = {optimum.nu: optimum.theta for optimum, _ in (*found, (best, logs))}
+    return Hyperparameters(box, logs, centre, scale, best, warm_starts)

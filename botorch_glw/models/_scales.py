@@ -7,14 +7,14 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw.models._input_maps import InputOptions
-from botorch_glw.models._links import holds, link_options
 from botorch_glw.models._record import (
     Hyperparameters,
     enough_rows,
     is_constant,
 )
 from botorch_glw.models._variants import Search, Trial, Variant, cheapest
-from botorch_glw.posteriors._link import IDENTITY
+from botorch_glw.models._warps import holds, warp_options
+from botorch_glw.posteriors._warp import IDENTITY
 from botorch_glw.posteriors.exact._trend import pooling_of
 from botorch_glw.sampling._design import MANY_INPUTS
 
@@ -40,10 +40,10 @@ def _variant_of(
     if fit is None or fit.inputs is None:
         return None
     choices, dim = fit.inputs.choices, len(fit.logs)
-    link = dataclasses.replace(fit.link, low=-math.inf, high=math.inf)
+    warp = dataclasses.replace(fit.warp, low=-math.inf, high=math.inf)
     if any(c not in own for c, own in zip(choices, options.allowed, strict=True)):
         return None
-    if link.kind == "step" or not holds(link, search.reach):
+    if warp.kind == "step" or not holds(warp, search.reach):
         return None
     trend = (
         None
@@ -51,7 +51,7 @@ def _variant_of(
         else pooling_of(fit.best.curvatures, dim).shape[1]
     )
     inputs = options.build(choices, fit.inputs.whitened)
-    return Variant(inputs, link, trend if trend in _trends(n, dim) else None)
+    return Variant(inputs, warp, trend if trend in _trends(n, dim) else None)
 
 
 def _searched(
@@ -63,7 +63,7 @@ def _searched(
 ) -> tuple[list[Trial], Trial]:
     """The finalists with each kernel, and the best of them once refined."""
     (n, dim), maps = X.shape, options.starts()
-    warm = {} if earlier is None else earlier.rivals
+    warm = {} if earlier is None else earlier.warm_starts
     finalists, favourite = [Variant(maps[0], IDENTITY, None)], None
     if earlier and (own := _variant_of(earlier, options, search, n)):
         inputs = {m.key: m for m in (own.inputs, *maps)}[own.inputs.key]
@@ -72,12 +72,12 @@ def _searched(
         favourite = finalists[-1], earlier.best.nu
     screened = []
     for inputs in maps:
-        links = link_options(inputs(X), y) if n >= dim + 3 else [IDENTITY]
+        warps = warp_options(inputs(X), y) if n >= dim + 3 else [IDENTITY]
         variants = [
-            Variant(inputs, link, trend)
-            for link in links
+            Variant(inputs, warp, trend)
+            for warp in warps
             for trend in _trends(n, dim)
-            if holds(link, search.reach)
+            if holds(warp, search.reach)
         ]
         screened += [search.trial(v, 2.5, warm.get(2.5), "starts") for v in variants]
     screened.sort(key=lambda trial: round(trial.cost, 2))
@@ -100,7 +100,7 @@ def select_scales(
 
     Every variant is tried at a few hyperparameters. The best of them, the earlier one
     and the plain one are then fitted with each kernel. Of very many runs, some choose
-    the variant. The link must also hold `ends`.
+    the variant. The warp must also hold `ends`.
 
     Raises:
         LinAlgError: If no covariance can be factorized.
@@ -119,22 +119,22 @@ def select_scales(
         same = earlier and earlier.inputs and earlier.inputs.key == chosen.inputs.key
         start = (
             earlier
-            if earlier and same and earlier.link.kind == chosen.link.kind
+            if earlier and same and earlier.warp.kind == chosen.warp.kind
             else pilot
         )
-        fitted = search.race([chosen], start.rivals, (chosen, start.best.nu))
+        fitted = search.race([chosen], start.warm_starts, (chosen, start.best.nu))
         won = cheapest(fitted)
     if not won.cost < 1e9:
         raise np.linalg.LinAlgError("no kernel gave an invertible covariance")
     leading = cheapest(fitted).variant
-    rivals = {
+    warm_starts = {
         t.best.nu: t.best.theta
         for t in (*fitted, won)
         if t is won or t.variant == leading
     }
     fit = Hyperparameters(
-        *(box, np.zeros(dim, bool), won.centre, won.scale, won.best, rivals),
+        *(box, np.zeros(dim, bool), won.centre, won.scale, won.best, warm_starts),
         inputs=won.variant.inputs,
-        link=won.variant.link,
+        warp=won.variant.warp,
     )
     return fit, won.cost

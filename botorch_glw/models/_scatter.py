@@ -14,14 +14,14 @@ from scipy import linalg, optimize
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import serial_blas
 from botorch_glw.models._input_maps import InputMap, InputOptions
-from botorch_glw.models._links import holds
 from botorch_glw.models._marginal_likelihood import NUGGET, MarginalLikelihood, Optimum
 from botorch_glw.models._record import GRID, Hyperparameters, ScatterFit, covariance
-from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.models._warps import holds
 from botorch_glw.posteriors._shape import Shape
+from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.sampling._quadrature import Quadrature
 
-# Least kernel variances. At 0 a GP would have no doubt even about its constant.
+# Least kernel variances. At 0 a GP would have no uncertainty even about its constant.
 _LEAST_VARIANCE = 0.25
 _SHAPE_PRIOR = np.array([1.0, 0.15])  # The deviations of its parameters.
 _LOG_ABS, _LOG_ABS_VARIANCE = -0.635, 1.234  # The moments of log |z| for a normal z.
@@ -118,39 +118,39 @@ def _fit_shape(errors: Array, shares: Array) -> tuple[Array, Array]:
     return best, _SHAPE_PRIOR[:, None] * axes / np.sqrt(values.clip(1))
 
 
-def _standardized(y: Array, link: Link) -> tuple[Array, float, float]:
-    u = link.inverse(y)
+def _standardized(y: Array, warp: Warp) -> tuple[Array, float, float]:
+    u = warp.inverse(y)
     centre, scale = u.mean(), u.std(ddof=1)
     return np.round((u - centre) / scale / GRID) * GRID, centre, scale
 
 
 def _scales(
     X: Array, y: Array, options: InputOptions
-) -> tuple[InputMap, Link, Optimum]:
+) -> tuple[InputMap, Warp, Optimum]:
     """The scales on which one size of scatter, for all inputs, explains the most."""
-    links = [IDENTITY, *(Link("exp", scale=s * float(np.ptp(y))) for s in (1, -1))]
+    warps = [IDENTITY, *(Warp("exp", scale=s * float(np.ptp(y))) for s in (1, -1))]
     found = []
     for inputs in options.starts():
         likelihood = MarginalLikelihood(inputs(X), y, None)
-        for link in (link for link in links if holds(link, y)):
-            values, _, scale = _standardized(y, link)
+        for warp in (warp for warp in warps if holds(warp, y)):
+            values, _, scale = _standardized(y, warp)
             if best := likelihood.of(values, None, None).maximize(2.5, None):
-                cost = best.cost + np.log(scale * link.slope(y)).sum()
-                cost += _LINK_COST * (link != IDENTITY) + len(inputs.bent) / 2
-                found.append((round(cost, 3), inputs, link, best))
+                cost = best.cost + np.log(scale * warp.slope(y)).sum()
+                cost += _LINK_COST * (warp != IDENTITY) + len(inputs.bent) / 2
+                found.append((round(cost, 3), inputs, warp, best))
     if not found:
         raise np.linalg.LinAlgError("no kernel gave an invertible covariance")
     return min(found, key=lambda trial: trial[0])[1:]
 
 
 def _measurement(
-    noise: Array | float | None, y: Array, link: Link, scale: float
+    noise: Array | float | None, y: Array, warp: Warp, scale: float
 ) -> Array:
-    return np.asarray((0.0 if noise is None else noise) / (scale * link.slope(y)) ** 2)
+    return np.asarray((0.0 if noise is None else noise) / (scale * warp.slope(y)) ** 2)
 
 
 def learn_scatter(
-    X: Array, y: Array, noise: Array | float | None, box: Array, rule: Quadrature
+    X: Array, y: Array, noise: Array | float | None, box: Array, quadrature: Quadrature
 ) -> Hyperparameters:
     """The fit, where `noise` is a measurement error beside the scatter.
 
@@ -158,15 +158,15 @@ def learn_scatter(
         LinAlgError: If no covariance can be factorized.
     """
     with serial_blas():
-        inputs, link, start = _scales(X, y, InputOptions(rule, X, box))
-        U, (values, centre, scale) = inputs(X), _standardized(y, link)
-        stated = _measurement(noise, y, link, scale)
+        inputs, warp, start = _scales(X, y, InputOptions(quadrature, X, box))
+        U, (values, centre, scale) = inputs(X), _standardized(y, warp)
+        stated = _measurement(noise, y, warp, scale)
         shape = Shape(np.zeros(2))
         size = None
         mean = _Regression(start, U, values, np.full(len(y), start.noise))
         for turn in range(2):
-            errors, doubt = mean.errors()
-            other = doubt + stated
+            errors, uncertainty = mean.errors()
+            other = uncertainty + stated
             if size is None:  # Logarithms give a start that no wide range can upset.
                 logs = np.log(abs(errors) + 1e-3 * errors.std() + 1e-12) - _LOG_ABS
                 size = _fitted(
@@ -201,7 +201,7 @@ def learn_scatter(
     best = dataclasses.replace(mean.best, noise=NUGGET * mean.best.variance)
     logs = np.zeros(X.shape[1], bool)
     return Hyperparameters(
-        box, logs, centre, scale, best, {}, inputs, link, (), scatter
+        box, logs, centre, scale, best, {}, inputs, warp, (), scatter
     )
 
 
@@ -214,16 +214,18 @@ def extended(
         return fit
     assert fit.inputs is not None
     U, new = fit.inputs(X), slice(len(old.noise), None)
-    values = (fit.link.inverse(y) - fit.centre) / fit.scale
+    values = (fit.warp.inverse(y) - fit.centre) / fit.scale
     with serial_blas():
         cross = covariance(old.best, U[new], U[: new.start])
         log_std = (old.best.mean + cross @ old.weights).clip(_LEAST_LOG_STD)
-        stated = _measurement(noise, y, fit.link, fit.scale)[new]
+        stated = _measurement(noise, y, fit.warp, fit.scale)[new]
         total = np.append(old.noise, np.exp(2 * log_std) + stated)
-        errors, doubt = (
+        errors, uncertainty = (
             a[new] for a in _Regression(fit.best, U, values, total).errors()
         )
-        added = _evidence(errors, doubt + stated, log_std, Shape(old.shape).moment(4))
+        added = _evidence(
+            errors, uncertainty + stated, log_std, Shape(old.shape).moment(4)
+        )
         targets, variances = np.hstack([(old.targets, old.variances), added])
         weights = _Regression(old.best, U, targets, variances).weights()
     scatter = dataclasses.replace(

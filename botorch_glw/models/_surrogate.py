@@ -28,7 +28,6 @@ from botorch_glw.models._assembly import assemble
 from botorch_glw.models._fidelity import fit_fidelities, without_fidelity
 from botorch_glw.models._learning import clip_of, learn
 from botorch_glw.models._limits import check_inputs, check_runs
-from botorch_glw.models._links import holds
 from botorch_glw.models._record import (
     GROWTH,
     SURPRISE,
@@ -38,6 +37,7 @@ from botorch_glw.models._record import (
     select,
 )
 from botorch_glw.models._scatter import extended, learn_scatter
+from botorch_glw.models._warps import holds
 from botorch_glw.posteriors._reading import RECORD
 from botorch_glw.posteriors.exact._fast_path import read_exact
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
@@ -123,13 +123,13 @@ def _suits(
     if fit.inputs is None:
         return bool((X[:, fit.logs] > 0).all())
     if fit.scatter is not None:
-        return holds(fit.link, y) and len(y) >= len(fit.scatter.noise)
-    link, clip = fit.link, clip_of(X, y, noise)
+        return holds(fit.warp, y) and len(y) >= len(fit.scatter.noise)
+    warp, clip = fit.warp, clip_of(X, y, noise)
     return (
-        max(fit.wild, default=0) < len(y)
-        and holds(link, np.delete(y, fit.wild))
-        and (link.low, link.high) == (clip.low, clip.high)
-        and (link.kind == "step") == (clip.kind == "step")
+        max(fit.outliers, default=0) < len(y)
+        and holds(warp, np.delete(y, fit.outliers))
+        and (warp.low, warp.high) == (clip.low, clip.high)
+        and (warp.kind == "step") == (clip.kind == "step")
     )
 
 
@@ -242,18 +242,18 @@ def fit_surrogate(
         )
     if stochastic and candidates is None:
         raise InputError("`stochastic=True` needs `candidates`, to learn its scales.")
-    rule = None if candidates is None else quadrature_of(candidates)
-    inputs = without_fidelity(points, rule) if fidelity else points
-    if rule is not None:
-        as_points(inputs, "X", rule.dim)
-        bounds = rule.bounds if bounds is None else bounds
+    quadrature = None if candidates is None else quadrature_of(candidates)
+    inputs = without_fidelity(points, quadrature) if fidelity else points
+    if quadrature is not None:
+        as_points(inputs, "X", quadrature.dim)
+        bounds = quadrature.bounds if bounds is None else bounds
     variances, box = _as_noise(noise, len(y)), _as_box(bounds, inputs)
     if fidelity:
-        levels = fit_fidelities(points, y, variances, box, rule, previous)
+        levels = fit_fidelities(points, y, variances, box, quadrature, previous)
         return levels.to(X.device) if isinstance(X, Tensor) else levels
     old = _earlier(previous, points.shape[1], type(variances))
     if old is not None and (
-        (old.fit.inputs is None) != (rule is None)
+        (old.fit.inputs is None) != (quadrature is None)
         or (old.fit.scatter is None) == stochastic
     ):
         old = None
@@ -286,12 +286,12 @@ def fit_surrogate(
         return build(default_hyperparameters(y, box), 0)[0]
     try:
         start = old.fit if old else None
-        if rule is None:
+        if quadrature is None:
             fit = select(points, y, variances, box, start)
         elif stochastic:
-            fit = learn_scatter(points, y, variances, box, rule)
+            fit = learn_scatter(points, y, variances, box, quadrature)
         else:
-            fit = learn(points, y, variances, box, rule, start)
+            fit = learn(points, y, variances, box, quadrature, start)
     except (ArithmeticError, ValueError, RuntimeError) as error:
         earlier = old.fit if old and usable and old.fitted_size else None
         warnings.warn(

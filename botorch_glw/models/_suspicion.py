@@ -20,10 +20,10 @@ def looks_random(record: FitRecord) -> bool:
     """
     fit, X, y = record.fit, record.data[:, :-1], record.data[:, -1]
     stale = record.fitted_size < max(len(y), 2 * X.shape[1] + _LEAST_RUNS)
-    if stale or fit.link.clipped or fit.best.variance < _LEAST_SHARE:
+    if stale or fit.warp.censored or fit.best.variance < _LEAST_SHARE:
         return False
-    U, values = model_inputs(X, fit), (fit.link.inverse(y) - fit.centre) / fit.scale
-    rows = np.setdiff1d(enough_rows(*X.shape), fit.wild)
+    U, values = model_inputs(X, fit), (fit.warp.inverse(y) - fit.centre) / fit.scale
+    rows = np.setdiff1d(enough_rows(*X.shape), fit.outliers)
     U, values = U[rows], values[rows]
     basis = terms(U, pooling_of(fit.best.curvatures, U.shape[1]))
     trend = None if fit.best.slopes is None else 10.0, basis

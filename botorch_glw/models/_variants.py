@@ -8,17 +8,17 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw.models._input_maps import InputMap, InputOptions
-from botorch_glw.models._links import JUMP_COST, holds, is_tunable, tuned
 from botorch_glw.models._marginal_likelihood import NUGGET, MarginalLikelihood, Optimum
 from botorch_glw.models._record import (
     GRID,
     KERNELS,
 )
-from botorch_glw.posteriors._link import IDENTITY, Link
+from botorch_glw.models._warps import JUMP_COST, holds, is_tunable, tuned
+from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.posteriors.exact._trend import terms
 
 # A scale or a trend that wins narrowly extrapolates worse than none. So each has a cost
-# in nats, and a link and a trend must also predict every run better by a margin.
+# in nats, and a warp and a trend must also predict every run better by a margin.
 _LINK, _TREND, _PARAMETER, _INPUT = 3.0, 3.0, 3.0, 0.5
 _LINK_EACH_RUN, _TREND_EACH_RUN = 0.1, 0.3
 _SLOPE_STD = 10.0  # The prior of a trend across the box, in the data's deviations.
@@ -31,7 +31,7 @@ class Variant:
     """The scales of the inputs and the response, and the form of the mean."""
 
     inputs: InputMap
-    link: Link
+    warp: Warp
     trend: int | None  # How many free curvatures it has, beside its slopes.
 
 
@@ -53,7 +53,7 @@ class Search:
         self, X: Array, y: Array, noise: Array | float | None, ends: Array
     ) -> None:
         self._X, self._y, self._noise = X, y, noise
-        self.reach = np.append(y, ends)  # What a link must hold.
+        self.reach = np.append(y, ends)  # What a warp must hold.
         self._geometry: tuple[InputMap, Array, MarginalLikelihood] | None = None
 
     def _for(self, inputs: InputMap) -> tuple[Array, MarginalLikelihood]:
@@ -63,12 +63,12 @@ class Search:
         return self._geometry[1:]
 
     def _penalty(self, variant: Variant) -> float:
-        link, n = variant.link, len(self._y)
+        warp, n = variant.warp, len(self._y)
         return (
-            (_LINK + _LINK_EACH_RUN * n) * (link != IDENTITY)
+            (_LINK + _LINK_EACH_RUN * n) * (warp != IDENTITY)
             + (_TREND + _TREND_EACH_RUN * n) * (variant.trend is not None)
-            + _PARAMETER * (is_tunable(link) and link.kind != "jump")
-            + JUMP_COST * (link.kind == "jump")
+            + _PARAMETER * (is_tunable(warp) and warp.kind != "jump")
+            + JUMP_COST * (warp.kind == "jump")
             + _INPUT * len(variant.inputs.bent)
         )
 
@@ -84,8 +84,8 @@ class Search:
 
         The last is not pursued if it cannot reach the cost of a `rival`.
         """
-        (U, likelihood), link, n = self._for(variant.inputs), variant.link, len(self._y)
-        u, slope = link.inverse(self._y), link.slope(self._y)
+        (U, likelihood), warp, n = self._for(variant.inputs), variant.warp, len(self._y)
+        u, slope = warp.inverse(self._y), warp.slope(self._y)
         centre, scale = u.mean(), u.std(ddof=1)
         dim, trend = U.shape[1], variant.trend is not None
         pooling = (
@@ -154,7 +154,7 @@ class Search:
         return self.trial(variant, trial.best.nu, theta, "fixed")
 
     def refined(self, trial: Trial, options: InputOptions) -> Trial:
-        """The trial after changing each input's scale, and the link's parameter."""
+        """The trial after changing each input's scale, and the warp's parameter."""
         start = trial
         for i, allowed in enumerate(options.allowed):
             for choice in allowed:
@@ -165,17 +165,17 @@ class Search:
                         trial, inputs=options.build(choices, old.whitened)
                     )
                     trial = cheapest([trial, other])
-        if is_tunable(trial.variant.link):
+        if is_tunable(trial.variant.warp):
 
-            def cost(link: Link) -> float:
+            def cost(warp: Warp) -> float:
                 return (
-                    self.moved(trial, link=link).cost
-                    if holds(link, self.reach)
+                    self.moved(trial, warp=warp).cost
+                    if holds(warp, self.reach)
                     else math.inf
                 )
 
-            link = tuned(trial.variant.link, self._y, cost, 2.0**-7)
-            trial = cheapest([trial, self.moved(trial, link=link)])
+            warp = tuned(trial.variant.warp, self._y, cost, 2.0**-7)
+            trial = cheapest([trial, self.moved(trial, warp=warp)])
         if trial is start:
             return trial
         return self.trial(trial.variant, trial.best.nu, trial.best.theta, "best")

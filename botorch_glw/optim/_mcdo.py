@@ -20,10 +20,10 @@ _CHUNK = 1024
 
 def _best_allowed(scores: Array, X: Array, barred: Array, width: Array) -> int | None:
     """The best candidate that is not, up to float32 rounding, a row of `barred`."""
-    ranked, checked = np.array([scores.argmax()]), 0
+    ranked, residuals = np.array([scores.argmax()]), 0
     widest = np.where(width > 0, 1e-4 * width, np.inf)  # For a narrow box far from 0.
     while True:
-        waiting = ranked[checked:]
+        waiting = ranked[residuals:]
         while waiting.size:
             i = waiting[0]
             slack = (1e-7 * abs(X[i])).clip(1e-12 * width, widest)
@@ -31,10 +31,10 @@ def _best_allowed(scores: Array, X: Array, barred: Array, width: Array) -> int |
                 return int(i)
             # Discrete inputs repeat a point, perhaps many thousands of times.
             waiting = waiting[(X[waiting] != X[i]).any(axis=1)]
-        checked = len(ranked)
-        if checked == len(X):
+        residuals = len(ranked)
+        if residuals == len(X):
             return None
-        count = min(len(X), max(64, 16 * checked))
+        count = min(len(X), max(64, 16 * residuals))
         cut = np.partition(scores, -count)[-count]
         top = np.flatnonzero(scores >= cut)
         ranked = top[np.argsort(-scores[top], kind="stable")]
@@ -64,8 +64,9 @@ def optimize_acqf_mcdo(
     with a noise below 1e-3 of its data's variance. With a larger noise it repeats a
     point freely if the noise was stated, and only as a last resort if it was learned. A
     batch is greedy: each pick is the best candidate with the earlier picks pending.
-    With a `Focus`, the adaptive rule adds points near its limit to the candidates.
-    `LikelihoodWeightedUpperConfidenceBound` may repeat any point that has been seen.
+    With a `Focus`, the adaptive acquisition adds points near its limit to the
+    candidates. `LikelihoodWeightedUpperConfidenceBound` may repeat any point that has
+    been seen.
 
     Args:
         acq_function: One of this package's acquisitions or, with `candidates`, any
@@ -98,18 +99,20 @@ def optimize_acqf_mcdo(
                 f"`candidates` is needed, as {type(acq_function).__name__} has none."
             )
         candidates = own.candidates
-    rule = quadrature_of(candidates)
+    quadrature = quadrature_of(candidates)
     # Points are compared in the model's columns.
-    X = wrapped.widen(rule.X, "candidates")
-    bounds = wrapped.widen(rule.bounds, "bounds")
+    X = wrapped.widen(quadrature.X, "candidates")
+    bounds = wrapped.widen(quadrature.bounds, "bounds")
     if q > len(X):
         raise InputError(f"`q` is {q}, but there are only {len(X)} candidates.")
 
-    avoid = as_points([] if X_avoid is None else X_avoid, "X_avoid", rule.dim, True)
-    pending = wrapped.pending(rule.dim)
-    exact, doubtful = spent_inputs(getattr(wrapped.inner, "model", None), X.shape[1])
+    avoid = as_points(
+        [] if X_avoid is None else X_avoid, "X_avoid", quadrature.dim, True
+    )
+    pending = wrapped.pending(quadrature.dim)
+    exact, inexact = spent_inputs(getattr(wrapped.inner, "model", None), X.shape[1])
     if own and own.repeats:
-        exact = doubtful = X[:0]
+        exact = inexact = X[:0]
     barred = np.vstack([pending, wrapped.widen(avoid, "X_avoid"), exact])
     bare = wrapped.inner is acq_function
     cached = own.rank if own and bare and candidates is own.candidates else None
@@ -118,7 +121,7 @@ def optimize_acqf_mcdo(
         if cached:
             return cached(points, q > 1)
         with wrapped.with_pending(points):
-            return _rank_by_forward(acq_function, rule.X)
+            return _rank_by_forward(acq_function, quadrature.X)
 
     picks: list[Array] = []
     values, width, scores = [], bounds[1] - bounds[0], np.empty(0)
@@ -131,7 +134,7 @@ def optimize_acqf_mcdo(
                 f"{type(wrapped.inner).__name__} ignores. Let its `set_X_pending` pass "
                 "them on to what it wraps."
             )
-        best = _best_allowed(scores, X, np.vstack([barred, doubtful]), width)
+        best = _best_allowed(scores, X, np.vstack([barred, inexact]), width)
         if best is None:
             best = _best_allowed(scores, X, barred, width)
         if best is None:

@@ -43,15 +43,15 @@ class LeaveOneOut:
         mean: Their predictions.
         std: The standard deviations of those, noise included.
         taken: Which results the model takes at their value. The others only bound
-            it, or are wild.
-        wild: Which were set aside.
+            it, or are outliers.
+        outliers: Which were set aside.
     """
 
     values: Array
     mean: Array
     std: Array
     taken: Array
-    wild: Array
+    outliers: Array
 
     @property
     def constant(self) -> bool:
@@ -59,7 +59,7 @@ class LeaveOneOut:
         return bool(np.ptp(self.values) <= 1e-12 * abs(self.values).max())
 
     def bracket(self) -> tuple[float, float]:
-        """The nearest values of the runs on either side of a link's jump, at 0.
+        """The nearest values of the runs on either side of a warp's jump, at 0.
 
         The jump may really be anywhere between them.
         """

@@ -42,15 +42,15 @@ class PosteriorCache(Facade[RowStore]):
     def __init__(
         self, candidates: CandidateSet, *, max_bytes: int = DEFAULT_MAX_BYTES
     ) -> None:
-        rule = quadrature_of(candidates)
-        self._core = RowStore(rule, as_count(max_bytes, "max_bytes", 0))
+        quadrature = quadrature_of(candidates)
+        self._core = RowStore(quadrature, as_count(max_bytes, "max_bytes", 0))
 
     def __repr__(self) -> str:
-        size, limit = len(self._core.rule.X), self._core.max_bytes
+        size, limit = len(self._core.quadrature.X), self._core.max_bytes
         return f"PosteriorCache(N={size}, max_bytes={limit})"
 
     def __getstate__(self) -> dict[str, Any]:
-        candidates = wrap(CandidateSet, self._core.rule)
+        candidates = wrap(CandidateSet, self._core.quadrature)
         return {"candidates": candidates, "max_bytes": self._core.max_bytes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -83,7 +83,7 @@ def cache_for(candidates: CandidateSet, cache: PosteriorCache | None) -> Posteri
         raise InputError(
             f"`cache` must be a PosteriorCache, not a {type(cache).__name__}."
         )
-    theirs = core_of(cache).rule
+    theirs = core_of(cache).quadrature
     if theirs is not ours and not np.array_equal(theirs.X, ours.X):
         raise InputError(
             "`cache` belongs to another candidate set. Build it from the same one: "

@@ -18,36 +18,36 @@ _LOG_SQUARE = -1.2704  # The mean of log(z^2) for a standard normal z.
 
 
 def nearby_squares(
-    posterior: ExactPosterior, checked: LeaveOneOut, columns: Array
+    posterior: ExactPosterior, residuals: LeaveOneOut, columns: Array
 ) -> Array:
     """At some points' `posterior.columns`, the mean squared error of nearby runs.
 
-    A clipped result counts as predicted without error.
+    A censored result counts as predicted without error.
     """
-    points = posterior.factor.points(np.flatnonzero(~checked.wild))
-    return interpolate(points, checked.errors[~checked.wild] ** 2, columns)
+    points = posterior.factor.points(np.flatnonzero(~residuals.outliers))
+    return interpolate(points, residuals.errors[~residuals.outliers] ** 2, columns)
 
 
-def expected_squares(posterior: ExactPosterior, checked: LeaveOneOut) -> Array:
+def expected_squares(posterior: ExactPosterior, residuals: LeaveOneOut) -> Array:
     """`nearby_squares` at each run that was taken, from the other runs."""
     U = posterior.factor.X[: posterior.observed] / posterior.factor.lengths
-    weights = ~checked.wild / (cdist(U, U, "sqeuclidean") ** 2 + 1e-24)
+    weights = ~residuals.outliers / (cdist(U, U, "sqeuclidean") ** 2 + 1e-24)
     np.fill_diagonal(weights, 1e-300)
-    expected = np.einsum("ij,j->i", weights, checked.errors**2) / weights.sum(axis=1)
-    return expected[checked.taken]
+    expected = np.einsum("ij,j->i", weights, residuals.errors**2) / weights.sum(axis=1)
+    return expected[residuals.taken]
 
 
 def variance_factors(
     posterior: ScalarPosterior,
-    checked: LeaveOneOut | None,
+    residuals: LeaveOneOut | None,
     X: Array,
     variance: Array,
 ) -> Array:
     """By how much to multiply the posterior `variance` at the points `X`.
 
     If the typical leave-one-out error is as large as the model says, the response is
-    taken to be stationary. The variance is then raised a little, for the doubt about
-    the hyperparameters, since a missed extreme costs more than anything else.
+    taken to be stationary. The variance is then raised a little, for the uncertainty
+    about the hyperparameters, since a missed extreme costs more than anything else.
 
     The smaller that error is, the more the model's amplitude is owed to a few regions,
     and the more the local evidence counts. That is a quarter of the nearby errors' mean
@@ -58,16 +58,16 @@ def variance_factors(
     """
     if (
         not isinstance(posterior, ExactPosterior)
-        or not checked
-        or not checked.taken.any()
+        or not residuals
+        or not residuals.taken.any()
     ):
         return np.ones(len(variance))
-    squares = checked.errors[checked.taken] ** 2
+    squares = residuals.errors[residuals.taken] ** 2
     typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
     trust = min(1.0, typical / _CONVINCING) ** 4
     if trust == 1:
         return np.full(len(variance), _STATIONARY)
-    local = nearby_squares(posterior, checked, posterior.columns(X))
+    local = nearby_squares(posterior, residuals, posterior.columns(X))
     prior = posterior.scale**2 or 1.0
     evidence = _AMONG * local[: len(variance)] + _AWAY * variance / prior
     return trust * _STATIONARY + (1 - trust) * evidence

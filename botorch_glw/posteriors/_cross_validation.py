@@ -12,7 +12,7 @@ from botorch_glw.posteriors._reading import as_numpy, read_outcome
 
 @torch.no_grad()
 def dense_leave_one_out(model: Any) -> LeaveOneOut | None:
-    """Beneath the link, from the model's own kernel. None for any other model."""
+    """Beneath the warp, from the model's own kernel. None for any other model."""
     outcome = read_outcome(model)
     if (
         not isinstance(model, SingleTaskGP)

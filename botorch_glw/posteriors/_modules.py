@@ -14,8 +14,8 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from botorch_glw._exceptions import InputError
-from botorch_glw.posteriors._link import IDENTITY, KINDS, Link
-from botorch_glw.posteriors._linked import gain
+from botorch_glw.posteriors._warp import IDENTITY, KINDS, Warp
+from botorch_glw.posteriors._warped import gain
 from botorch_glw.posteriors.exact._kernels import correlation
 
 
@@ -52,55 +52,65 @@ class InputScales(ReversibleInputTransform):
 
 
 class ResponsePosterior(GPyTorchPosterior):
-    """A link of a Gaussian. `distribution` has its moments, and samples are exact."""
+    """A warp of a Gaussian. `distribution` has its moments, and samples are exact."""
 
-    def __init__(self, latent: GPyTorchPosterior, link: Link) -> None:
+    def __init__(self, latent: GPyTorchPosterior, warp: Warp) -> None:
         normal = latent.distribution
         covariance = normal.lazy_covariance_matrix
         moments = normal.mean, covariance.diagonal().clamp_min(0)
-        mean, self._variance = link.moments(*moments)
-        factors = DiagLinearOperator(gain(link, *moments))
+        mean, self._variance = warp.moments(*moments)
+        factors = DiagLinearOperator(gain(warp, *moments))
         super().__init__(MultivariateNormal(mean, factors @ covariance @ factors))
-        self.latent, self.link = latent, link
+        self.latent, self._numbers = latent, dataclasses.astuple(warp)
+
+    @property
+    def warp(self) -> Warp:
+        """From the Gaussian to the response."""
+        return Warp(*self._numbers)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "link" in state:  # Format 2.
+            state["_numbers"] = tuple(vars(state.pop("link")).values())
+        vars(self).update(state)
 
     @property
     def variance(self) -> Tensor:
         return self._variance.unsqueeze(-1)
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
-        return self.link(self.latent.rsample(sample_shape))
+        return self.warp(self.latent.rsample(sample_shape))
 
     def rsample_from_base_samples(
         self, sample_shape: torch.Size, base_samples: Tensor
     ) -> Tensor:
-        return self.link(
+        return self.warp(
             self.latent.rsample_from_base_samples(sample_shape, base_samples)
         )
 
     def quantile(self, value: Tensor) -> Tensor:
-        return self.link(self.latent.quantile(value))
+        return self.warp(self.latent.quantile(value))
 
 
 class ResponseScale(Standardize):
-    """The inverse of a link, then `Standardize`. Only the posterior is clipped."""
+    """The inverse of a warp, then `Standardize`. Only the posterior is clipped."""
 
     link_numbers: Tensor
 
-    def __init__(self, link: Link, min_stdv: float) -> None:
+    def __init__(self, warp: Warp, min_stdv: float) -> None:
         super().__init__(m=1, min_stdv=min_stdv)
-        kind, *numbers = dataclasses.astuple(link)
+        kind, *numbers = dataclasses.astuple(warp)
         table = torch.tensor([KINDS.index(kind), *numbers], dtype=torch.double)
         self.register_buffer("link_numbers", table)
 
     @property
-    def link(self) -> Link:
+    def warp(self) -> Warp:
         """The map from the GP, once it is no longer standardized, to the response."""
         kind, *numbers = self.link_numbers.tolist()
-        return Link(KINDS[int(kind)], *numbers)
+        return Warp(KINDS[int(kind)], *numbers)
 
     @property
     def _is_linear(self) -> bool:
-        return self.link == IDENTITY
+        return self.warp == IDENTITY
 
     def subset_output(self, idcs: list[int]) -> "ResponseScale":
         return self
@@ -108,30 +118,30 @@ class ResponseScale(Standardize):
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        link = self.link
-        latent = link.inverse(Y)
+        warp = self.warp
+        latent = warp.inverse(Y)
         if (latent.isinf() & Y.isfinite()).any():
             raise InputError(
-                f"`Y` has a value {'below' if link.scale > 0 else 'above'} "
-                f"{link.shift:g}, which the model's learned scale cannot hold. Give "
+                f"`Y` has a value {'below' if warp.scale > 0 else 'above'} "
+                f"{warp.shift:g}, which the model's learned scale cannot hold. Give "
                 "all the data to `fit_surrogate`."
             )
-        noise = None if Yvar is None else Yvar / link.slope(Y) ** 2
+        noise = None if Yvar is None else Yvar / warp.slope(Y) ** 2
         return super().forward(latent, noise, X)
 
     def untransform(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
         latent, noise = super().untransform(Y, Yvar, X)
-        Y = self.link.unclipped(latent)
-        return Y, None if noise is None else noise * self.link.slope(Y) ** 2
+        Y = self.warp.uncensored(latent)
+        return Y, None if noise is None else noise * self.warp.slope(Y) ** 2
 
     def untransform_posterior(
         self, posterior: Posterior, X: Tensor | None = None
     ) -> ResponsePosterior:
         latent = super().untransform_posterior(posterior, X)
         assert isinstance(latent, GPyTorchPosterior)
-        return ResponsePosterior(latent, self.link)
+        return ResponsePosterior(latent, self.warp)
 
 
 class SiteLikelihood(GaussianLikelihood):

@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior, safe_sqrt
-from botorch_glw.posteriors._link import Link
+from botorch_glw.posteriors._warp import Warp
 
 _REACH = 3.0  # Deviations to either side over which the objective's slope is taken.
 _PIECE = 2**13
@@ -81,18 +81,18 @@ def evaluate(objective: Callable[..., Any], Y: Tensor, X: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class ObjectivePosterior(ScalarPosterior):
-    """An objective of independent outputs, taken as linear across their doubt.
+    """An objective of independent outputs, taken as linear across their uncertainty.
 
     Its mean is the objective of the outputs' medians. Each slope is a secant, so in a
     series system a mode counts wherever it may be the worst, and not only where it is.
 
     Attributes:
-        parts: Each output's Gaussian, and the link from that to the output.
+        parts: Each output's Gaussian, and the warp from that to the output.
         objective: As users give it.
         samples: Each output's training inputs.
     """
 
-    parts: tuple[tuple[ScalarPosterior, Link], ...]
+    parts: tuple[tuple[ScalarPosterior, Warp], ...]
     objective: Callable[..., Any]
     samples: tuple[Array, ...]
 
@@ -107,8 +107,8 @@ class ObjectivePosterior(ScalarPosterior):
         m, n = means.shape
         steps = _REACH * torch.cat([torch.zeros(1, m), torch.eye(m), -torch.eye(m)])
         columns = [
-            link(means[j] + steps[:, j, None] * stds[j])
-            for j, (_, link) in enumerate(self.parts)
+            warp(means[j] + steps[:, j, None] * stds[j])
+            for j, (_, warp) in enumerate(self.parts)
         ]
         Y = torch.stack(columns, dim=-1).reshape(-1, m)
         values = evaluate(self.objective, Y, X.repeat(len(steps), 1)).view(-1, n)
@@ -146,7 +146,7 @@ class ObjectivePosterior(ScalarPosterior):
 
     @torch.no_grad()
     def bulk_mean(self, X: Array) -> Array:
-        Y = np.stack([link(part.bulk_mean(X)) for part, link in self.parts], axis=1)
+        Y = np.stack([warp(part.bulk_mean(X)) for part, warp in self.parts], axis=1)
         return evaluate(
             self.objective, torch.from_numpy(Y), torch.from_numpy(X)
         ).numpy()
@@ -172,7 +172,7 @@ class ObjectivePosterior(ScalarPosterior):
         return (self._slopes(X).square() * noises).sum(dim=0)
 
     def with_pending(self, X: Array) -> "ObjectivePosterior":
-        parts = tuple((part.with_pending(X), link) for part, link in self.parts)
+        parts = tuple((part.with_pending(X), warp) for part, warp in self.parts)
         return dataclasses.replace(self, parts=parts)
 
     @torch.no_grad()
@@ -192,7 +192,9 @@ class ObjectivePosterior(ScalarPosterior):
         X, std = torch.tensor(shared, dtype=torch.double), stacked("std")
         values = self._linearized(X, stacked("values"), 0 * std)[0].numpy()
         mean, changes = self._linearized(X, stacked("mean"), std)
-        wild = stacked("wild").any(dim=0).numpy()
+        outliers = stacked("outliers").any(dim=0).numpy()
         deviation = changes.norm(dim=0).numpy()
-        taken = (deviation > 0) & ~wild
-        return LeaveOneOut(values, mean.numpy(), deviation.clip(1e-300), taken, wild)
+        taken = (deviation > 0) & ~outliers
+        return LeaveOneOut(
+            values, mean.numpy(), deviation.clip(1e-300), taken, outliers
+        )

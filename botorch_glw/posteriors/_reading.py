@@ -22,12 +22,12 @@ from torch.nn import Module
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.posteriors._level_parts import LevelKernel, level_of
-from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._modules import (
     ResponsePosterior,
     ResponseScale,
     ScatterLikelihood,
 )
+from botorch_glw.posteriors._warp import IDENTITY, Warp
 
 # Noise up to this share of the data's variance counts as none. BoTorch's default
 # likelihood cannot learn less than 1e-4.
@@ -293,34 +293,34 @@ def _stages(transform: Any) -> list[Any]:
     return [] if transform is None else [transform]
 
 
-def read_outcome(model: Model) -> tuple[float, float, Link] | None:
-    """a, b and the link with y = link(a + b target), or None if that is unknown."""
-    offset, scale, link = 0.0, 1.0, IDENTITY
+def read_outcome(model: Model) -> tuple[float, float, Warp] | None:
+    """a, b and the warp with y = warp(a + b target), or None if that is unknown."""
+    offset, scale, warp = 0.0, 1.0, IDENTITY
     for stage in reversed(_stages(getattr(model, "outcome_transform", None))):
         kind, bend = type(stage), IDENTITY
         if getattr(stage, "_outputs", None) is not None:
             return None
         if kind in (outcomes.Standardize, ResponseScale) and stage.means.numel() == 1:
             mean, std = stage.means.item(), stage.stdvs.item()
-            if link == IDENTITY:
+            if warp == IDENTITY:
                 offset, scale = mean + std * offset, std * scale
             else:
-                link = link.then(mean, std)
-            bend = stage.link if kind is ResponseScale else IDENTITY
+                warp = warp.then(mean, std)
+            bend = stage.warp if kind is ResponseScale else IDENTITY
         elif kind is outcomes.Power and stage.power > 0:
-            bend = Link("power", power=1 / stage.power)
+            bend = Warp("power", power=1 / stage.power)
         elif kind in (outcomes.Log, outcomes.Bilog):
-            bend = Link("exp" if kind is outcomes.Log else "bilog")
+            bend = Warp("exp" if kind is outcomes.Log else "bilog")
         else:
             return None
         if bend != IDENTITY:
-            if link != IDENTITY:
+            if warp != IDENTITY:
                 return None
-            link = bend
-    return offset, scale, link
+            warp = bend
+    return offset, scale, warp
 
 
-def read_link(model: Model) -> Link | None:
-    """The link from the Gaussian beneath to the response, if it is known."""
+def read_warp(model: Model) -> Warp | None:
+    """The warp from the Gaussian beneath to the response, if it is known."""
     found = None if is_ensemble(model) else read_outcome(model)
     return found and found[2]

@@ -19,8 +19,6 @@ from botorch_glw._compute.threads import fork_safe, serial_torch
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._chunked import ChunkedPosterior
-from botorch_glw.posteriors._link import IDENTITY, Link
-from botorch_glw.posteriors._linked import LinkedPosterior, split
 from botorch_glw.posteriors._objective import (
     ObjectivePosterior,
     check_objective,
@@ -30,11 +28,13 @@ from botorch_glw.posteriors._reading import (
     check_model,
     is_stochastic,
     outputs_of,
-    read_link,
+    read_warp,
     snapshot_of,
     training_inputs,
 )
 from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
+from botorch_glw.posteriors._warp import IDENTITY, Warp
+from botorch_glw.posteriors._warped import WarpedPosterior, split
 from botorch_glw.posteriors.exact._factor import Factor
 from botorch_glw.posteriors.exact._fast_path import read_exact, read_scatter
 from botorch_glw.posteriors.exact._levels import read_levels
@@ -44,17 +44,17 @@ from botorch_glw.sampling._quadrature import Quadrature
 
 
 class RowStore:
-    """Gives any posterior's moments at the points of `rule`, keeping what it can.
+    """Gives any posterior's moments at the points of `quadrature`, keeping what it can.
 
     Attributes:
-        rule: The points.
+        quadrature: The points.
         max_bytes: The limit on the stored rows, which may be raised at any time.
         rows: Those of the fast path.
     """
 
-    def __init__(self, rule: Quadrature, max_bytes: int) -> None:
-        self.rule, self.max_bytes = rule, max_bytes
-        self.rows, self._lock = Rows(rule.X), threading.RLock()
+    def __init__(self, quadrature: Quadrature, max_bytes: int) -> None:
+        self.quadrature, self.max_bytes = quadrature, max_bytes
+        self.rows, self._lock = Rows(quadrature.X), threading.RLock()
         self._outputs: dict[int, RowStore] = {}
         self._scatter_factor: Factor | None = None
         self._last_read: ExactPosterior | None = None
@@ -63,7 +63,7 @@ class RowStore:
         """The store of one of `count` outputs, which share the budget."""
         with self._lock:
             if index not in self._outputs:
-                self._outputs[index] = RowStore(self.rule, 0)
+                self._outputs[index] = RowStore(self.quadrature, 0)
             store = self._outputs[index]
             store.max_bytes = self.max_bytes // count
             return store
@@ -75,7 +75,7 @@ class RowStore:
         objective: Callable[..., Any] | None = None,
     ) -> ScalarPosterior:
         """The posterior of the model's response, on the fast path if it can be."""
-        check_model(model, transform, self.rule.dim, objective is not None)
+        check_model(model, transform, self.quadrature.dim, objective is not None)
         check_objective(objective)
         if objective is not None and transform is not None:
             raise InputError("Give `objective` or `posterior_transform`, not both.")
@@ -108,8 +108,10 @@ class RowStore:
 
     def read_with_scatter(self, model: Model) -> ScalarPosterior:
         """The posterior of a model's observations, scatter included."""
-        if model.num_outputs > 1:  # Not one response, but the adaptive rule's outputs.
-            check_model(model, None, self.rule.dim, several=True)
+        if (
+            model.num_outputs > 1
+        ):  # Not one response, but the adaptive acquisition's outputs.
+            check_model(model, None, self.quadrature.dim, several=True)
             if not isinstance(model, ModelList):
                 raise InputError(
                     "`observation_noise` needs one model for each output, in a "
@@ -121,7 +123,7 @@ class RowStore:
                 for i, m in enumerate(members)
             )
             return ObjectivePosterior(tuple(parts), first_output, ())
-        mean, link = split(self.read(model, None))
+        mean, warp = split(self.read(model, None))
         if is_stochastic(model) and isinstance(mean, ExactPosterior):
             latent = read_scatter(model, mean, self._scatter_factor)
             self._scatter_factor = getattr(latent.log_std, "factor", None)
@@ -129,7 +131,7 @@ class RowStore:
             latent = ScatterPosterior(
                 mean, NoiseScale(mean), np.zeros(2), np.zeros((2, 2))
             )
-        return latent if link == IDENTITY else LinkedPosterior(latent, link)
+        return latent if warp == IDENTITY else WarpedPosterior(latent, warp)
 
     def scatter_moments(
         self, posterior: ScatterPosterior
@@ -143,37 +145,39 @@ class RowStore:
         self,
         outputs: list[tuple[Model, PosteriorTransform | None]],
         objective: Callable[..., Any],
-        as_part: Callable[[ScalarPosterior], tuple[ScalarPosterior, Link]],
+        as_part: Callable[[ScalarPosterior], tuple[ScalarPosterior, Warp]],
     ) -> ObjectivePosterior:
         stores = (self.output(i, len(outputs)) for i in range(len(outputs)))
         parts = (
             store.read(*output) for store, output in zip(stores, outputs, strict=True)
         )
-        samples = (training_inputs(model, self.rule.dim) for model, _ in outputs)
+        samples = (training_inputs(model, self.quadrature.dim) for model, _ in outputs)
         return ObjectivePosterior(tuple(map(as_part, parts)), objective, tuple(samples))
 
     def _read_one(
         self, model: Model, transform: PosteriorTransform | None
     ) -> ScalarPosterior:
-        bounds = self.rule.bounds
+        bounds = self.quadrature.bounds
         found = read_exact(
             model, transform, reuse=snapshot_of(model) or self._last_read
         )
         if found is not None:
-            self._last_read, link = found
+            self._last_read, warp = found
             latent: ScalarPosterior = found[0]
         elif transform is None and (
             levels := fork_safe(
-                lambda: read_levels(model, self.rule.fixed.get(self.rule.dim - 1))
+                lambda: read_levels(
+                    model, self.quadrature.fixed.get(self.quadrature.dim - 1)
+                )
             )
         ):
-            latent, link = levels
+            latent, warp = levels
         else:
-            link = (read_link(model) if transform is None else None) or IDENTITY
+            warp = (read_warp(model) if transform is None else None) or IDENTITY
             latent = fork_safe(
-                lambda: ChunkedPosterior(model, transform, bounds, link != IDENTITY)
+                lambda: ChunkedPosterior(model, transform, bounds, warp != IDENTITY)
             )
-        return latent if link == IDENTITY else LinkedPosterior(latent, link)
+        return latent if warp == IDENTITY else WarpedPosterior(latent, warp)
 
     def moments(self, posterior: ScalarPosterior) -> tuple[Array, Array]:
         """The moments as arrays that are shared, and so must not be written to."""
@@ -183,14 +187,14 @@ class RowStore:
                 self.output(i, count).moments(p)
                 for i, (p, _) in enumerate(posterior.parts)
             ]
-            return fork_safe(lambda: posterior.combined(self.rule.X, own))
+            return fork_safe(lambda: posterior.combined(self.quadrature.X, own))
         if isinstance(posterior, ScatterPosterior):
             return self.moments(posterior.mean)
-        if isinstance(posterior, LinkedPosterior):
-            return posterior.link.moments(*self.moments(posterior.latent))
+        if isinstance(posterior, WarpedPosterior):
+            return posterior.warp.moments(*self.moments(posterior.latent))
         if isinstance(posterior, ExactPosterior):
             return self.rows.moments(posterior, self.max_bytes)
-        X = self.rule.X
+        X = self.quadrature.X
         return require_finite_moments(*fork_safe(lambda: posterior.bulk_moments(X)))
 
 

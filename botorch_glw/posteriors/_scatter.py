@@ -18,7 +18,7 @@ from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._shape import SCORES, Shape, shape_tables
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
 
-_UNCOUNTED = 1.2  # On the variance, for the doubt about the hyperparameters.
+_UNCOUNTED = 1.2  # On the variance, for the uncertainty about the hyperparameters.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class NoiseScale(ScalarPosterior):
 
 @dataclass(frozen=True, eq=False)
 class ScatterPosterior(ScalarPosterior):
-    """It is taken as linear in the doubt about each of its three parts.
+    """It is taken as linear in the uncertainty about each of its three parts.
 
     Points are `n x (d + 1)`, but for pending ones, whose scatter no one chooses.
 

@@ -24,23 +24,23 @@ def _starts(E: Array) -> Array:
 
 
 def design_point(
-    rule: Quadrature, margin: Callable[[Array], Array], beyond: Array
+    quadrature: Quadrature, margin: Callable[[Array], Array], beyond: Array
 ) -> Array:
     """Refine the best of some points on the far side of the limit.
 
     Args:
-        rule: It gives the standard normal space, and the box.
+        quadrature: It gives the standard normal space, and the box.
         margin: Of order 1 at `n x d` points, and positive on the origin's far side.
         beyond: Points where it is positive.
     """
-    values = [rule.values(i) for i in range(rule.dim)]
+    values = [quadrature.values(i) for i in range(quadrature.dim)]
     free = np.array([v is None for v in values])
     # Measured inputs have ragged quantiles, which a longer step smooths.
-    step = 1e-4 if rule.inputs is not None else 0.05
-    moves = step * np.eye(rule.dim)[free]
+    step = 1e-4 if quadrature.inputs is not None else 0.05
+    moves = step * np.eye(quadrature.dim)[free]
 
     def points(E: Array) -> Array:
-        return rule.from_standard(E.clip(-8, 8)).clip(*rule.bounds)
+        return quadrature.from_standard(E.clip(-8, 8)).clip(*quadrature.bounds)
 
     def refined(start: Array) -> Array:
         """The nearest point of the limit with the same discrete inputs, or far away."""
@@ -72,12 +72,12 @@ def design_point(
             )
             found = np.vstack([whole(np.nan_to_num(best.x)), start])
         found = found[margin(points(found)) > -1e-4]
-        return min(found, key=norm, default=np.full(rule.dim, np.inf))
+        return min(found, key=norm, default=np.full(quadrature.dim, np.inf))
 
     def norm(E: Array) -> float:
         return float(E @ E)
 
-    starts = _starts(rule.to_standard(beyond))
+    starts = _starts(quadrature.to_standard(beyond))
     best = min([*map(refined, starts), starts[0]], key=norm)
     for i, allowed in enumerate(values):
         if allowed is not None and len(allowed) > 1:
@@ -85,5 +85,5 @@ def design_point(
             near = allowed[np.argsort(abs(allowed - x[i]))[1 : 2 * _MOST_VALUES + 1]]
             others = np.tile(x, (len(near), 1))
             others[:, i] = near
-            best = min([best, *map(refined, rule.to_standard(others))], key=norm)
+            best = min([best, *map(refined, quadrature.to_standard(others))], key=norm)
     return points(best[None])[0]

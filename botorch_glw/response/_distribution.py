@@ -46,7 +46,7 @@ from botorch_glw.response._queries import (
     exceedance_of_period,
 )
 from botorch_glw.response._slice import samples_over_surrogate
-from botorch_glw.response._trust import doubts, of_all_answers
+from botorch_glw.response._trust import diagnostics, of_all_answers
 from botorch_glw.response.estimation._estimate import Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
 from botorch_glw.sampling._candidates import CandidateSet
@@ -86,13 +86,13 @@ class ResponseDistribution(Facade[Estimate]):
         if require_finite(mass, "weights").min() < 0 or not mass.any():
             raise InputError("`weights` must be non-negative, and not all zero.")
         device = values.device if isinstance(values, Tensor) else None
-        self._given: dict[str, Any] = {
+        arguments = {
             "values": given,
             "weights": mass / mass.sum(),
             "bandwidth": as_bandwidth(bandwidth),
             "device": device,
         }
-        self._core = estimate_from(self._given)
+        self._core = estimate_from(arguments)
 
     @classmethod
     def from_model(
@@ -129,7 +129,9 @@ class ResponseDistribution(Facade[Estimate]):
                 takes any model's own likelihood.
         """
         store = core_of(cache_for(candidates, cache))
-        check_model(model, posterior_transform, store.rule.dim, objective is not None)
+        check_model(
+            model, posterior_transform, store.quadrature.dim, objective is not None
+        )
         with settings_lock():
             model, posterior_transform = frozen(model, posterior_transform)
         given = {
@@ -142,12 +144,11 @@ class ResponseDistribution(Facade[Estimate]):
             "observation_noise": observation_noise,
             "prior_mode": prior_mode.on(),
         }
-        response = wrap(cls, estimate := estimate_from(given, store))
-        vars(response)["_given"] = given
+        estimate = estimate_from(given, store)
         assert estimate.surrogate is not None
         if (message := of_all_answers(estimate.surrogate)) is not None:
             warn(message, SurrogateWarning)
-        return response
+        return wrap(cls, estimate)
 
     def __repr__(self) -> str:
         source = "given values" if self._core.surrogate is None else "a surrogate"
@@ -200,9 +201,9 @@ class ResponseDistribution(Facade[Estimate]):
     ) -> tuple[Tensor, Tensor]:
         """A central interval `(low, high)` on P(f > y).
 
-        It holds the surrogate's doubt, scaled to its leave-one-out errors near `y`, the
-        sampling error, and what a default end of the box cuts off. It cannot hold an
-        extreme that the model does not suspect.
+        It holds the surrogate's uncertainty, scaled to its leave-one-out errors near
+        `y`, the sampling error, and what a default end of the box cuts off. It cannot
+        hold an extreme that the model does not suspect.
         """
         return self._probability_interval(1, y, level)
 
@@ -307,18 +308,18 @@ class ResponseDistribution(Facade[Estimate]):
         return self._core.surrogate
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._given
+        return self._core.given
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "bandwidth" in state:
-            self._core, self._given = estimate_from(state), state
+            self._core = estimate_from(state)
         else:
             from botorch_glw._compat._surrogates import earlier_response
 
-            self._core, self._given = earlier_response(state)
+            self._core = earlier_response(state)
 
     def _check(self, sign: int, y: Array, p: Array) -> None:
-        for message, category in doubts(self._core, sign, y, p):
+        for message, category in diagnostics(self._core, sign, y, p):
             warn(message, category)
 
     def _probability(self, sign: int, y: Array) -> Array:

@@ -121,22 +121,22 @@ class Event:
 
 
 def _scores(
-    rule: Quadrature, sample: MeanSample, weights: Array
+    quadrature: Quadrature, sample: MeanSample, weights: Array
 ) -> tuple[Array, Array, Array]:
     """Some of the points that have weight, their standard coordinates, and weights."""
     picked, factors = thin(weights, _POINTS)
     X, weights = sample.X[picked], weights[picked] * factors
-    return X, rule.to_standard(X), weights / weights.sum()
+    return X, quadrature.to_standard(X), weights / weights.sum()
 
 
-def _importance(rule: Quadrature, sample: MeanSample, rare: Array) -> Array:
+def _importance(quadrature: Quadrature, sample: MeanSample, rare: Array) -> Array:
     """|E[z^2 | event] - E[z^2]|, normalized, for the rarer side of the limit.
 
     For a plane that is alpha^2 times a factor which vanishes at a probability of 1/2.
     E[z | event]^2 is alpha^2 times one that does not, and takes over there.
     """
-    _, Z, weights = _scores(rule, sample, sample.weights * rare)
-    _, everywhere, overall = _scores(rule, sample, sample.weights)
+    _, Z, weights = _scores(quadrature, sample, sample.weights * rare)
+    _, everywhere, overall = _scores(quadrature, sample, sample.weights)
     centre = overall @ everywhere
     second = weights @ (Z - centre) ** 2 - overall @ (everywhere - centre) ** 2
     blend = np.clip(20 * (sample.weights[rare].sum() - 0.02), 0, 10)
@@ -149,13 +149,16 @@ def _geometry(estimate: Estimate, threshold: float) -> tuple[Array, Array] | Non
     surrogate, sample = estimate.surrogate, estimate.sample
     if surrogate is None or sample is None:
         return None
-    rule, level = surrogate.rule, float(estimate.link.threshold(np.array(threshold)))
+    quadrature, level = (
+        surrogate.quadrature,
+        float(estimate.warp.threshold(np.array(threshold))),
+    )
     above = sample.mean > level
     if above.all() or not above.any():
-        return np.full(rule.dim, np.nan), np.full(rule.dim, np.nan)
+        return np.full(quadrature.dim, np.nan), np.full(quadrature.dim, np.nan)
     rare = above if sample.weights[above].sum() < 0.5 else ~above
     origin = surrogate.moments(
-        rule.from_standard(np.zeros((1, rule.dim))).clip(*rule.bounds)
+        quadrature.from_standard(np.zeros((1, quadrature.dim))).clip(*quadrature.bounds)
     )[0]
     far, sign = (~above, -1) if origin[0] > level else (above, 1)
     # The change in the response over about one standard deviation, near the limit.
@@ -164,8 +167,10 @@ def _geometry(estimate: Estimate, threshold: float) -> tuple[Array, Array] | Non
     def margin(X: Array) -> Array:
         return sign * (surrogate.moments(X)[0] - level) / unit
 
-    beyond = _scores(rule, sample, sample.weights * far)[0]
-    return design_point(rule, margin, beyond), _importance(rule, sample, rare)
+    beyond = _scores(quadrature, sample, sample.weights * far)[0]
+    return design_point(quadrature, margin, beyond), _importance(
+        quadrature, sample, rare
+    )
 
 
 def event_of(estimate: Estimate, threshold: float, tail: str, level: float) -> Event:
@@ -186,6 +191,6 @@ def event_of(estimate: Estimate, threshold: float, tail: str, level: float) -> E
             found[1][source.dim :].sum(),
         )
         point, shares, scatter = (as_tensor(x, estimate.device) for x in parts)
-        names = list(source.rule.names or ()) or None
+        names = list(source.quadrature.names or ()) or None
     answer = probability, (low, high), level, index
     return Event(threshold, tail, *answer, point, shares, names, scatter)

@@ -65,24 +65,25 @@ def is_a_number(focus: Focus | None) -> bool:
     return focus is not None and (focus.threshold, focus.probability) != (None, None)
 
 
-def check_focus(focus: Any, rule: Quadrature | None = None) -> Focus | None:
+def check_focus(focus: Any, quadrature: Quadrature | None = None) -> Focus | None:
     """Refuse what is no `Focus`, or a probability the candidates cannot resolve."""
     if focus is not None and not isinstance(focus, Focus):
         raise InputError(
             '`focus` must be a Focus, such as `Focus("upper", threshold=30.0)`, not '
             f"{focus!r}."
         )
-    if focus is None or focus.probability is None or rule is None:
+    if focus is None or focus.probability is None or quadrature is None:
         return focus
     p = min(focus.probability, 1 - focus.probability)
-    if rule.inputs is not None and p < 3 * rule.inputs.default_cut:
+    if quadrature.inputs is not None and p < 3 * quadrature.inputs.default_cut:
         raise InputError(
             f"The `probability` of `focus`, {p:.2g}, is beyond the box, whose default "
-            f"ends leave out {rule.inputs.default_cut:.2g} of p_x. Give wider `bounds`."
+            f"ends leave out {quadrature.inputs.default_cut:.2g} of p_x. Give wider "
+            "`bounds`."
         )
-    if rule.inputs is None and p < rule.weights.min():
+    if quadrature.inputs is None and p < quadrature.weights.min():
         raise InputError(
             f"The `probability` of `focus`, {p:.2g}, is less than any one of the "
-            f"{len(rule.X)} candidates holds. Give p_x as a distribution."
+            f"{len(quadrature.X)} candidates holds. Give p_x as a distribution."
         )
     return focus

@@ -8,10 +8,10 @@ from gpytorch.settings import prior_mode
 from botorch_glw._checks import Array
 from botorch_glw._facade import core_of
 from botorch_glw.posteriors._base import ScalarPosterior
-from botorch_glw.posteriors._linked import split
 from botorch_glw.posteriors._reading import dtype_and_device, training_inputs
 from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.posteriors._warped import split
 from botorch_glw.response.estimation._estimate import Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
 from botorch_glw.sampling._quadrature import Quadrature
@@ -21,23 +21,23 @@ from botorch_glw.sampling._scatter import ScatterQuadrature
 def estimate_of(
     posterior: ScalarPosterior,
     store: RowStore,
-    rule: Quadrature,
+    quadrature: Quadrature,
     samples: Array,
     bandwidth: float | None,
 ) -> Estimate:
-    """The distribution under `rule` of a posterior that rests on `samples`."""
-    latent, link = split(posterior)
+    """The distribution under `quadrature` of a posterior that rests on `samples`."""
+    latent, warp = split(posterior)
     mean, variance = store.moments(latent)
     if isinstance(latent, ScatterPosterior):
-        rule = ScatterQuadrature.of(rule)
-        copies = len(rule.X) // len(mean)
+        quadrature = ScatterQuadrature.of(quadrature)
+        copies = len(quadrature.X) // len(mean)
         first, second = (
             (np.tile(m, copies), np.tile(v, copies))
             for m, v in store.scatter_moments(latent)
         )
-        mean, variance = latent.combined(rule.X[:, -1], first, second)
-    source = SurrogateResponse(latent, rule, mean, variance, samples, link)
-    return Estimate(link(mean), rule.weights, bandwidth, source, None)
+        mean, variance = latent.combined(quadrature.X[:, -1], first, second)
+    source = SurrogateResponse(latent, quadrature, mean, variance, samples, warp)
+    return Estimate(warp(mean), quadrature.weights, bandwidth, source, None)
 
 
 def estimate_from(given: dict[str, Any], store: RowStore | None = None) -> Estimate:
@@ -45,9 +45,11 @@ def estimate_from(given: dict[str, Any], store: RowStore | None = None) -> Estim
     get = given.get
     if "values" in given:
         arrays = given["values"], given["weights"]
-        return Estimate(*arrays, get("bandwidth"), None, get("device"))
-    model, rule = given["model"], core_of(given["candidates"])
-    store = store or RowStore(rule, 0)
+        estimate = Estimate(*arrays, get("bandwidth"), None, get("device"))
+        estimate.given = given
+        return estimate
+    model, quadrature = given["model"], core_of(given["candidates"])
+    store = store or RowStore(quadrature, 0)
     with prior_mode(get("prior_mode", False)):
         posterior = store.read_response(
             model,
@@ -55,8 +57,9 @@ def estimate_from(given: dict[str, Any], store: RowStore | None = None) -> Estim
             get("objective"),
             get("observation_noise"),
         )
-    samples = training_inputs(model, rule.dim)
-    estimate = estimate_of(posterior, store, rule, samples, get("bandwidth"))
+    samples = training_inputs(model, quadrature.dim)
+    estimate = estimate_of(posterior, store, quadrature, samples, get("bandwidth"))
     estimate.device, estimate.focus = dtype_and_device(model)[1], get("focus")
     estimate.notice.given = get("observation_noise") is not None
+    estimate.given = given
     return estimate

@@ -70,7 +70,9 @@ def _upper_curve(estimate: Estimate, level: float) -> tuple[Array, Array, Array,
         raise InputError("The response has too few distinct values to draw its tail.")
     p = estimate.probability(1, y)
     reach = estimate.level_band(1, p[-1:], level)[1, 0]
-    if y[-1] < reach < np.inf:  # The doubt reaches further than the estimate does.
+    if (
+        y[-1] < reach < np.inf
+    ):  # The uncertainty reaches further than the estimate does.
         y = np.append(y, np.linspace(y[-1], reach, 13)[1:])
         p = np.append(p, np.full(12, np.nan))
     low, high = estimate.probability_band(1, y, level)
@@ -102,15 +104,15 @@ def return_level(
 
 def validation(ax: "Axes | None", surrogate: SurrogateResponse) -> "Axes":
     """Each result against its leave-one-out prediction, with the worst named."""
-    checked, link = surrogate.checked, surrogate.link
-    if checked is None:
+    residuals, warp = surrogate.residuals, surrogate.warp
+    if residuals is None:
         raise UnsupportedModelError(
             "`plot_validation` needs leave-one-out predictions, which only an exact GP "
             "of one output gives."
         )
-    results = link(checked.values)
+    results = warp(residuals.values)
     low, middle, high = (
-        link(checked.mean + k * checked.std) for k in (-1.645, 0, 1.645)
+        warp(residuals.mean + k * residuals.std) for k in (-1.645, 0, 1.645)
     )
     ax = axes(ax)
     ends = [min(results.min(), middle.min()), max(results.max(), middle.max())]
@@ -120,14 +122,14 @@ def validation(ax: "Axes | None", surrogate: SurrogateResponse) -> "Axes":
         results, middle, bars, fmt="o", ms=4, lw=0.8, label="runs, with 90% intervals"
     )
     missed = np.maximum(low - results, results - high) > 1e-6 * np.ptp(results)
-    errors = np.where(checked.wild, np.inf, abs(checked.errors) * missed)
+    errors = np.where(residuals.outliers, np.inf, abs(residuals.errors) * missed)
     for i in np.argsort(-errors)[:3]:
         if errors[i] > 3:
             at = results[i], middle[i]
             ax.annotate(
                 f"run {i}", at, xytext=(-5, 5), textcoords="offset points", ha="right"
             )
-    scale = "log" if link.kind == "exp" and ends[0] > 0 else "linear"
+    scale = "log" if warp.kind == "exp" and ends[0] > 0 else "linear"
     ax.set(
         xlabel="result",
         ylabel="prediction from the other runs",

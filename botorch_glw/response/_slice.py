@@ -18,14 +18,16 @@ if TYPE_CHECKING:
 _GRID = 120
 
 
-def _columns(rule: Quadrature, inputs: Any, importance: Array | None) -> list[int]:
+def _columns(
+    quadrature: Quadrature, inputs: Any, importance: Array | None
+) -> list[int]:
     """The one or two columns to draw."""
-    varying = np.flatnonzero(rule.bounds[1] > rule.bounds[0])
+    varying = np.flatnonzero(quadrature.bounds[1] > quadrature.bounds[0])
     if inputs is None or len(varying) == 1:
         if importance is not None:
             varying = varying[np.argsort(-importance[varying], kind="stable")]
         return sorted(varying[:2].tolist())
-    names = list(rule.names or ())
+    names = list(quadrature.names or ())
     for name in inputs:
         if isinstance(name, str) and name not in names:
             raise InputError(f"`inputs` has {name!r}, which is not one of {names}.")
@@ -35,7 +37,8 @@ def _columns(rule: Quadrature, inputs: Any, importance: Array | None) -> list[in
     ]
     if len(pair) != 2 or pair[0] == pair[1] or not np.isin(pair, varying).all():
         raise InputError(
-            f"`inputs` must be two different columns below {rule.dim}, and no constant."
+            f"`inputs` must be two different columns below {quadrature.dim}, and no "
+            "constant."
         )
     return pair
 
@@ -48,7 +51,12 @@ def samples_over_surrogate(
     event: Event | None,
 ) -> "Axes":
     """Contours of the surrogate over two inputs, `X`, and an event's limit."""
-    rule, link, point, importance = surrogate.rule, surrogate.link, None, None
+    quadrature, warp, point, importance = (
+        surrogate.quadrature,
+        surrogate.warp,
+        None,
+        None,
+    )
     if (
         event
         and event.design_point is not None
@@ -57,7 +65,7 @@ def samples_over_surrogate(
     ):
         point = event.design_point.cpu().numpy()
         importance = event.importance.cpu().numpy()
-    pair = _columns(getattr(rule, "base", rule), inputs, importance)
+    pair = _columns(getattr(quadrature, "base", quadrature), inputs, importance)
     if (
         surrogate.scatters
     ):  # The slice has the scatter that puts the point on the limit.
@@ -65,17 +73,20 @@ def samples_over_surrogate(
         if event is not None and point is not None:
             line = np.c_[np.tile(point, (_GRID, 1)), np.linspace(-8, 8, _GRID)]
             z = np.interp(
-                event.threshold, link(surrogate.moments(line)[0]), line[:, -1]
+                event.threshold, warp(surrogate.moments(line)[0]), line[:, -1]
             )
             point = np.append(point, z)
     # Not the box, whose ends may lie where p_x never goes and a formula has a pole.
-    seen = np.vstack([rule.X, X])[:, pair]
+    seen = np.vstack([quadrature.X, X])[:, pair]
     ends = zip(seen.min(axis=0), seen.max(axis=0), strict=True)
     mesh = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in ends))
     through = point
     if through is None:
         through = np.array(
-            [Tail(x, rule.weights, -1).level(np.array(0.5)) for x in rule.X.T]
+            [
+                Tail(x, quadrature.weights, -1).level(np.array(0.5))
+                for x in quadrature.X.T
+            ]
         )
     grid = np.tile(through, (mesh[0].size, 1))
     grid[:, pair] = np.stack([axis.ravel() for axis in mesh], axis=1)
@@ -84,19 +95,19 @@ def samples_over_surrogate(
     def place(X: Array) -> tuple[Array, Array]:
         if len(pair) == 2 or not len(X):
             return X[:, pair[0]], X[:, pair[-1]]
-        return X[:, pair[0]], link(surrogate.moments(X)[0])
+        return X[:, pair[0]], warp(surrogate.moments(X)[0])
 
     ax, limit = axes(ax), {"color": "red", "linestyle": "--", "label": "limit"}
-    labels = [rule.names[i] if rule.names else f"input {i}" for i in pair]
+    labels = [quadrature.names[i] if quadrature.names else f"input {i}" for i in pair]
     if len(pair) == 1:
-        ax.plot(mesh[0], link(latent), label="surrogate")
+        ax.plot(mesh[0], warp(latent), label="surrogate")
         if event is not None:
             ax.axhline(event.threshold, **limit)  # type: ignore[arg-type]
     else:
         # Filled by rank, so that a response over many decades shows more than its peak.
-        values = link(latent)
+        values = warp(latent)
         levels = np.unique(np.quantile(values, np.linspace(0, 1, 15)))
-        bent = link.kind in ("exp", "sinh") and len(levels) > 2
+        bent = warp.kind in ("exp", "sinh") and len(levels) > 2
         filled = ax.contourf(
             *mesh,
             values,
@@ -105,7 +116,7 @@ def samples_over_surrogate(
             norm=_by_rank(levels) if bent else None,
         )
         ax.figure.colorbar(filled, ax=ax, label="surrogate's response", format="%.3g")
-        level = np.nan if event is None else link.threshold(np.array(event.threshold))
+        level = np.nan if event is None else warp.threshold(np.array(event.threshold))
         if latent.min() < level < latent.max():
             ax.contour(*mesh, latent, [float(level)], colors="red", linestyles="--")
             ax.plot([], [], **limit)  # type: ignore[arg-type]
@@ -122,10 +133,10 @@ def samples_over_surrogate(
     if (
         len(pair) == 1
         and surrogate.scatters
-        and surrogate.checked
+        and surrogate.residuals
         and len(X) == len(surrogate.samples)
     ):
-        up = link(surrogate.checked.values)
+        up = warp(surrogate.residuals.values)
     ax.scatter(across, up, s=16, c="white", edgecolors="black", zorder=3, clip_on=False)
     ax.set_xlabel(labels[0], parse_math=False)
     ax.set_ylabel(labels[1] if len(pair) == 2 else "response", parse_math=False)

@@ -18,10 +18,10 @@ from botorch_glw.response.estimation._surrogate import SurrogateResponse
 
 _WIDEST = 2.0  # The ratio of the ends of a 90% interval that is still of use.
 _WIDEST_WITH_SCATTER = 8.0  # Where runs only ever narrow it as a square root.
-_WIDEST_AT_A_JUMP = 1.25  # Where a GP's draws understate the doubt.
+_WIDEST_AT_A_JUMP = 1.25  # Where a GP's draws understate the uncertainty.
 _DISAGREEMENT = 1.15  # The ratio of the estimate to the mean's answer that is an alarm,
 _WIDE = 1.5  # in an interval wider than this.
-_OVERCONFIDENT = 2.5  # Errors of this many deviations refute the model's doubt,
+_OVERCONFIDENT = 2.5  # Errors of this many deviations refute the model's uncertainty,
 _HARMLESS = 1.1  # unless the interval is within this ratio even so.
 _FURTHEST = 1.5  # How far past all results an answer may lie, in normal scores.
 _MARGIN = 0.25  # How far outside the runs an input may lie, as a share of their range.
@@ -36,14 +36,14 @@ _MORE = "Make more runs, or compare with `plot_validation()`."
 
 def _run(surrogate: SurrogateResponse, i: int) -> str:
     """A run, as a user can find it."""
-    assert surrogate.checked is not None
+    assert surrogate.residuals is not None
     given, predicted = (
-        surrogate.link(a[i : i + 1])[0]
-        for a in (surrogate.checked.values, surrogate.checked.mean)
+        surrogate.warp(a[i : i + 1])[0]
+        for a in (surrogate.residuals.values, surrogate.residuals.mean)
     )
     at = ""
-    if len(surrogate.samples) == len(surrogate.checked.values):
-        names = surrogate.rule.names
+    if len(surrogate.samples) == len(surrogate.residuals.values):
+        names = surrogate.quadrature.names
         labels = [f"{name} = " for name in names] if names else [""] * surrogate.dim
         pairs = zip(labels, surrogate.samples[i], strict=True)
         at = f" (at {', '.join(f'{label}{x:.4g}' for label, x in pairs)})"
@@ -52,18 +52,18 @@ def _run(surrogate: SurrogateResponse, i: int) -> str:
 
 def of_all_answers(surrogate: SurrogateResponse) -> str | None:
     """Why no answer of this surrogate can be trusted, if so."""
-    checked = surrogate.checked
-    if checked is None:
+    residuals = surrogate.residuals
+    if residuals is None:
         return None
-    n = len(checked.values)
-    if checked.constant:
+    n = len(residuals.values)
+    if residuals.constant:
         return (
             f"All {n} runs gave the same result, so the surrogate knows nothing of the "
             "tails. Make more runs, add one that gives another result, or have the "
             "simulator return a continuous margin."
         )
     if isinstance(surrogate.posterior, ScatterPosterior):
-        scores = abs(Shape(surrogate.posterior.parameters).score(checked.errors)[0])
+        scores = abs(Shape(surrogate.posterior.parameters).score(residuals.errors)[0])
         if n * special.ndtr(-scores.max()) < _UNLIKELY:
             return (
                 "A result does not fit the scatter of the others. "
@@ -71,9 +71,9 @@ def of_all_answers(surrogate: SurrogateResponse) -> str | None:
                 "simulator diverged, record it as a failure (NaN). If it is real, the "
                 "scatter has a heavier tail than the answers allow for."
             )
-    if checked.wild.any():
+    if residuals.outliers.any():
         runs = ". ".join(
-            _run(surrogate, i) for i in np.flatnonzero(checked.wild).tolist()
+            _run(surrogate, i) for i in np.flatnonzero(residuals.outliers).tolist()
         )
         return (
             f"A result looks wild, and the answers leave it out. {runs}. Runs count "
@@ -87,7 +87,7 @@ def of_all_answers(surrogate: SurrogateResponse) -> str | None:
 def _unresolved(estimate: Estimate, sign: int, y: Array, p: Array) -> str | None:
     count, least = estimate.effective_count(sign, y), estimate.least_probability()
     if (sparse := (count < LEAST_COUNT) & (p < 0.5)).any():
-        end = float(estimate.link(estimate.tails[sign].level(np.zeros(1)))[0])
+        end = float(estimate.warp(estimate.tails[sign].level(np.zeros(1)))[0])
         fact = (
             f"its points there are worth {count[sparse][0]:.1f}"
             if count[sparse][0]
@@ -121,19 +121,19 @@ def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
         runs, axis=0
     )
     shares = weights @ outside / weights.sum()
-    shares[list(estimate.surrogate.rule.fixed)] = 0.0
+    shares[list(estimate.surrogate.quadrature.fixed)] = 0.0
     return int(shares.argmax()) if shares.max() > 0.5 else None
 
 
 def _unexplained_run(estimate: Estimate, sign: int) -> int | None:
     """A run far toward a tail from its prediction, as if of another failure mode."""
     assert estimate.surrogate is not None
-    checked, link = estimate.surrogate.checked, estimate.link
-    if checked is None or estimate.surrogate.scatters or link.kind == "jump":
+    residuals, warp = estimate.surrogate.residuals, estimate.warp
+    if residuals is None or estimate.surrogate.scatters or warp.kind == "jump":
         return None
     deviation = np.ptp(estimate.tails[1].level(special.ndtr([-1.0, 1.0]))) / 2
-    gaps = sign * (checked.values - checked.mean) * checked.taken
-    gaps[len(gaps) * special.ndtr(-abs(checked.errors)) > _BY_CHANCE] = 0.0
+    gaps = sign * (residuals.values - residuals.mean) * residuals.taken
+    gaps[len(gaps) * special.ndtr(-abs(residuals.errors)) > _BY_CHANCE] = 0.0
     return int(gaps.argmax()) if gaps.max() > _UNEXPLAINED * deviation else None
 
 
@@ -141,7 +141,7 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
     """Why the smaller tail's probability at the level `y` cannot be trusted, if so."""
     surrogate, calibration = estimate.surrogate, estimate.calibration
     assert surrogate is not None
-    u, checked = estimate.link.threshold(np.array(y)), surrogate.checked
+    u, residuals = estimate.warp.threshold(np.array(y)), surrogate.residuals
     sign = 1 if estimate.medians[1].probability(u) < 0.5 else -1
     low, high = map(float, estimate.drawn_band(sign, u, 0.05))
     if high <= max(estimate.least_probability(), 1e-12):
@@ -151,17 +151,17 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
     )
     factor = calibration.typical_error(float(u))
     where = f"The answer at {y:.6g} cannot be trusted"
-    if checked is not None and factor > _OVERCONFIDENT and high > _HARMLESS * low:
-        worst = int(abs(checked.errors).argmax())
+    if residuals is not None and factor > _OVERCONFIDENT and high > _HARMLESS * low:
+        worst = int(abs(residuals.errors).argmax())
         return (
             f"{where}: near it, the leave-one-out errors are {factor:.1f} times what "
             f"the surrogate expects. {_run(surrogate, worst)}. Check that run. The "
             "response may have a jump, a kink, a peak or scatter (see "
             f"`stochastic=True`). {_MORE}"
         )
-    if surrogate.link.kind == "jump" and high > _WIDEST_AT_A_JUMP * low:
+    if surrogate.warp.kind == "jump" and high > _WIDEST_AT_A_JUMP * low:
         return (
-            f"{where}: the response jumps at about {surrogate.link.shift:.4g}, and the "
+            f"{where}: the response jumps at about {surrogate.warp.shift:.4g}, and the "
             "runs have not yet shown for which inputs. Make more runs, or have the "
             "simulator return the smooth margin that decides the jump."
         )
@@ -178,8 +178,8 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             f"{where}: the surrogate's mean gives {plain:.2g}, and its draws from "
             f"{low:.2g} to {high:.2g}, so its doubt decides the answer. {_MORE}"
         )
-    if checked is not None and not (surrogate.link.clipped or surrogate.scatters):
-        furthest = (sign * calibration.score(checked.values)).max()
+    if residuals is not None and not (surrogate.warp.censored or surrogate.scatters):
+        furthest = (sign * calibration.score(residuals.values)).max()
         if sign * calibration.score(u) > furthest + _FURTHEST:
             return (
                 f"{where}: no run has come near that level, so the surrogate "
@@ -188,8 +188,8 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
     if (i := _uncovered_input(estimate, float(u), sign)) is not None:
         return (
             f"{where}: most of its probability lies where "
-            f"{input_label(surrogate.rule.names, i)} is far outside the range of the "
-            "runs. Make runs there, with a study of this `p_x`."
+            f"{input_label(surrogate.quadrature.names, i)} is far outside the range "
+            "of the runs. Make runs there, with a study of this `p_x`."
         )
     if median < 0.05 and (i := _unexplained_run(estimate, sign)) is not None:
         return (
@@ -206,7 +206,7 @@ def _left_out(estimate: Estimate, y: float) -> str | None:
     surrogate, pool = estimate.surrogate, estimate.pool
     if estimate.notice.given or surrogate is None or pool is None or surrogate.scatters:
         return None
-    gaps = pool.mean - estimate.link.threshold(np.array(y))
+    gaps = pool.mean - estimate.warp.threshold(np.array(y))
     gaps *= 1 if pool.weights[gaps > 0].sum() < 0.5 else -1
     point = torch.from_numpy(pool.X[[abs(gaps).argmin()]])
     std = float(fork_safe(lambda: surrogate.posterior.noise(point))[0]) ** 0.5
@@ -225,7 +225,7 @@ def _left_out(estimate: Estimate, y: float) -> str | None:
     )
 
 
-def doubts(
+def diagnostics(
     estimate: Estimate, sign: int, y: Array, p: Array
 ) -> Iterator[tuple[str, type[Warning]]]:
     """Why the probabilities `p` beyond the levels `y` cannot be trusted."""

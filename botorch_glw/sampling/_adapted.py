@@ -30,8 +30,8 @@ _PILOT_SHRINK = 16  # A pilot is this many times smaller than the final sample.
 _PIECE = 2**13
 _MOST_VALUES = 2**26  # In the final sample: half a gigabyte.
 # A decade's sample shrinks, up to 8 times, as the square of the function's deviation
-# over this share of the decade. The sampling error stays well below that doubt.
-_DOUBT, _MOST_SHRINK = 0.025, 8
+# over this share of the decade. The sampling error stays well below that uncertainty.
+_DEVIATION, _MOST_SHRINK = 0.025, 8
 
 
 @dataclass(frozen=True)
@@ -131,22 +131,22 @@ def _tempered(weights: Array, least: float) -> Array:
 
 
 def sample_around(
-    rule: Quadrature, X: Array, mass: Array, size: int, seed: int
+    quadrature: Quadrature, X: Array, mass: Array, size: int, seed: int
 ) -> tuple[Array, Array]:
     """`size` points around the `mass` on `X`, half as many generic, and weights."""
-    inputs, levels = rule.inputs, []
+    inputs, levels = quadrature.inputs, []
     assert inputs is not None
     if (rows := np.flatnonzero(mass > 1e-12 * mass.max())).size:
-        weights = _tempered(mass[rows], max(60, 10 * len(rule.free)))
+        weights = _tempered(mass[rows], max(60, 10 * len(quadrature.free)))
         picked, factors = thin(weights, 1024)
-        E = rule.to_standard(X[rows[picked]])[:, rule.free]
+        E = quadrature.to_standard(X[rows[picked]])[:, quadrature.free]
         levels.append(_cluster(E, weights[picked] * factors, size))
     drawn = [level.draw(seed + 1) for level in levels]
     E = np.vstack(
         [inputs.draw(size // 2, seed), *(E[inputs.contains(E)] for E in drawn)]
     )
     weights = normalized(_log_weights(inputs, levels, E, size // 2)).clip(1e-300)
-    return rule.insert_fixed(inputs.to_inputs(E)), weights
+    return quadrature.insert_fixed(inputs.to_inputs(E)), weights
 
 
 def _drawn(
@@ -180,8 +180,8 @@ def adapted_sample(
 ) -> tuple[Array, Array, Array]:
     """Up to a million points that resolve the function's tails, weights, and values.
 
-    There are fewer where its `deviation` leaves the probability in doubt anyway. On a
-    terminal, a bar appears if this takes more than a few seconds.
+    There are fewer where its `deviation` leaves the probability in uncertainty anyway.
+    On a terminal, a bar appears if this takes more than a few seconds.
     """
     levels: list[_Level] = []
     least = min(inputs.truncation / 10, 1e-8)  # Further out, the box decides.
@@ -203,8 +203,8 @@ def adapted_sample(
     def shrink_at(rows: Array, width: float) -> int:
         if stage < _PILOTS - 1:
             return _PILOT_SHRINK
-        doubt = np.median(deviation(X[rows])) / width if width else 0.0
-        factor = np.clip((doubt / _DOUBT) ** 2, 1, _MOST_SHRINK)
+        uncertainty = np.median(deviation(X[rows])) / width if width else 0.0
+        factor = np.clip((uncertainty / _DEVIATION) ** 2, 1, _MOST_SHRINK)
         fitting = 2 ** (5 * _GENERIC * X.shape[1] // _MOST_VALUES).bit_length()
         shrinks.append(max(2 ** int(np.log2(factor)), fitting))
         return shrinks[-1]

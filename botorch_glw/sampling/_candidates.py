@@ -161,10 +161,10 @@ class CandidateSet(Facade[Quadrature]):
             E = inputs.draw(n, seed)
             X, log_weights = inputs.to_inputs(E), log_normal(E) - inputs.log_proposal(E)
         density = KnownDensity(inputs.joint, inputs.bounds, inputs.log_mass)
-        rule = Quadrature.build(
+        quadrature = Quadrature.build(
             X, inputs.bounds, density, log_weights, inputs, joint.names
         )
-        return wrap(cls, rule)
+        return wrap(cls, quadrature)
 
     @classmethod
     def from_points(
@@ -187,8 +187,10 @@ class CandidateSet(Facade[Quadrature]):
                 "`X` has a point where the density of `p_x` is infinite, which would "
                 "take all the weight. Leave it out, or use `from_distribution`."
             )
-        rule = Quadrature.build(points, bounds, KnownDensity(joint), None, names=names)
-        return wrap(cls, rule)
+        quadrature = Quadrature.build(
+            points, bounds, KnownDensity(joint), None, names=names
+        )
+        return wrap(cls, quadrature)
 
     @classmethod
     def from_samples(cls, X: TensorLike | Mapping[str, TensorLike]) -> CandidateSet:

@@ -41,13 +41,13 @@ def _drawn(inputs: BoxedInputs, n: int, seed: int) -> Array:
         size = min(4 * size, _LONGEST)
 
 
-def _chosen(rule: Quadrature, n: int, seed: int) -> Array:
+def _chosen(quadrature: Quadrature, n: int, seed: int) -> Array:
     """For each point of the sequence, the nearest candidate that is still free."""
-    X = np.unique(rule.X[rule.weights > 0], axis=0)
+    X = np.unique(quadrature.X[quadrature.weights > 0], axis=0)
     varied = np.ptp(X, axis=0) > 0
     if not varied.any():
         return X
-    E = rule.to_standard(X)[:, varied]
+    E = quadrature.to_standard(X)[:, varied]
     lengths, picks = (E**2).sum(axis=1), []
     targets = special.ndtri(sobol(min(n, len(X)), E.shape[1], seed))
     for target, width in zip(targets, itertools.cycle(_widths(E.shape[1]))):
@@ -56,17 +56,17 @@ def _chosen(rule: Quadrature, n: int, seed: int) -> Array:
     return X[picks]
 
 
-def initial_design(rule: Quadrature, n: int, seed: int) -> Array:
+def initial_design(quadrature: Quadrature, n: int, seed: int) -> Array:
     """The first `n` points of a Sobol sequence from p_x, widened.
 
     A uniform design would put most points of a skewed input where it never is. A set
     that cannot draw gives its nearest candidates. No point is repeated while there is
     another, and a longer design starts with a shorter one.
     """
-    if rule.inputs is None:
-        X = _chosen(rule, n, seed + 1)
+    if quadrature.inputs is None:
+        X = _chosen(quadrature, n, seed + 1)
     else:
-        X = rule.insert_fixed(_drawn(rule.inputs, n, seed + 1))
+        X = quadrature.insert_fixed(_drawn(quadrature.inputs, n, seed + 1))
     if len(X) < n:
-        X = _distinct(np.vstack([X, rule.X]))
+        X = _distinct(np.vstack([X, quadrature.X]))
     return X[np.arange(n) % len(X)]

@@ -25,7 +25,7 @@ from botorch_glw.sampling._mixture import BoxedInputs, normalized
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """A rule for integrals against p_x.
+    """A quadrature rule for integrals against p_x.
 
     Attributes:
         X: The `N x d` points.
@@ -173,7 +173,7 @@ class Quadrature:
         return X
 
     def with_fixed(self, fixed: dict[int, float]) -> "Quadrature":
-        """The same rule with constant columns, by their index in the result."""
+        """The same quadrature with constant columns, by their index in the result."""
         result = dataclasses.replace(self, fixed=dict(sorted(fixed.items())))
         X, bounds = result.insert_fixed(self.X), result.insert_fixed(self.bounds)
         names = list(self.names or ())

@@ -55,14 +55,14 @@ class ScatterQuadrature(Quadrature):
     """Its densities, names and fixed columns remain those of `base`.
 
     Attributes:
-        base: The rule without the last column.
+        base: The quadrature without the last column.
     """
 
     base: Quadrature = field(kw_only=True)
 
     @classmethod
     def of(cls, base: Quadrature) -> "ScatterQuadrature":
-        """The rule with the points of `base`, in order, once or several times over."""
+        """The points of `base`, in order, once or several times over."""
         copies = max(_POINTS // len(base.X), 1) if base.inputs is None else 1
         z = _scores(copies * len(base.X), 0).reshape(-1, copies).T.reshape(-1, 1)
         ratios = normalized(log_normal(z) - log_normal(z, _SCALE))

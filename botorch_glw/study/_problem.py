@@ -89,19 +89,20 @@ def revised_candidates(
         if bounds is not None:
             raise InputError("`bounds` are those of a revised `p_x`: give that too.")
         return None
-    rule = core_of(own)
+    quadrature = core_of(own)
     revised = core_of(
         as_candidates(_in_order(p_x, bounds, own.names or []), bounds, seed)
     )
-    if rule.names and revised.names and rule.names != revised.names:
+    if quadrature.names and revised.names and quadrature.names != revised.names:
         raise InputError(
             f"`p_x` must have the study's inputs, {own.names}, in that order, but "
             f"has {list(revised.names)}."
         )
-    if revised.dim != rule.dim:
+    if revised.dim != quadrature.dim:
         raise InputError(
-            f"`p_x` must have the study's {rule.dim} inputs, but has {revised.dim}."
+            f"`p_x` must have the study's {quadrature.dim} inputs, but has "
+            f"{revised.dim}."
         )
-    _check_reach(rule, revised)
-    named = dataclasses.replace(revised, names=rule.names or revised.names)
+    _check_reach(quadrature, revised)
+    named = dataclasses.replace(revised, names=quadrature.names or revised.names)
     return wrap(CandidateSet, named)

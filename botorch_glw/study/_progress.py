@@ -89,7 +89,7 @@ class Progress:
         )
 
     def _is_good(self, found: Answer) -> bool:
-        return found.doubt is None and found.precision <= (self._precision or 0.0)
+        return found.warning is None and found.precision <= (self._precision or 0.0)
 
     def _quick_answer(self, results: Results, n: int) -> Answer:
         if n in self._answers:
@@ -133,7 +133,7 @@ class Progress:
         state = "There are too few results for an estimate."
         if self._answers:
             last = self._answers[max(self._answers)]
-            state = last.doubt or (
+            state = last.warning or (
                 f"The probability is {last.probability:.3g}, with a 90% interval from "
                 f"{last.low:.3g} to {last.high:.3g}."
             )

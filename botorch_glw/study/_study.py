@@ -112,14 +112,16 @@ class Study:
         self._open(as_candidates(p_x, bounds, seed, limited=is_new), file)
 
     def _open(self, candidates: CandidateSet, path: Path | None) -> None:
-        rule = core_of(candidates)
-        self._columns = Columns(rule.dim, rule.names, self._outputs)
+        quadrature = core_of(candidates)
+        self._columns = Columns(quadrature.dim, quadrature.names, self._outputs)
         self._planner = Planner(candidates, **self._options, width=self._columns.width)
         self._path, self._lock = path, threading.RLock()
-        numbers, scales = rule.identity()
-        self._matcher = Matcher(rule, scales["quantiles"])
-        earlier = list if rule.inputs is None else rule.inputs.earlier_identities
-        identity = Identity(numbers, scales, earlier, rule.names, self._outputs)
+        numbers, scales = quadrature.identity()
+        self._matcher = Matcher(quadrature, scales["quantiles"])
+        earlier = (
+            list if quadrature.inputs is None else quadrature.inputs.earlier_identities
+        )
+        identity = Identity(numbers, scales, earlier, quadrature.names, self._outputs)
         self._store = Store(path, identity)
 
     def __repr__(self) -> str:

@@ -58,7 +58,7 @@ def test_only_a_flat_region_has_its_variance_cut():
         found = _calibration.variance_factors(
             posterior,
             posterior.leave_one_out(),
-            cache.rule.X,
+            cache.quadrature.X,
             cache.moments(posterior)[1],
         )
         return found, candidates.X[:, 0].numpy()

@@ -65,9 +65,11 @@ def test_a_distribution_of_independent_blocks():
 
 def test_standard_coordinates_are_rosenblatt_s():
     joint = normals_with(ot.ClaytonCopula(2))
-    rule = core_of(CandidateSet.from_distribution(joint, n=256))
-    exact = joint.getIsoProbabilisticTransformation()(rule.X[:64])
-    np.testing.assert_allclose(rule.to_standard(rule.X[:64]), exact, atol=1e-3)
+    quadrature = core_of(CandidateSet.from_distribution(joint, n=256))
+    exact = joint.getIsoProbabilisticTransformation()(quadrature.X[:64])
+    np.testing.assert_allclose(
+        quadrature.to_standard(quadrature.X[:64]), exact, atol=1e-3
+    )
 
 
 def test_an_uncorrelated_student_copula_is_not_independence():
@@ -78,9 +80,11 @@ def test_an_uncorrelated_student_copula_is_not_independence():
 
 def test_a_later_change_does_not_reach_the_candidates():
     given = ot.Normal()
-    rule = core_of(CandidateSet.from_distribution([given], n=8))
+    quadrature = core_of(CandidateSet.from_distribution([given], n=8))
     given.setMu([5.0])
-    np.testing.assert_allclose(rule.density.log_pdf(rule.X), rule.log_density)
+    np.testing.assert_allclose(
+        quadrature.density.log_pdf(quadrature.X), quadrature.log_density
+    )
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def test_it_learns_a_scale_and_keeps_the_users_units():
 
     Y = f(X) * (1 + 0.3 * (1 - X[:, 2:]) * torch.cos(0.3 * X[:, :1]))
     model = fit(X, Y)
-    assert model.outcome_transform.link.kind == "exp"
+    assert model.outcome_transform.warp.kind == "exp"
     plain = fit_surrogate(X, Y, BOUNDS, fidelity=True)
     assert error(model, f) < error(plain, f) / 10
     ours, stock = (
@@ -164,7 +164,7 @@ def test_validation_rests_on_the_targets_runs():
     model = fit_surrogate(X, Y, BOUNDS, noise=noise, fidelity=True)
     source = core_of(ResponseDistribution.from_model(model, TARGET)).surrogate
     np.testing.assert_array_equal(source.samples, X[50:])
-    np.testing.assert_allclose(source.checked.values, Y[50:, 0])
+    np.testing.assert_allclose(source.residuals.values, Y[50:, 0])
     # Without each run, by brute force, and with the multiple estimated again.
     mean, K = dense_prior(model, X)
     K, gaps = K + noise * np.eye(60), Y[:, 0].numpy() - mean
@@ -175,9 +175,9 @@ def test_validation_rests_on_the_targets_runs():
         w, g = np.linalg.solve(K[rest][:, rest], np.c_[K[rest, i], h[rest]]).T
         change = g @ gaps[rest] / (g @ h[rest])
         expected = mean[i] + w @ gaps[rest] + change * (h[i] - w @ h[rest])
-        assert source.checked.mean[i - 50] == pytest.approx(expected, abs=1e-5)
+        assert source.residuals.mean[i - 50] == pytest.approx(expected, abs=1e-5)
         std = (K[i, i] - w @ K[rest, i]) ** 0.5
-        assert source.checked.std[i - 50] == pytest.approx(std, rel=1e-3)
+        assert source.residuals.std[i - 50] == pytest.approx(std, rel=1e-3)
 
 
 def test_the_answer_is_covered_and_survives_a_pickle():

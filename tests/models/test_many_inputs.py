@@ -80,7 +80,7 @@ def test_many_runs_choose_their_scale_on_some_and_are_all_fitted():
         return (X[:, 0] + X[:, 1].sin() + 0.3 * X[:, 1] * X[:, 2]).exp()
 
     model = glw.fit_surrogate(X, f(X), candidates=plane)
-    assert model._glw_record.fit.link.kind == "exp"
+    assert model._glw_record.fit.warp.kind == "exp"
     assert len(model.train_targets) == len(X) > 512
     torch.testing.assert_close(
         model.posterior(test).mean[:, 0], f(test), rtol=5e-3, atol=0

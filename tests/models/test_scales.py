@@ -53,7 +53,7 @@ def fitted(name):
 @pytest.mark.parametrize("name", RESPONSES)
 def test_it_finds_the_scale_and_predicts_in_the_users_units(name, rows_computed):
     (f, kind), model = RESPONSES[name], fitted(name)
-    assert type(model) is SingleTaskGP and model._glw_record.fit.link.kind == kind
+    assert type(model) is SingleTaskGP and model._glw_record.fit.warp.kind == kind
     mean, variance = glw.PosteriorCache(CANDIDATES).moments(through_a_pickle(model))
     assert rows_computed
     truth = f(TEST)[:, 0]

@@ -29,7 +29,7 @@ from botorch_glw import (
     fit_surrogate,
 )
 from botorch_glw._facade import core_of
-from botorch_glw.posteriors._linked import split
+from botorch_glw.posteriors._warped import split
 from botorch_glw.posteriors.exact import _posterior
 from tests.helpers import (
     BOUNDS,
@@ -46,7 +46,7 @@ CANDIDATES = small_candidates(301)
 def assert_fresh(cache, model, tolerance=1e-8):
     found, expected = (
         cache.moments(model),
-        posterior_moments(model, torch.from_numpy(core_of(cache).rule.X)),
+        posterior_moments(model, torch.from_numpy(core_of(cache).quadrature.X)),
     )
     torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
 

@@ -12,48 +12,48 @@ from gpytorch.kernels import RQKernel
 from scipy.stats import norm
 
 import botorch_glw as glw
-from botorch_glw.posteriors._link import Link
+from botorch_glw.posteriors._warp import Warp
 from tests.helpers import design, small_candidates, stock_gp, unrefined, wavy
 
 LINKS = [
-    Link("exp", 1.0, 2.0),
-    Link("exp", 0.0, -3.0),
-    Link("sinh", 0.5, 0.1),
-    Link("power", power=2.0),
-    Link("bilog", 1.0, -2.0),
-    Link("jump", 0.2, power=3.0),
-    Link("jump", 0.2, -1.0, 3.0),
-    Link(low=0.0),
-    Link(low=-0.5, high=1.0),
-    Link("step", low=0.0, high=1.0),
+    Warp("exp", 1.0, 2.0),
+    Warp("exp", 0.0, -3.0),
+    Warp("sinh", 0.5, 0.1),
+    Warp("power", power=2.0),
+    Warp("bilog", 1.0, -2.0),
+    Warp("jump", 0.2, power=3.0),
+    Warp("jump", 0.2, -1.0, 3.0),
+    Warp(low=0.0),
+    Warp(low=-0.5, high=1.0),
+    Warp("step", low=0.0, high=1.0),
 ]
 SCORES = norm.ppf((np.arange(400_000) + 0.5) / 400_000)
 
 
-@pytest.mark.parametrize("link", LINKS, ids=repr)
-def test_moments_and_thresholds_equal_brute_force(link):
+@pytest.mark.parametrize("warp", LINKS, ids=repr)
+def test_moments_and_thresholds_equal_brute_force(warp):
     for mean, std in [(-1.0, 0.3), (0.3, 0.5), (2.0, 1e-6)]:
         u = mean + std * SCORES
-        y, moments = link(u), (np.array([mean]), np.array([std**2]))
+        y, moments = warp(u), (np.array([mean]), np.array([std**2]))
         assert (np.diff(y) >= 0).all()
-        found = np.ravel(link.moments(*moments))
+        found = np.ravel(warp.moments(*moments))
         np.testing.assert_allclose(
             found, [y.mean(), y.var()], rtol=0.02, atol=1e-5 * std
         )
-        in_torch = link.moments(*map(torch.from_numpy, moments))
+        in_torch = warp.moments(*map(torch.from_numpy, moments))
         np.testing.assert_allclose(torch.cat(in_torch), found, atol=1e-15)
         for level in (-9.0, -0.4, 0.0, 0.7, 1.0, 3.5):
             assert (
-                (y > level) == (u > link.threshold(np.array(level)))
+                (y > level) == (u > warp.threshold(np.array(level)))
             ).mean() > 0.9999
 
 
-@pytest.mark.parametrize("link", LINKS[:5], ids=repr)
-def test_the_slope_and_the_inverse(link):
+@pytest.mark.parametrize("warp", LINKS[:5], ids=repr)
+def test_the_slope_and_the_inverse(warp):
     u = np.array([-2.0, -0.3, 0.4, 1.5])
-    np.testing.assert_allclose(link.inverse(link(u)), u)
+    np.testing.assert_allclose(warp.inverse(warp(u)), u)
     np.testing.assert_allclose(
-        link.slope(link(u)), (link(u + 1e-6) - link(u - 1e-6)) / 2e-6
+        warp.slope(warp(u)), (warp(u + 1e-6) - warp(u - 1e-6)) / 2e-6
     )
 
 

@@ -93,7 +93,7 @@ def test_an_overconfident_model_is_widened_and_named(fast, monkeypatch):
         glw.SurrogateWarning, match=r"leave-one-out errors.*Run \d+ \(at"
     ):
         calibrated = width()
-    for kind in ("_posterior.ExactPosterior", "_chunked.ChunkedPosterior"):
+    for kind in ("exact._posterior.ExactPosterior", "_chunked.ChunkedPosterior"):
         monkeypatch.setattr(
             f"botorch_glw.posteriors.{kind}.leave_one_out", lambda _: None
         )
@@ -124,13 +124,13 @@ def test_a_wild_result_is_followed_up_and_believed_if_it_is_real():
     def f(X):  # A narrow plateau, which the first design hits once.
         return wavy(X) + 500 * ((X - design(30)[4]).norm(dim=1, keepdim=True) < 0.4)
 
-    X, wild = design(30), []
+    X, outliers = design(30), []
     for _ in range(2):
         model = glw.fit_surrogate(X, f(X), candidates=CANDIDATES)
-        wild.append(model._glw_record.fit.wild)
+        outliers.append(model._glw_record.fit.outliers)
         acqf = glw.AdaptiveLikelihoodWeighted(model, CANDIDATES)
         X = torch.cat([X, glw.optimize_acqf_mcdo(acqf)[0]])
-    assert wild == [(4,), ()] and f(X)[30] > 400
+    assert outliers == [(4,), ()] and f(X)[30] > 400
 
 
 def test_equal_results_a_wide_interval_and_extrapolation_each_warn():

@@ -52,9 +52,9 @@ def test_an_angle_with_one_end():
 
 
 def test_the_ends_of_a_discrete_input_move_in_to_its_values():
-    rule = core_of(build(P_X, {"trucks": (0.5, 3.5)}))
-    assert rule.values(0) is None and rule.values(2).tolist() == [40]
-    assert rule.values(1).tolist() == [1, 2, 3] and rule.bounds[0, 1] == 1
+    quadrature = core_of(build(P_X, {"trucks": (0.5, 3.5)}))
+    assert quadrature.values(0) is None and quadrature.values(2).tolist() == [40]
+    assert quadrature.values(1).tolist() == [1, 2, 3] and quadrature.bounds[0, 1] == 1
     assert core_of(build(P_X, {"trucks": (2, 2)})).values(1).tolist() == [2]
 
 

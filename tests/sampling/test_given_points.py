@@ -21,27 +21,27 @@ def test_samples_have_the_scores_of_their_ranks():
     E = core_of(c).to_standard(DRAWS)
     ranks = stats.rankdata(DRAWS, axis=0)
     np.testing.assert_allclose(E, stats.norm.ppf((ranks - 0.5) / 2000), atol=1e-9)
-    rule = core_of(through_a_pickle(c))
-    np.testing.assert_allclose(rule.from_standard(E), DRAWS)
-    assert np.isin(rule.from_standard(E + 0.3)[:, 1], DRAWS[:, 1]).all()
-    assert rule.values(0) is None and rule.values(2).tolist() == [0.5]
+    quadrature = core_of(through_a_pickle(c))
+    np.testing.assert_allclose(quadrature.from_standard(E), DRAWS)
+    assert np.isin(quadrature.from_standard(E + 0.3)[:, 1], DRAWS[:, 1]).all()
+    assert quadrature.values(0) is None and quadrature.values(2).tolist() == [0.5]
 
 
 def test_a_grid_has_the_scores_of_its_p_x():
-    rule = core_of(CandidateSet.from_points(GRID, [stats.norm(1, 2)] * 2))
-    np.testing.assert_allclose(rule.to_standard(GRID), (GRID - 1) / 2)
+    quadrature = core_of(CandidateSet.from_points(GRID, [stats.norm(1, 2)] * 2))
+    np.testing.assert_allclose(quadrature.to_standard(GRID), (GRID - 1) / 2)
 
 
 @pytest.mark.parametrize("source", ["samples", "grid"])
 def test_the_first_design_is_nested_spread_and_wide(source):
     if source == "grid":
-        rule = core_of(CandidateSet.from_points(GRID, P_X))
+        quadrature = core_of(CandidateSet.from_points(GRID, P_X))
     else:
-        rule = core_of(CandidateSet.from_samples(DRAWS))
-    X = initial_design(rule, 16, 3)
-    assert np.array_equal(X[:5], initial_design(rule, 5, 3))
-    assert (X[:, None] == rule.X).all(axis=2).any(axis=1).all()
-    E = rule.to_standard(X)[:, :2]
+        quadrature = core_of(CandidateSet.from_samples(DRAWS))
+    X = initial_design(quadrature, 16, 3)
+    assert np.array_equal(X[:5], initial_design(quadrature, 5, 3))
+    assert (X[:, None] == quadrature.X).all(axis=2).any(axis=1).all()
+    E = quadrature.to_standard(X)[:, :2]
     assert pdist(E).min() > 0.2 and (E.std(axis=0) > 1.3).all()
 
 

@@ -1,7 +1,7 @@
 """The expected fall in the log-density error, from posterior draws.
 
-This rule is the project's own. With L(s) the error of the log density at the response
-s, a sample at x is worth the integral over s of
+This criterion is the project's own. With L(s) the error of the log density at the
+response s, a sample at x is worth the integral over s of
 
     std(L) - sqrt(var(L) - cov(L, f(x))^2 / (var(f(x)) + noise)).
 """
@@ -29,8 +29,8 @@ _POINTS = 1536  # Where they are binned.
 _PAIRS = 256  # Of opposite draws.
 _SHORTLIST = 256
 _LEAST_MOVE = 1e-3  # In bandwidths. Smaller draws are stretched, lest rounding decide.
-# Under a link the error is taken in the user's units, and with this weight on the GP's
-# own scale, which alone shows the decades that the link squeezes together.
+# Under a warp the error is taken in the user's units, and with this weight on the GP's
+# own scale, which alone shows the decades that the warp squeezes together.
 _LATENT_WEIGHT = 0.25
 
 
@@ -80,11 +80,13 @@ def _view(
 
     That is at the tails that the mean shows, and at those that it may have missed.
     """
-    doubt = np.maximum(variance * slope**2, 1e-200)
-    weight = LikelihoodWeight(values, doubt, weights, (0.0, 3.0, -3.0), 1.0, bandwidth)
+    uncertainty = np.maximum(variance * slope**2, 1e-200)
+    weight = LikelihoodWeight(
+        values, uncertainty, weights, (0.0, 3.0, -3.0), 1.0, bandwidth
+    )
     mass = weights if live is None else weights * live
     known, possible = _shares(weight.of_the_mean(mass)), _shares(weight.times(mass)[0])
-    promise = _shares(known * np.sqrt(doubt)) + _shares(possible * doubt)
+    promise = _shares(known * np.sqrt(uncertainty)) + _shares(possible * uncertainty)
     cover = known + possible
     if live is not None:  # A density near the last live level needs points past it too.
         cover += _shares(weight.of_the_mean(weights)) / 2
@@ -94,7 +96,7 @@ def _view(
 
 def _pool(surrogate: Surrogate) -> tuple[Array, Array]:
     """The rows of the candidates that may matter at any level, and their weights."""
-    weights = surrogate.rule.weights
+    weights = surrogate.quadrature.weights
     if len(weights) <= _POOL:
         return np.arange(len(weights)), weights
     view = _view(surrogate.mean, 1.0, surrogate.variance, weights, None)
@@ -107,21 +109,25 @@ def _pool(surrogate: Surrogate) -> tuple[Array, Array]:
 def density_error(
     surrogate: Surrogate, bandwidth: float | None, span: tuple[float, float]
 ) -> Scores:
-    """The rule, for the levels of the GP within `span`."""
-    posterior, link, (first, last) = surrogate.posterior, surrogate.link, span
+    """The criterion, for the levels of the GP within `span`."""
+    posterior, warp, (first, last) = surrogate.posterior, surrogate.warp, span
     rows, weights = _pool(surrogate)
-    X, mean, variance = surrogate.rule.X, surrogate.mean[rows], surrogate.variance[rows]
-    factors = variance_factors(posterior, surrogate.checked, X[rows], variance)
-    doubt, live = np.maximum(factors * variance, 1e-200), None
+    X, mean, variance = (
+        surrogate.quadrature.X,
+        surrogate.mean[rows],
+        surrogate.variance[rows],
+    )
+    factors = variance_factors(posterior, surrogate.residuals, X[rows], variance)
+    uncertainty, live = np.maximum(factors * variance, 1e-200), None
     if np.isfinite(span).any():
-        gap = abs(mean - mean.clip(first, last)) / np.sqrt(doubt)
+        gap = abs(mean - mean.clip(first, last)) / np.sqrt(uncertainty)
         live = np.exp(-0.5 * gap.clip(None, 30) ** 2)
-    bent = link.kind not in ("identity", "jump", "step")
-    views = [_view(mean, 1.0, doubt, weights, None if bent else bandwidth, live)]
+    bent = warp.kind not in ("identity", "jump", "step")
+    views = [_view(mean, 1.0, uncertainty, weights, None if bent else bandwidth, live)]
     shares = [1.0]
     if bent and live is None:
-        y, shares = link(mean), [_LATENT_WEIGHT, 1.0]
-        views.append(_view(y, link.slope(y), doubt, weights, bandwidth))
+        y, shares = warp(mean), [_LATENT_WEIGHT, 1.0]
+        views.append(_view(y, warp.slope(y), uncertainty, weights, bandwidth))
     promise = sum(
         share**0.5 * view.promise for share, view in zip(shares, views, strict=True)
     )

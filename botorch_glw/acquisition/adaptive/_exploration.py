@@ -1,4 +1,4 @@
-"""Where to run when the surrogate's own doubt is no guide."""
+"""Where to run when the surrogate's own uncertainty is no guide."""
 
 import numpy as np
 import torch
@@ -8,8 +8,8 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
 from botorch_glw.acquisition.adaptive._surrogate import Surrogate
-from botorch_glw.posteriors._link import Values
 from botorch_glw.posteriors._row_store import RowStore
+from botorch_glw.posteriors._warp import Values
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -21,23 +21,23 @@ _BRACKETED = 0.04  # Of the probability beyond a jump.
 
 
 def follow_up(output: Surrogate, turn: int) -> Scores | None:
-    """A run beside a wild result, to tell a peak from a glitch, or into a jump."""
-    posterior, checked = output.posterior, output.checked
-    if checked is None or not isinstance(posterior, ExactPosterior):
+    """A run beside an outlier, to tell a peak from a glitch, or into a jump."""
+    posterior, residuals = output.posterior, output.residuals
+    if residuals is None or not isinstance(posterior, ExactPosterior):
         return None
-    for i in np.flatnonzero(checked.wild).tolist():
-        if scores := _beside(posterior, i, output.rule, output.store):
+    for i in np.flatnonzero(residuals.outliers).tolist():
+        if scores := _beside(posterior, i, output.quadrature, output.store):
             return scores
-    if output.link.kind == "jump" and not turn % 2:
-        return _bisection(output, *checked.bracket())
+    if output.warp.kind == "jump" and not turn % 2:
+        return _bisection(output, *residuals.bracket())
     return None
 
 
 def _bisection(output: Surrogate, low: float, high: float) -> Scores | None:
     """Nearness to the middle of a jump's bracket, while that holds enough to matter."""
-    rule, mean, middle = output.rule, output.mean, (low + high) / 2
+    quadrature, mean, middle = output.quadrature, output.mean, (low + high) / 2
     inside, below, above = (
-        rule.weights[rows].sum()
+        quadrature.weights[rows].sum()
         for rows in ((mean > low) & (mean < high), mean <= low, mean >= high)
     )
     if not (np.isfinite(middle) and inside > _BRACKETED * min(below, above)):
@@ -47,17 +47,17 @@ def _bisection(output: Surrogate, low: float, high: float) -> Scores | None:
         return log_p_x.clip(-1e3) - (10 * (mean - middle) / (high - low)) ** 2
 
     def log_value(X: Tensor) -> Tensor:
-        return nearness(output.posterior.moments(X)[0], rule.log_p_x_at(X))
+        return nearness(output.posterior.moments(X)[0], quadrature.log_p_x_at(X))
 
-    return Scores(lambda: nearness(mean, rule.log_p_x), log_value)
+    return Scores(lambda: nearness(mean, quadrature.log_p_x), log_value)
 
 
 def _beside(
-    posterior: ExactPosterior, i: int, rule: Quadrature, store: RowStore
+    posterior: ExactPosterior, i: int, quadrature: Quadrature, store: RowStore
 ) -> Scores | None:
     """Nearness to run `i`, unless the nearest candidate has been taken."""
     runs = posterior.factor.X
-    columns = store.rows.transformed(posterior)[:, : len(rule.X)]
+    columns = store.rows.transformed(posterior)[:, : len(quadrature.X)]
     squares = ((columns - runs[i][:, None]) ** 2).sum(axis=0)
     others = np.delete(((runs - runs[i]) ** 2).sum(axis=1), i)
     if others.min() <= 1.001 * squares[squares > 1e-20].min():
@@ -76,21 +76,25 @@ def largest_gap(
 
     It looks `among` the candidates, out to the contour of p_x with `rarest` outside.
     """
-    rule, known = surrogate.rule, surrogate.posterior.runs()
-    order = np.argsort(rule.log_p_x)
-    edge = rule.log_p_x[order[np.searchsorted(rule.weights[order].cumsum(), rarest)]]
-    allowed = (rule.log_p_x >= edge) * (1.0 if among is None else among * 1.0)
+    quadrature, known = surrogate.quadrature, surrogate.posterior.runs()
+    order = np.argsort(quadrature.log_p_x)
+    edge = quadrature.log_p_x[
+        order[np.searchsorted(quadrature.weights[order].cumsum(), rarest)]
+    ]
+    allowed = (quadrature.log_p_x >= edge) * (1.0 if among is None else among * 1.0)
     choices = thin(allowed, _CHOICES, seed=surrogate.posterior.size)[0]
     if known is None or len(choices) < 2:
         return None
     seen, transform = known
-    scale = transform(torch.from_numpy(rule.X[choices])).std(dim=0)
+    scale = transform(torch.from_numpy(quadrature.X[choices])).std(dim=0)
     scale = scale.where(scale > 0, 1.0)
     runs = torch.from_numpy(seen) / scale
 
     def log_value(X: Tensor) -> Tensor:
         U = transform(X) / scale
         gaps = torch.cdist(U, runs, compute_mode="donot_use_mm_for_euclid_dist")
-        return safe_log(gaps.amin(dim=1)) + (rule.log_p_x_at(X) - edge).clamp(-700, 0)
+        return safe_log(gaps.amin(dim=1)) + (quadrature.log_p_x_at(X) - edge).clamp(
+            -700, 0
+        )
 
-    return shortlisted(rule.X, choices, log_value, allowed)
+    return shortlisted(quadrature.X, choices, log_value, allowed)

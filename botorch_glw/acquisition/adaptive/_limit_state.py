@@ -19,7 +19,7 @@ from botorch_glw.response.estimation._limit import REACH, limit_of, near_limit
 
 _SAMPLE = 8192
 _NODES = 384
-_LEAST_NEAR = 64  # The doubt is stretched until this many points are within it.
+_LEAST_NEAR = 64  # The uncertainty is stretched until this many points are within it.
 
 
 class LimitState:
@@ -27,42 +27,49 @@ class LimitState:
 
     Attributes:
         probability: Of the rarer side.
-        doubt: The probability that may be on the wrong side, over that.
+        uncertainty: The probability that may be on the wrong side, over that.
         safe: Which candidates seem to be on the likelier side.
     """
 
     def __init__(self, surrogate: Surrogate, focus: Focus) -> None:
-        posterior, rule, link = surrogate.posterior, surrogate.rule, surrogate.link
-        moments = surrogate.mean, surrogate.variance
-        near = near_limit(posterior, link, rule, moments, focus, _SAMPLE)
-        level, sign = limit_of(focus, link, near)
-        own = TailSample(
-            posterior, rule.X, rule.weights, moments[0], np.sqrt(moments[1])
+        posterior, quadrature, warp = (
+            surrogate.posterior,
+            surrogate.quadrature,
+            surrogate.warp,
         )
-        parts = [own] if rule.inputs is None else [own, near]
+        moments = surrogate.mean, surrogate.variance
+        near = near_limit(posterior, warp, quadrature, moments, focus, _SAMPLE)
+        level, sign = limit_of(focus, warp, near)
+        own = TailSample(
+            posterior, quadrature.X, quadrature.weights, moments[0], np.sqrt(moments[1])
+        )
+        parts = [own] if quadrature.inputs is None else [own, near]
         mean, std, weights = (
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("mean", "std", "weights")
         )
-        self._surrogate, self._added = surrogate, near.X[: len(mean) - len(rule.X)]
+        self._surrogate, self._added = (
+            surrogate,
+            near.X[: len(mean) - len(quadrature.X)],
+        )
         self.safe = sign * (surrogate.mean - level) < 0
         self.probability = max(
             float(near.weights[sign * (near.mean - level) > 0].sum()), 1e-12
         )
         gaps = abs(mean - level) / std.clip(1e-150)
         wrong = weights * special.ndtr(-gaps) / len(parts)
-        self.doubt = float(wrong.sum()) / self.probability
+        self.uncertainty = float(wrong.sum()) / self.probability
         nearest = float(np.partition(gaps, k := min(_LEAST_NEAR, len(gaps) - 1))[k])
         self._importance = weights * special.ndtr(-gaps / max(REACH, nearest)) + 1e-300
 
     def _points(self, rows: Array) -> Tensor:
-        X, size = self._surrogate.rule.X, len(self._surrogate.rule.X)
+        X, size = self._surrogate.quadrature.X, len(self._surrogate.quadrature.X)
         return torch.from_numpy(
             np.vstack([X[rows[rows < size]], self._added[rows[rows >= size] - size]])
         )
 
     def scores(self) -> Scores:
-        """The rule, which chooses among its nodes."""
+        """The criterion, which chooses among its nodes."""
         surrogate, posterior = self._surrogate, self._surrogate.posterior
         rows, factors = thin(self._importance, _NODES, posterior.size)
         nodes = self._points(rows)
@@ -77,7 +84,7 @@ class LimitState:
             squares = (covariance(X).square() / variances / total[:, None]).clamp_max(1)
             return safe_log(squares @ weights * surrogate.informative(mean, variance))
 
-        X, own = surrogate.rule.X, rows[rows < len(surrogate.rule.X)]
+        X, own = surrogate.quadrature.X, rows[rows < len(surrogate.quadrature.X)]
         return shortlisted(
             X, own, log_value, self._importance[: len(X)], nodes[len(own) :].numpy()
         )

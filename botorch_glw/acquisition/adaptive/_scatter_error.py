@@ -14,10 +14,10 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
 from botorch_glw.acquisition._weights import LikelihoodWeight
-from botorch_glw.posteriors._link import Link
 from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.posteriors._shape import SCORES, Shape
+from botorch_glw.posteriors._warp import Warp
 from botorch_glw.response._focus import Focus, sign_of
 from botorch_glw.response.estimation._tails import Tail
 
@@ -29,7 +29,7 @@ _RAREST = 1e-11
 
 
 class _Mixture:
-    """The response at some weighted points, each with its scatter and its doubt."""
+    """The response at some weighted points, with its scatter and uncertainty."""
 
     def __init__(self, weights: Array, mean: Array, std: Array, shape: Shape) -> None:
         self._weights = weights / weights.sum()
@@ -52,7 +52,7 @@ class _Mixture:
         return special.softmax(logs, axis=1)
 
 
-def _levels(mixture: _Mixture, link: Link, focus: Focus | None) -> Array:
+def _levels(mixture: _Mixture, warp: Warp, focus: Focus | None) -> Array:
     if focus is None:
         return np.concatenate([mixture.tails[sign].level(_DECADES) for sign in (1, -1)])
     sign = sign_of(focus.tail)
@@ -62,30 +62,36 @@ def _levels(mixture: _Mixture, link: Link, focus: Focus | None) -> Array:
         )
         return mixture.tails[sign].level(wanted)
     low, high = (mixture.tails[s].level(np.array([_RAREST]))[0] for s in (-1, 1))
-    return link.threshold(np.array([focus.threshold])).clip(low, high)
+    return warp.threshold(np.array([focus.threshold])).clip(low, high)
 
 
 def scatter_error(
-    posterior: ScatterPosterior, link: Link, store: RowStore, focus: Focus | None
+    posterior: ScatterPosterior, warp: Warp, store: RowStore, focus: Focus | None
 ) -> Scores:
-    """The rule, for the focus's levels or for every decade of both tails."""
-    (mean, doubt), (log_std, size_doubt) = store.scatter_moments(posterior)
-    rule, seed = store.rule, 2 * posterior.size
-    # Widened by the doubt, so that a region counts if it may reach a level.
+    """The criterion, for the focus's levels or for every decade of both tails."""
+    (mean, uncertainty), (log_std, size_variance) = store.scatter_moments(posterior)
+    quadrature, seed = store.quadrature, 2 * posterior.size
+    # Widened by the uncertainty, so that a region counts if it may reach a level.
     variance = (
-        np.exp(2 * log_std + size_doubt.clip(None, 1))
-        + doubt
+        np.exp(2 * log_std + size_variance.clip(None, 1))
+        + uncertainty
         + (np.ptp(mean) / 300) ** 2
     )
-    weight = LikelihoodWeight(mean, variance, rule.weights, (0.0, 2.0, -2.0), 1.0, None)
-    cover = weight.times(rule.weights)[0]
+    weight = LikelihoodWeight(
+        mean, variance, quadrature.weights, (0.0, 2.0, -2.0), 1.0, None
+    )
+    cover = weight.times(quadrature.weights)[0]
     points, factors = thin(cover, _POINTS, seed)
-    given = rule.weights[points] * factors, mean[points], np.sqrt(variance[points])
+    given = (
+        quadrature.weights[points] * factors,
+        mean[points],
+        np.sqrt(variance[points]),
+    )
     mixture = _Mixture(*given, Shape(posterior.parameters))
-    levels = _levels(mixture, link, focus)
+    levels = _levels(mixture, warp, focus)
     shares = mixture.shares(levels)
     picked, factors = thin(shares.sum(axis=0), _NODES, seed + 1)
-    nodes = torch.from_numpy(rule.X[points[picked]])
+    nodes = torch.from_numpy(quadrature.X[points[picked]])
     shares = shares[:, picked] * factors
     own = np.exp(2 * log_std[points[picked]]) / variance[points[picked]]
     slopes = shares, shares * own * (levels[:, None] - mixture.mean[picked])
@@ -105,4 +111,4 @@ def scatter_error(
         first, second = ((cov(X) @ w).square() / v[:, None] for cov, w, v in terms)
         return safe_log(((first + second) / (total + 1e-300)).sum(dim=1))
 
-    return shortlisted(rule.X, points[picked], log_value, cover)
+    return shortlisted(quadrature.X, points[picked], log_value, cover)

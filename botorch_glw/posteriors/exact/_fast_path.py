@@ -19,7 +19,6 @@ from gpytorch.settings import prior_mode
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
-from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._modules import (
     InputScales,
     ScatterLikelihood,
@@ -27,6 +26,7 @@ from botorch_glw.posteriors._modules import (
 )
 from botorch_glw.posteriors._reading import as_numpy, fingerprint, read_outcome
 from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.posteriors.exact._factor import Factor
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
 from botorch_glw.posteriors.exact._trend import QuadraticMean, trend_at
@@ -114,10 +114,10 @@ def _read_sites(model: Any) -> tuple[Array, Array | None]:
 @torch.no_grad()
 def read_exact(
     model: Any, transform: PosteriorTransform | None, reuse: ExactPosterior | None
-) -> tuple[ExactPosterior, Link] | None:
+) -> tuple[ExactPosterior, Warp] | None:
     """A snapshot of a model in eval mode, or None if the fast path cannot serve it.
 
-    The snapshot is of the Gaussian beneath the link. Whatever the earlier one, `reuse`,
+    The snapshot is of the Gaussian beneath the warp. Whatever the earlier one, `reuse`,
     has in common with it is not computed again.
     """
     after = 0.0, 1.0
@@ -149,12 +149,12 @@ def read_exact(
     expected = trend_at(X, trend.get("slopes"), trend.get("curvatures"))
     z = factor.solve((as_numpy(model.train_targets) - constant - expected) / std)
 
-    offset, scale, link = outcome
+    offset, scale, warp = outcome
     offset += scale * constant
     if results is not None:
-        results = link.inverse(results)
-    if link != IDENTITY:
-        link, after = link.then(*after), (0.0, math.copysign(1.0, after[1]))
+        results = warp.inverse(results)
+    if warp != IDENTITY:
+        warp, after = warp.then(*after), (0.0, math.copysign(1.0, after[1]))
     offset, scale = after[0] + after[1] * offset, after[1] * scale
     if not (np.isfinite(z).all() and math.isfinite(offset + (scale * std) ** 2)):
         return None
@@ -172,10 +172,10 @@ def read_exact(
         *(factor, z, len(z), offset, scale * std, usual / variance, own, key),
         slopes=scaled.get("slopes"),
         curvatures=scaled.get("curvatures"),
-        stand_ins=None if results is None else after[0] + after[1] * results,
-        censored=link.clipped,
+        pseudo_observed=None if results is None else after[0] + after[1] * results,
+        censored=warp.censored,
     )
-    return posterior, link
+    return posterior, warp
 
 
 def read_scatter(

@@ -25,8 +25,8 @@ from botorch_glw.posteriors._level_parts import (
     LevelMean,
     level_of,
 )
-from botorch_glw.posteriors._link import Link
 from botorch_glw.posteriors._reading import read_outcome
+from botorch_glw.posteriors._warp import Warp
 from botorch_glw.posteriors.exact._level_loop import level_covariance
 
 _PIECE = 2**18  # Covariances at a time.
@@ -51,7 +51,7 @@ class LevelsPosterior(ScalarPosterior):
         z: `root`^-1 (y - prior mean), which is 0 for the pending.
         results: The observed y.
         offset: The posterior is `offset` plus `scale` times the kernel's GP.
-        checked_level: The index of the level whose runs are cross-validated.
+        validated_level: The index of the level whose runs are cross-validated.
     """
 
     kernel: LevelKernel
@@ -64,7 +64,7 @@ class LevelsPosterior(ScalarPosterior):
     results: Tensor
     offset: float
     scale: float
-    checked_level: int
+    validated_level: int
 
     @property
     def size(self) -> int:
@@ -116,14 +116,16 @@ class LevelsPosterior(ScalarPosterior):
         return dataclasses.replace(self, X=torch.cat([self.X, U]), root=root, z=z)
 
     def runs(self) -> tuple[Array, Callable[[Tensor], Tensor]]:
-        return self.X[self._level(self.X) == self.checked_level].numpy(), self.transform
+        return self.X[
+            self._level(self.X) == self.validated_level
+        ].numpy(), self.transform
 
     def _level_below(self, level: Tensor) -> Tensor:
         """At the checked level's runs, what the lower runs say of the level below."""
-        n, own = len(level), level == self.checked_level
-        X, lower, column = self.X[:n], level < self.checked_level, self.z.new_zeros(n)
+        n, own = len(level), level == self.validated_level
+        X, lower, column = self.X[:n], level < self.validated_level, self.z.new_zeros(n)
         below, rows = X[own].clone(), self.root[:n, :n][lower]
-        below[:, -1] = self.kernel.levels[self.checked_level - 1]
+        below[:, -1] = self.kernel.levels[self.validated_level - 1]
         gaps = (self.results - self.means[level])[lower]
         weights = torch.linalg.solve(rows @ rows.T, gaps)
         values = self.kernel.forward(below, X[lower]) @ weights
@@ -134,10 +136,10 @@ class LevelsPosterior(ScalarPosterior):
         """Of one level's runs. Those of the others tell nothing of its errors."""
         n = len(self.results)
         level, eye = self._level(self.X[:n]), torch.eye(n, dtype=torch.double)
-        own = level == self.checked_level
+        own = level == self.validated_level
         root = _solve(self.root[:n, :n], eye[own]).T
         std = 1 / root.norm(dim=0)
-        if self.checked_level and own.sum() > 1:
+        if self.validated_level and own.sum() > 1:
             # The multiple is estimated again without each run, as it can fit any one.
             slope = root @ self._level_below(level)[own]
             slope = slope / slope.norm().clamp_min(1e-300)
@@ -167,10 +169,10 @@ def _has_levels(model: Any) -> bool:
 @torch.no_grad()
 def read_levels(
     model: Any, fidelity: float | None = None
-) -> tuple[LevelsPosterior, Link] | None:
+) -> tuple[LevelsPosterior, Warp] | None:
     """A snapshot of a model from `fit_surrogate(fidelity=True)`, or else None.
 
-    It is of the Gaussian beneath the link, and cross-validates the runs at `fidelity`,
+    It is of the Gaussian beneath the warp, and cross-validates the runs at `fidelity`,
     which by default is the largest.
     """
     if prior_mode.on() or not _has_levels(model):
@@ -195,9 +197,9 @@ def read_levels(
     root, failed = torch.linalg.cholesky_ex(covariance)
     if failed or (outcome := read_outcome(model)) is None:
         return None
-    checked = count - 1
+    residuals = count - 1
     if fidelity is not None:
-        checked = int(level_of(X.new_tensor([fidelity]), kernel.levels))
+        residuals = int(level_of(X.new_tensor([fidelity]), kernel.levels))
     z = _solve(root, (y - means[level])[None])[0]
     parts = kernel, _private(model.input_transform), means, new_noise
-    return LevelsPosterior(*parts, X, root, z, y, *outcome[:2], checked), outcome[2]
+    return LevelsPosterior(*parts, X, root, z, y, *outcome[:2], residuals), outcome[2]

@@ -53,9 +53,10 @@ class ExactPosterior(ScalarPosterior):
         transform: A private copy of the model's input transform.
         transform_key: Equal for equal transforms.
         slopes: The prior mean's gradient in the transformed inputs, if it has one.
-        stand_ins: The results for which the data holds a noisy stand-in, and NaN for
-            the others. None if there is no stand-in.
-        censored: Whether those results are bounds on the GP, rather than wild.
+        pseudo_observed: The results for which the data holds a noisy
+            pseudo-observation, and NaN for the others. None if there is no
+            pseudo-observation.
+        censored: Whether those results are bounds on the GP, rather than outliers.
         curvatures: The prior mean's factors on the squares of the inputs, if any.
     """
 
@@ -68,7 +69,7 @@ class ExactPosterior(ScalarPosterior):
     transform: Callable[[Tensor], Tensor]
     transform_key: object
     slopes: Array | None = None
-    stand_ins: Array | None = None
+    pseudo_observed: Array | None = None
     censored: bool = False
     curvatures: Array | None = None
 
@@ -150,9 +151,9 @@ class ExactPosterior(ScalarPosterior):
                 root = root - basis @ (basis.T @ root)
         errors = z @ root / root.square().sum(dim=0).clamp_min(1e-300)
         mean, taken = values - self.scale * errors.numpy(), np.ones(n, bool)
-        if self.stand_ins is not None:
-            taken = np.isnan(self.stand_ins)
-            values = np.where(taken, values, self.stand_ins)
+        if self.pseudo_observed is not None:
+            taken = np.isnan(self.pseudo_observed)
+            values = np.where(taken, values, self.pseudo_observed)
             added = torch.from_numpy(~taken * (self.factor.noise[:n] - self.new_noise))
             std = (std**2 - added).clamp_min(self.new_noise).sqrt()
         return LeaveOneOut(

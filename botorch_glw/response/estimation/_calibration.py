@@ -1,4 +1,4 @@
-"""Scaling a surrogate's doubt to the errors that it really makes.
+"""Scaling a surrogate's uncertainty to the errors that it really makes.
 
 Each point's variance is scaled by the leave-one-out errors of the runs near it. That is
 then checked on the runs whose results are near a level, and corrected as a whole.
@@ -27,29 +27,34 @@ class Calibration:
 
     Args:
         posterior: The Gaussian that made them, or None for given values.
-        checked: Its cross-validation. Without one, the model is taken at its word.
+        residuals: Its cross-validation. Without one, the model is taken at its word.
         tails: Those of its mean.
     """
 
     def __init__(
         self,
         posterior: ScalarPosterior | None,
-        checked: LeaveOneOut | None,
+        residuals: LeaveOneOut | None,
         tails: dict[int, Tail],
     ) -> None:
         self._tails, self._local = tails, None
         self._spans, self._squares = np.empty((2, 0)), np.empty(0)
-        self._checked = checked is not None
-        if checked is not None:
+        self._checked = residuals is not None
+        if residuals is not None:
             ends = [
-                self.score(a[checked.taken]) for a in (checked.values, checked.mean)
+                self.score(a[residuals.taken])
+                for a in (residuals.values, residuals.mean)
             ]
             self._spans = np.sort(ends, axis=0)
-            self._squares = checked.errors[checked.taken] ** 2
+            self._squares = residuals.errors[residuals.taken] ** 2
         self._expected = np.ones(len(self._squares))
-        if checked and isinstance(posterior, ExactPosterior) and len(self._squares) > 2:
-            self._local = posterior, checked
-            self._expected = _KEPT + expected_squares(posterior, checked)
+        if (
+            residuals
+            and isinstance(posterior, ExactPosterior)
+            and len(self._squares) > 2
+        ):
+            self._local = posterior, residuals
+            self._expected = _KEPT + expected_squares(posterior, residuals)
 
     def score(self, levels: Array) -> Array:
         """The standard normal value with the same CDF as each level."""
@@ -60,8 +65,8 @@ class Calibration:
         """The sample with each deviation scaled. Far from all runs none is cut."""
         if self._local is None:
             return sample
-        posterior, checked = self._local
-        near = nearby_squares(posterior, checked, posterior.columns(sample.X))
+        posterior, residuals = self._local
+        near = nearby_squares(posterior, residuals, posterior.columns(sample.X))
         factors = _KEPT + near[: len(sample.X)] + (sample.std / posterior.scale) ** 2
         return dataclasses.replace(sample, std=sample.std * np.sqrt(factors))
 

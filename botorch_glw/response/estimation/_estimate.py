@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ import torch
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw.density._estimate import Density, density_of, shifted_densities
-from botorch_glw.posteriors._link import IDENTITY
+from botorch_glw.posteriors._warp import IDENTITY
 from botorch_glw.response._focus import Focus
 from botorch_glw.response.estimation._bands import Bands, Curve, knots_for
 from botorch_glw.response.estimation._calibration import Calibration
@@ -33,13 +34,14 @@ class Estimate:
     """The distribution of `values` under `weights` that sum to 1.
 
     A `sign` of 1 means the upper tail, and -1 the lower. With a surrogate, all is
-    computed for the Gaussian beneath its link, whose quantiles map to the response's.
+    computed for the Gaussian beneath its warp, whose quantiles map to the response's.
 
     Attributes:
         kernel_density: The paper's estimate: that of the values.
         surrogate: What the values came from, if they are a model's.
         device: Where results belong.
         focus: The question that plots show by default.
+        given: The arguments that it is rebuilt from, which are all that a pickle holds.
     """
 
     def __init__(
@@ -52,10 +54,11 @@ class Estimate:
     ) -> None:
         self.values, self.weights, self._bandwidth = values, weights, bandwidth
         self.surrogate, self.device = surrogate, device
-        self.link = IDENTITY if surrogate is None else surrogate.link
+        self.warp = IDENTITY if surrogate is None else surrogate.warp
         self.kernel_density = density_of(values, weights, bandwidth, FLOOR)
         self.focus: Focus | None = None
         self.notice = Notice()
+        self.given: dict[str, Any] = {}
         self._only: float | None = None
 
     def keep_kernel_density(self) -> None:
@@ -67,18 +70,18 @@ class Estimate:
         """The slope of the probabilities, unless a bandwidth asks for the paper's."""
         if self.surrogate is None or self._bandwidth is not None:
             return self.kernel_density
-        return CurveDensity(self.medians, self.link)
+        return CurveDensity(self.medians, self.warp)
 
     def bounding_densities(self) -> list[Density]:
         """The paper's densities of mean + 2 std and mean - 2 std, for a surrogate."""
         if self.surrogate is None:
             return []
         mean, variance = self.surrogate.mean, self.surrogate.variance
-        if self.link != IDENTITY:  # The same quantiles, of the response.
-            sides = [self.link(mean + a * np.sqrt(variance)) for a in (2, -2)]
+        if self.warp != IDENTITY:  # The same quantiles, of the response.
+            sides = [self.warp(mean + a * np.sqrt(variance)) for a in (2, -2)]
             width = max(self.kernel_density.bandwidth, 1e-4 * float(np.ptp(sides)))
             return [density_of(side, self.weights, width, FLOOR) for side in sides]
-        # Wider only if the mean is all but constant, and the doubt is not.
+        # Wider only if the mean is all but constant, and the uncertainty is not.
         width = max(self.kernel_density.bandwidth, 2e-4 * variance.max() ** 0.5)
         return shifted_densities(mean, variance, self.weights, (2, -2), width, FLOOR)
 
@@ -109,13 +112,13 @@ class Estimate:
         source = self.surrogate
         if source is None or source.scatters:  # Whose errors are mostly the scatter.
             return Calibration(None, None, self.tails)
-        return Calibration(source.posterior, source.checked, self.tails)
+        return Calibration(source.posterior, source.residuals, self.tails)
 
     @functools.cached_property
     def _bands(self) -> Bands:
         def draw() -> Bands:
             sample = None if self.pool is None else self.calibration.by_place(self.pool)
-            levels = np.array(self.link.span())
+            levels = np.array(self.warp.span())
             if self._only is not None:
                 only = np.array(self._only)
                 levels = np.array(
@@ -136,11 +139,11 @@ class Estimate:
 
     def probability(self, sign: int, y: Array) -> Array:
         """The probability beyond each level."""
-        return self.medians[sign].probability(self.link.threshold(y))
+        return self.medians[sign].probability(self.warp.threshold(y))
 
     def level(self, sign: int, p: Array) -> Array:
         """The level with each probability beyond it."""
-        return self.link(self.medians[sign].level(p))
+        return self.warp(self.medians[sign].level(p))
 
     def _unsampled(self, sign: int, share: float) -> float:
         """What may lie beyond any level unseen: past the sample, or the default box."""
@@ -149,10 +152,10 @@ class Estimate:
 
     def _across_jump(self, u: Array, direction: int) -> Array:
         """`u`, moved to the far end of the bracket of a jump if it lies within that."""
-        checked = self.surrogate.checked if self.surrogate else None
-        if self.link.kind != "jump" or checked is None:
+        residuals = self.surrogate.residuals if self.surrogate else None
+        if self.warp.kind != "jump" or residuals is None:
             return u
-        low, high = checked.bracket()
+        low, high = residuals.bracket()
         return np.where((low <= u) & (u <= high), high if direction > 0 else low, u)
 
     def drawn_band(self, sign: int, u: Array, share: float) -> tuple[Array, Array]:
@@ -164,7 +167,7 @@ class Estimate:
 
     def probability_band(self, sign: int, y: Array, level: float) -> Array:
         """The ends of a central interval on `probability`."""
-        share, u, p = (1 - level) / 2, self.link.threshold(y), self.probability(sign, y)
+        share, u, p = (1 - level) / 2, self.warp.threshold(y), self.probability(sign, y)
         low, high = self.drawn_band(sign, u, share)
         low = low - self._unsampled(-sign, share) * low
         high = high + self._unsampled(sign, share) * (1 - high)
@@ -184,8 +187,8 @@ class Estimate:
         )
         inner, outer = self._across_jump(inner, -sign), self._across_jump(outer, sign)
         ends = np.sort([inner, self.medians[sign].level(p), outer], axis=0)[::2]
-        support = np.clip(ends, self.link.low, self.link.high)
-        return np.where(np.isinf(ends), support, self.link(np.nan_to_num(ends)))
+        support = np.clip(ends, self.warp.low, self.warp.high)
+        return np.where(np.isinf(ends), support, self.warp(np.nan_to_num(ends)))
 
     def least_probability(self) -> float:
         """The least that the box can resolve."""
@@ -193,4 +196,4 @@ class Estimate:
 
     def effective_count(self, sign: int, y: Array) -> Array:
         """How many equally weighted points those beyond each level are worth."""
-        return self.tails[sign].effective_count(self.link.threshold(y))
+        return self.tails[sign].effective_count(self.warp.threshold(y))

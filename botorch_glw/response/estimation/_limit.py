@@ -6,8 +6,8 @@ from scipy import special
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import serial_blas
 from botorch_glw.posteriors._base import ScalarPosterior
-from botorch_glw.posteriors._link import Link
 from botorch_glw.posteriors._row_store import require_finite_moments
+from botorch_glw.posteriors._warp import Warp
 from botorch_glw.response._focus import Focus, sign_of
 from botorch_glw.response.estimation._draws import TailSample
 from botorch_glw.response.estimation._tails import Tail
@@ -21,7 +21,7 @@ _RAREST = 1e-11  # A threshold beyond this probability is approached from here.
 _PILOT = 2048
 
 
-def limit_of(focus: Focus, link: Link, sample: TailSample) -> tuple[float, int]:
+def limit_of(focus: Focus, warp: Warp, sample: TailSample) -> tuple[float, int]:
     """The latent level of a focus, and the sign of its rarer side.
 
     A threshold that nothing may reach is moved in to the most extreme level that can.
@@ -30,8 +30,8 @@ def limit_of(focus: Focus, link: Link, sample: TailSample) -> tuple[float, int]:
     if focus.probability is not None:
         asked = Tail(mean, weights, sign).level(np.array(focus.probability))
     else:
-        asked = link.threshold(np.array(focus.threshold))
-    level = float(np.clip(asked, *link.span()))
+        asked = warp.threshold(np.array(focus.threshold))
+    level = float(np.clip(asked, *warp.span()))
     rare = 1 if weights[mean > level].sum() < 0.5 else -1
     hopes = mean + 2 * rare * sample.std
     if weights[rare * (hopes - level) > 0].sum() < _RAREST:
@@ -48,8 +48,8 @@ def chance_beyond(sample: TailSample, level: float, sign: int) -> Array:
 
 def near_limit(
     posterior: ScalarPosterior,
-    link: Link,
-    rule: Quadrature,
+    warp: Warp,
+    quadrature: Quadrature,
     moments: tuple[Array, Array],
     focus: Focus,
     size: int,
@@ -59,15 +59,15 @@ def near_limit(
     They are the candidates themselves, with `moments`, if no more can be drawn.
     """
     sample = TailSample(
-        posterior, rule.X, rule.weights, moments[0], np.sqrt(moments[1])
+        posterior, quadrature.X, quadrature.weights, moments[0], np.sqrt(moments[1])
     )
-    if rule.inputs is None:
+    if quadrature.inputs is None:
         return sample
     for stage, count in enumerate((_PILOT, _PILOT, size)):
-        mass = sample.weights * chance_beyond(sample, *limit_of(focus, link, sample))
+        mass = sample.weights * chance_beyond(sample, *limit_of(focus, warp, sample))
         with serial_blas():
             X, weights = sample_around(
-                rule, sample.X, mass, count, 10 * posterior.size + 3 * stage
+                quadrature, sample.X, mass, count, 10 * posterior.size + 3 * stage
             )
         mean, variance = require_finite_moments(*posterior.bulk_moments(X))
         sample = TailSample(posterior, X, weights, mean, np.sqrt(variance))

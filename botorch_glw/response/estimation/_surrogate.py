@@ -8,9 +8,9 @@ import numpy as np
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
-from botorch_glw.posteriors._link import IDENTITY, Link
 from botorch_glw.posteriors._row_store import require_finite_moments, threads_for
 from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.response.estimation._draws import MeanSample, TailSample
 from botorch_glw.sampling._adapted import adapted_sample
 from botorch_glw.sampling._quadrature import Quadrature
@@ -21,20 +21,20 @@ class SurrogateResponse:
     """What a `ResponseDistribution` keeps of a model.
 
     Attributes:
-        posterior: Its posterior, beneath `link`.
-        rule: The quadrature rule of the density.
+        posterior: Its posterior, beneath `warp`.
+        quadrature: The quadrature rule of the density.
         mean: The posterior mean at the candidates.
         variance: The posterior variance there.
         samples: Its training inputs, if it keeps them.
-        link: From `posterior` to the response.
+        warp: From `posterior` to the response.
     """
 
     posterior: ScalarPosterior
-    rule: Quadrature
+    quadrature: Quadrature
     mean: Array
     variance: Array
     samples: Array
-    link: Link = IDENTITY
+    warp: Warp = IDENTITY
 
     def moments(self, X: Array) -> tuple[Array, Array]:
         """The posterior moments at any points."""
@@ -43,44 +43,54 @@ class SurrogateResponse:
 
     def tail_sample(self) -> MeanSample:
         """The posterior on the best quadrature rule that the candidates allow."""
-        rule, posterior = self.rule, self.posterior
-        if rule.inputs is None:
+        quadrature, posterior = self.quadrature, self.posterior
+        if quadrature.inputs is None:
             return TailSample(
-                posterior, rule.X, rule.weights, self.mean, np.sqrt(self.variance)
+                posterior,
+                quadrature.X,
+                quadrature.weights,
+                self.mean,
+                np.sqrt(self.variance),
             )
 
         def mean_at(X: Array) -> Array:
-            mean = fork_safe(lambda: posterior.bulk_mean(rule.insert_fixed(X)))
+            mean = fork_safe(lambda: posterior.bulk_mean(quadrature.insert_fixed(X)))
             return require_finite_moments(mean, mean)[0]
 
         def std_at(X: Array) -> Array:
-            return np.sqrt(self.moments(rule.insert_fixed(X))[1])
+            return np.sqrt(self.moments(quadrature.insert_fixed(X))[1])
 
         with threads_for(posterior):
-            X, weights, mean = adapted_sample(rule.inputs, mean_at, std_at)
-        return MeanSample(posterior, rule.insert_fixed(X), weights, mean)
+            X, weights, mean = adapted_sample(quadrature.inputs, mean_at, std_at)
+        return MeanSample(posterior, quadrature.insert_fixed(X), weights, mean)
 
     @functools.cached_property
-    def checked(self) -> LeaveOneOut | None:
+    def residuals(self) -> LeaveOneOut | None:
         """The cross-validation of the model, if it allows one."""
         return fork_safe(self.posterior.leave_one_out)
 
     @property
     def scatters(self) -> bool:
-        """Whether the last column of `rule` is a simulator's scatter."""
+        """Whether the last column of `quadrature` is a simulator's scatter."""
         return isinstance(self.posterior, ScatterPosterior)
 
     @property
     def dim(self) -> int:
         """The number of the simulator's own inputs."""
-        return self.rule.dim - self.scatters
+        return self.quadrature.dim - self.scatters
 
     @property
     def default_cut(self) -> float:
         """The input probability that the box's default ends cut off."""
-        return 0.0 if self.rule.inputs is None else self.rule.inputs.default_cut
+        return (
+            0.0
+            if self.quadrature.inputs is None
+            else self.quadrature.inputs.default_cut
+        )
 
     @property
     def truncation(self) -> float:
         """The input probability that the box cuts off."""
-        return 0.0 if self.rule.inputs is None else self.rule.inputs.truncation
+        return (
+            0.0 if self.quadrature.inputs is None else self.quadrature.inputs.truncation
+        )

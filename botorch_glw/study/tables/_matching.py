@@ -32,13 +32,13 @@ class Matcher:
     """Compares points, on the scale of each input.
 
     Args:
-        rule: The candidates.
+        quadrature: The candidates.
         spread: A positive scale for each input: mostly its interquartile range.
     """
 
-    def __init__(self, rule: Quadrature, spread: Array) -> None:
-        self._bounds, self._names = rule.bounds, rule.names
-        self._values = [rule.values(i) for i in range(rule.dim)]
+    def __init__(self, quadrature: Quadrature, spread: Array) -> None:
+        self._bounds, self._names = quadrature.bounds, quadrature.names
+        self._values = [quadrature.values(i) for i in range(quadrature.dim)]
         self._spread = spread
         # Two values of a discrete input are different points, however near.
         self._give = self._spread * [values is None for values in self._values]

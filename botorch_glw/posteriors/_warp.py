@@ -34,7 +34,7 @@ def _bounded(exponent: Values) -> Values:
 
 
 @dataclass(frozen=True)
-class Link:
+class Warp:
     """y = shift + scale h(u), clipped to [low, high], in NumPy or in torch.
 
     A negative `scale` mirrors the latent u as well, so y always rises with u.
@@ -53,7 +53,7 @@ class Link:
     high: float = math.inf
 
     @property
-    def clipped(self) -> bool:
+    def censored(self) -> bool:
         """Whether the response has an atom at an end."""
         return self.low > -math.inf or self.high < math.inf
 
@@ -61,14 +61,14 @@ class Link:
     def _sign(self) -> float:
         return math.copysign(1.0, self.scale)
 
-    def then(self, offset: float, factor: float) -> "Link":
-        """The link of offset + factor y. A negative factor negates the latent value."""
+    def then(self, offset: float, factor: float) -> "Warp":
+        """The warp of offset + factor y. A negative factor negates the latent value."""
         low, high = sorted(offset + factor * end for end in (self.low, self.high))
         shift, scale = offset + factor * self.shift, factor * self.scale
         return dataclasses.replace(self, shift=shift, scale=scale, low=low, high=high)
 
-    def unclipped(self, u: Values) -> Values:
-        """The response, were it not clipped."""
+    def uncensored(self, u: Values) -> Values:
+        """The response, were it not censored."""
         xp, u = _library(u), self._sign * u
         if self.kind == "exp":
             u = xp.exp(_bounded(u))
@@ -83,14 +83,14 @@ class Link:
         return self.shift + self.scale * u
 
     def __call__(self, u: Values) -> Values:
-        y = self.unclipped(u)
+        y = self.uncensored(u)
         if self.kind == "step":
             above = y > (self.low + self.high) / 2
             return _library(u).where(above, self.high + 0 * y.clip(0, 1), self.low)
-        return y.clip(self.low, self.high) if self.clipped else y
+        return y.clip(self.low, self.high) if self.censored else y
 
     def inverse(self, y: Values) -> Values:
-        """The inverse of `unclipped`, which is infinite or 0 where that has none."""
+        """The inverse of `uncensored`, which is infinite or 0 where that has none."""
         xp, h = _library(y), (y - self.shift) / self.scale
         if self.kind == "exp":
             with np.errstate(divide="ignore"):
@@ -114,7 +114,7 @@ class Link:
         return np.where(y < self.low, -np.inf, np.where(y >= self.high, np.inf, u))
 
     def span(self) -> tuple[float, float]:
-        """The latent values between which the response is not clipped."""
+        """The latent values between which the response is not censored."""
         ends = np.array([self.low, self.high])
         if self.kind == "step":
             ends[:] = ends.mean()
@@ -122,7 +122,7 @@ class Link:
         return first, last
 
     def slope(self, y: Values) -> Values:
-        """The derivative of `unclipped`, where its value is `y`."""
+        """The derivative of `uncensored`, where its value is `y`."""
         h = abs((y - self.shift) / self.scale)
         if self.kind == "sinh":
             h = (1 + h * h) ** 0.5
@@ -136,18 +136,18 @@ class Link:
         """The mean and variance of the response, for a normal latent value."""
         xp, std = _library(mean), variance.clip(1e-300) ** 0.5
         if self.kind == "step":
-            gap = (self.low + self.high) / 2 - self.unclipped(mean)
+            gap = (self.low + self.high) / 2 - self.uncensored(mean)
             z, jump = gap / (abs(self.scale) * std), self.high - self.low
             return self.low + jump * ndtr(-z), jump**2 * ndtr(z) * ndtr(-z)
-        if self.kind == "jump" and not self.clipped:
+        if self.kind == "jump" and not self.censored:
             m, size = self._sign * mean, self.power
             z = (m / std).clip(-40, 40)
             chance, peak = ndtr(z), xp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
             spread = variance + size * (size * chance * ndtr(-z) + 2 * std * peak)
             return self.shift + self.scale * (m + size * chance), self.scale**2 * spread
         if self.kind == "identity":
-            return self._clipped_moments(self.unclipped(mean), abs(self.scale) * std)
-        if self.clipped or self.kind in ("power", "bilog"):
+            return self._censored_moments(self.uncensored(mean), abs(self.scale) * std)
+        if self.censored or self.kind in ("power", "bilog"):
             centre = self(mean)
             first = second = 0 * centre
             for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True):
@@ -164,7 +164,7 @@ class Link:
             second = xp.expm1(v) * (1 + xp.exp(v) * xp.cosh(2 * m)) / 2
         return self.shift + self.scale * first, self.scale**2 * second
 
-    def _clipped_moments(self, mean: Values, std: Values) -> tuple[Values, Values]:
+    def _censored_moments(self, mean: Values, std: Values) -> tuple[Values, Values]:
         """Those of a normal, clipped. Taken about the median, so nothing cancels."""
         xp, centre = _library(mean), mean.clip(self.low, self.high)
         reach = 40 * std
@@ -180,4 +180,4 @@ class Link:
         return centre + std * first, std * std * (second - first * first).clip(0)
 
 
-IDENTITY = Link()
+IDENTITY = Warp()
