@@ -143,10 +143,11 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
                 whole, turn = outputs[turn % count], turn // count
                 outputs = [whole]
         if isinstance(whole[0], ScatterPosterior):
-            return scatter_error(whole[0], *whole[1:], self.focus)
-        surrogate = Surrogate(*whole)
+            return scatter_error(whole[0], *whole[1:], self._quadrature, self.focus)
+        surrogate = Surrogate(*whole, self._quadrature)
         each = [
-            surrogate if output is whole else Surrogate(*output) for output in outputs
+            surrogate if output is whole else Surrogate(*output, self._quadrature)
+            for output in outputs
         ]
         scores = None
         for output in each:

@@ -10,7 +10,6 @@ from botorch_glw._checks import Array, as_array
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of, wrap
 from botorch_glw.ax._trials import Trials
-from botorch_glw.loop._failures import is_safe
 from botorch_glw.loop._planner import Planner
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.sampling._candidates import CandidateSet
@@ -61,11 +60,9 @@ def propose_fixed(planner: Planner, trials: Trials, fixed: dict[int, float]) -> 
         return box[0]
     if not results.suffice:
         return pinned(planner.propose(1, *trials))[0]
-    quadrature = core_of(candidates)
+    acqf, safe = planner.acquisition(results, failed, held)
+    quadrature = core_of(safe)
     keep = np.random.default_rng(len(X)).permutation(len(quadrature.X)) < _CHOICES
     choices = dataclasses.replace(quadrature.subset(keep), X=pinned(quadrature.X[keep]))
-    if len(failed):
-        choices = choices.subset(is_safe(choices.X, candidates, X, failed))
-    acqf, _ = planner.acquisition(results, failed, held)
     among = wrap(CandidateSet, choices)
     return optimize_acqf_mcdo(acqf, candidates=among, X_avoid=failed)[0][0].numpy()

@@ -1,33 +1,48 @@
-"""Where the simulator fails, judged from the nearest evaluations."""
+"""Keeping away from where the simulator fails, and saying what that leaves unknown."""
+
+from __future__ import annotations  # So that help() shows aliases by name.
+
+import dataclasses
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from botorch_glw._checks import Array
-from botorch_glw._exceptions import FailureWarning, warn
+from botorch_glw._checks import Array, TensorLike, as_points
 from botorch_glw._facade import core_of, wrap
-from botorch_glw.sampling._candidates import CandidateSet
-
-# The tails often lie along the edge of a failing region, and points midway between a
-# success and a failure would fail half of the time. So samples keep near successes.
-_CAUTION = 2.0
+from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
+from botorch_glw.sampling._failing import FailingRegion
 
 
-def _distance_ratio(
-    X: Array, candidates: CandidateSet, succeeded: Array, failed: Array
-) -> Array:
-    """Each point's distance to a failure, over its distance to a success."""
-    spread = np.ptp(np.quantile(candidates.X.numpy(), [0.1, 0.9], axis=0), axis=0)
-    width = np.ptp(candidates.bounds.numpy(), axis=0)  # Of a rarely changing input.
-    spread = np.where(spread > 0, spread, np.where(width > 0, width, np.inf))
-    bad, good = (KDTree(P / spread).query(X / spread)[0] for P in (failed, succeeded))
-    return bad / good.clip(1e-300)
+def avoid_failures(
+    candidates: CandidateSet, X: TensorLike, failed: TensorLike
+) -> CandidateSet:
+    """The same candidates, but no point is chosen where the simulator may fail.
+
+    That is wherever a failed run is less than twice as far as a successful one. The
+    points and p_x do not change, so a cache of `candidates` still serves.
+
+    Args:
+        candidates: The candidates.
+        X: The `n x d` inputs of the runs that succeeded.
+        failed: The `m x d` inputs of those that did not, which may be none.
+
+    Example:
+        >>> safe = avoid_failures(candidates, X, failed=[[3.0, 3.0]])
+        >>> x, _ = optimize_acqf_mcdo(AdaptiveLikelihoodWeighted(model, safe))
+    """
+    own = quadrature_of(candidates)
+    runs = as_points(X, "X", own.dim), as_points(failed, "failed", own.dim, True)
+    if not len(runs[1]) and own.failing is None:
+        return candidates
+    region = None
+    if len(runs[1]):
+        region = FailingRegion.among(own.X, own.bounds, *runs).widened(own.X)
+    return wrap(CandidateSet, dataclasses.replace(own, failing=region))
 
 
-def warn_of_failures(
+def failure_notice(
     candidates: CandidateSet, X: Array, gaps: dict[str, Array], failed: Array
-) -> None:
-    """Say how much of the input probability lies where there was no response.
+) -> str | None:
+    """How much of the input probability lies where there was no response, if any.
 
     Args:
         candidates: Which carry p_x.
@@ -36,34 +51,18 @@ def warn_of_failures(
         failed: The other evaluations.
     """
     causes = [f"{len(failed)} evaluations failed"] if len(failed) else []
-    points = candidates.X.numpy()
-    failing = np.zeros(len(points), dtype=bool)
+    own = core_of(candidates)
+    failing = np.zeros(len(own.X), dtype=bool)
     for name, gap in gaps.items():
         if gap.any():
             causes.append(f"{gap.sum()} evaluations gave no {name!r}")
         if len(bad := np.vstack([failed, X[gap]])):
-            failing |= _distance_ratio(points, candidates, X[~gap], bad) < 1
-    if causes:
-        mass = candidates.weights.numpy()[failing].sum()
-        warn(
-            f"{' and '.join(causes)}, in a region that holds about {mass:.2g} of the "
-            "input probability. The response there is extrapolated, so any "
-            "probability may be off by that much.",
-            FailureWarning,
-        )
-
-
-def is_safe(
-    X: Array, candidates: CandidateSet, succeeded: Array, failed: Array
-) -> Array:
-    """Which rows of `X` are unlikely to fail: never fewer than a tenth of all."""
-    ratio = _distance_ratio(X, candidates, succeeded, failed)
-    return ratio >= min(_CAUTION, np.quantile(ratio, 0.9))
-
-
-def safe_candidates(
-    candidates: CandidateSet, succeeded: Array, failed: Array
-) -> CandidateSet:
-    """The candidates that are unlikely to fail."""
-    keep = is_safe(candidates.X.numpy(), candidates, succeeded, failed)
-    return wrap(CandidateSet, core_of(candidates).subset(keep))
+            region = FailingRegion.among(own.X, own.bounds, X[~gap], bad)
+            failing |= region.contains(own.X)
+    if not causes:
+        return None
+    return (
+        f"{' and '.join(causes)}, in a region that holds about "
+        f"{own.weights[failing].sum():.2g} of the input probability. The response "
+        "there is extrapolated, so any probability may be off by that much."
+    )

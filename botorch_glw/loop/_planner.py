@@ -15,7 +15,8 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
 from botorch_glw.acquisition._base import CandidateAcquisition
-from botorch_glw.loop._failures import safe_candidates
+from botorch_glw.loop._design import first_points
+from botorch_glw.loop._failures import avoid_failures
 from botorch_glw.loop._results import Results
 from botorch_glw.models._limits import check_runs
 from botorch_glw.models._surrogate import check_stochastic, fit_surrogate, record_of
@@ -29,7 +30,6 @@ from botorch_glw.response._focus import Focus, check_focus
 from botorch_glw.response._from_model import estimate_from
 from botorch_glw.response.estimation._estimate import Estimate, Notice
 from botorch_glw.sampling._candidates import CandidateSet
-from botorch_glw.sampling._design import initial_design
 
 
 def _require_keywords(acquisition: Callable[..., Any], goals: dict[str, Any]) -> None:
@@ -122,7 +122,7 @@ class Planner:
         self.candidates, self._seed, self.objective = candidates, seed, objective
         self._acquisition = acquisition or AdaptiveLikelihoodWeighted
         self._noise = None if noise is None else as_number(noise, "noise")
-        self._cache, self._lock = PosteriorCache(candidates), threading.RLock()
+        self.cache, self._lock = PosteriorCache(candidates), threading.RLock()
         self._fitted: tuple[Array, SingleTaskGP | ModelListGP] | None = None
 
     def _variances(self, results: Results) -> Array | float | None:
@@ -134,20 +134,24 @@ class Planner:
         other = known.mean() if self._noise is None else self._noise
         return np.where(np.isnan(results.Yvar), other, results.Yvar)
 
+    def refit(self, results: Results, previous: Any) -> SingleTaskGP | ModelListGP:
+        """The surrogate of any results, which is not remembered."""
+        return fit_surrogate(
+            results.X,
+            results.Y,
+            previous=previous,
+            noise=self._variances(results),
+            candidates=self.candidates,
+            stochastic=self.stochastic,
+        )
+
     def fit(self, results: Results) -> SingleTaskGP | ModelListGP:
         """The surrogate of the results."""
         with self._lock:
             data = np.hstack(results)
             seen, model = self._fitted or (np.empty(0), None)
             if model is None or not np.array_equal(seen, data, equal_nan=True):
-                model = fit_surrogate(
-                    results.X,
-                    results.Y,
-                    previous=model,
-                    noise=self._variances(results),
-                    candidates=self.candidates,
-                    stochastic=self.stochastic,
-                )
+                model = self.refit(results, model)
                 self._fitted = data, model
             return model
 
@@ -196,7 +200,7 @@ class Planner:
         if output is not None and results.Y.shape[1] > 1:
             model = model.models[output]
         elif revised is None:
-            options["cache"] = self._cache
+            options["cache"] = self.cache
         candidates = self.candidates if revised is None else revised
         response = ResponseDistribution.from_model(model, candidates, **options)
         core_of(response).notice = self._notice
@@ -205,9 +209,7 @@ class Planner:
     def estimate(self, results: Results) -> Estimate:
         """The core of the objective's `response`, which raises no warning."""
         given = {"model": self.fit(results), "candidates": self.candidates}
-        return estimate_from(
-            given | {"objective": self.objective}, core_of(self._cache)
-        )
+        return estimate_from(given | {"objective": self.objective}, core_of(self.cache))
 
     def is_exhausted(self, taken: Array) -> bool:
         """Whether every candidate is among `taken`, as discrete inputs allow."""
@@ -218,15 +220,17 @@ class Planner:
         self, results: Results, failed: Array, pending: Array
     ) -> tuple[AcquisitionFunction, CandidateSet]:
         """The acquisition, and its candidates: those that are unlikely to fail."""
-        (X, Y, _), candidates, cache = results, self.candidates, self._cache
-        if len(failed):
-            candidates = safe_candidates(candidates, X, failed)
-            cache = PosteriorCache(candidates)
-        # An output stays in uncertainty where it is missing, and would draw every run
+        X, Y = results.X, results.Y
+        candidates = avoid_failures(self.candidates, X, failed)
+        # An output stays uncertain where it is missing, and would draw every run
         # there.
         held = as_tensor(np.vstack([pending, X[np.isnan(Y).any(axis=1)]]))
         acqf = self._acquisition(
-            self.fit(results), candidates, cache=cache, X_pending=held, **self._goals
+            self.fit(results),
+            candidates,
+            cache=self.cache,
+            X_pending=held,
+            **self._goals,
         )
         return acqf, candidates
 
@@ -244,7 +248,7 @@ class Planner:
         check_runs(len(results.X) + len(pending) + q, "With these points the study")
         if not results.suffice:
             taken = skip + len(results.X) + len(failed) + len(pending)
-            design = initial_design(core_of(self.candidates), taken + q, self._seed)
+            design = first_points(core_of(self.candidates), taken + q, self._seed)
             return design[taken:]
         acqf, candidates = self.acquisition(results, failed, pending)
         X, _ = optimize_acqf_mcdo(acqf, q, candidates=candidates, X_avoid=failed)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_glw._checks import Array
-from botorch_glw.sampling._design import initial_size
+from botorch_glw.loop._design import initial_size
 
 _DIFFERENT = 1e-3  # Of the results' deviation: more than a solver's own jitter.
 

@@ -12,7 +12,7 @@ from botorch_glw._checks import Array
 from botorch_glw.posteriors.exact._kernel_sums import correlations
 from botorch_glw.posteriors.exact._kernels import Points
 from botorch_glw.posteriors.exact._sweep import as_columns
-from botorch_glw.sampling._design import MANY_INPUTS
+from botorch_glw.sampling._crowding import MANY_INPUTS
 
 # The noise given to exact values, over the kernel's variance. BoTorch's floor of 1e-4
 # blurs the tails tenfold.

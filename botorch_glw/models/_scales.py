@@ -16,7 +16,7 @@ from botorch_glw.models._variants import Search, Trial, Variant, cheapest
 from botorch_glw.models._warps import holds, warp_options
 from botorch_glw.posteriors._warp import IDENTITY
 from botorch_glw.posteriors.exact._trend import pooling_of
-from botorch_glw.sampling._design import MANY_INPUTS
+from botorch_glw.sampling._crowding import MANY_INPUTS
 
 _FINALISTS = 2
 _NO_ENDS = np.empty(0)

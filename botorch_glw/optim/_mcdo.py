@@ -14,6 +14,7 @@ from botorch_glw.acquisition._scores import without_nan
 from botorch_glw.optim._wrappers import Wrapped
 from botorch_glw.posteriors._reading import dtype_and_device, spent_inputs
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
+from botorch_glw.sampling._quadrature import Quadrature
 
 _CHUNK = 1024
 
@@ -38,6 +39,14 @@ def _best_allowed(scores: Array, X: Array, barred: Array, width: Array) -> int |
         cut = np.partition(scores, -count)[-count]
         top = np.flatnonzero(scores >= cut)
         ranked = top[np.argsort(-scores[top], kind="stable")]
+
+
+def _outside_failures(scores: Array, X: Array, quadrature: Quadrature) -> Array:
+    """The scores, with the points where the simulator may fail ranked last."""
+    own = np.array_equal(X[: len(quadrature.X)], quadrature.X)
+    known = quadrature.allowed if own else np.empty(0, bool)
+    allowed = np.append(known, quadrature.allows(X[len(known) :]))
+    return np.where(allowed, scores, -np.inf)
 
 
 def _rank_by_forward(acqf: AcquisitionFunction, X: Array) -> Ranking:
@@ -128,6 +137,8 @@ def optimize_acqf_mcdo(
     for _ in range(q):
         before, (choices, scores, value_at) = scores, rank(pending)
         X = choices if cached else X
+        if quadrature.failing is not None:
+            scores = _outside_failures(scores, choices, quadrature)
         if len(picks) == 1 and wrapped.hides_own and np.array_equal(scores, before):
             raise InputError(
                 f"`q` above 1 needs pending points, which "

@@ -20,6 +20,7 @@ class Answer(NamedTuple):
     low: float
     high: float
     warning: str | None
+    runs: int
 
     @property
     def precision(self) -> float:
@@ -35,32 +36,33 @@ def focused_level(estimate: Estimate, focus: Focus) -> float:
     return float(estimate.level(sign_of(focus.tail), np.array([focus.probability]))[0])
 
 
-def answer(estimate: Estimate, focus: Focus, points: int | None = None) -> Answer:
-    """What a new estimate says of a focus on one number.
-
-    Given a number of `points`, it rests on that many near the limit, and leaves the
-    estimate fit for nothing else.
-    """
-    sign, surrogate, warp = sign_of(focus.tail), estimate.surrogate, estimate.warp
-    if points is None or surrogate is None:
-        y = np.array([focused_level(estimate, focus)])
-    else:
-        given = (
-            surrogate.posterior,
-            warp,
-            surrogate.quadrature,
-            (surrogate.mean, surrogate.variance),
-        )
-        sample = fork_safe(lambda: near_limit(*given, focus, points))
-        y = np.array([focus.threshold])
-        if focus.threshold is None:
-            y = warp(
-                Tail(sample.mean, sample.weights, sign).level(
-                    np.array([focus.probability])
-                )
-            )
-        estimate.restrict(sample, float(warp.threshold(y)[0]))
+def _answer_at(estimate: Estimate, focus: Focus, level: float) -> Answer:
+    assert estimate.surrogate is not None
+    sign, y = sign_of(focus.tail), np.array([level])
     p, estimate.notice.given = estimate.probability(sign, y), True
     low, high = estimate.probability_band(sign, y, 0.9)[:, 0].tolist()
     warning = next((message for message, _ in diagnostics(estimate, sign, y, p)), None)
-    return Answer(float(y[0]), float(p[0]), low, high, warning)
+    return Answer(
+        level, float(p[0]), low, high, warning, estimate.surrogate.posterior.size
+    )
+
+
+def answer(estimate: Estimate, focus: Focus) -> Answer:
+    """What a surrogate's estimate says of a focus on one number."""
+    return _answer_at(estimate, focus, focused_level(estimate, focus))
+
+
+def preview(estimate: Estimate, focus: Focus) -> Answer:
+    """`answer` from a small sample near the limit, whose own error is left out.
+
+    It leaves the estimate fit for nothing else.
+    """
+    source, warp, level = estimate.surrogate, estimate.warp, focus.threshold
+    assert source is not None
+    given = source.posterior, warp, source.quadrature, (source.mean, source.variance)
+    sample = fork_safe(lambda: near_limit(*given, focus))
+    if level is None:
+        tail = Tail(sample.mean, sample.weights, sign_of(focus.tail))
+        level = float(warp(tail.level(np.array(focus.probability))))
+    estimate.restrict(sample, float(warp.threshold(np.array(level))))
+    return _answer_at(estimate, focus, level)

@@ -17,7 +17,7 @@ from botorch_glw._compute.progress import is_watched, progress_bar
 from botorch_glw._compute.thinning import thin
 from botorch_glw._compute.threads import parallel_map, serial_blas, torch_map
 from botorch_glw.inputs._normals import log_normal
-from botorch_glw.sampling._design import MANY_INPUTS
+from botorch_glw.sampling._crowding import MANY_INPUTS
 from botorch_glw.sampling._mixture import BoxedInputs, normalized
 from botorch_glw.sampling._proposal import sobol
 from botorch_glw.sampling._quadrature import Quadrature

@@ -20,6 +20,7 @@ from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._measured import MeasuredScores
 from botorch_glw.inputs._names import Names
 from botorch_glw.inputs._normals import probe
+from botorch_glw.sampling._failing import FailingRegion
 from botorch_glw.sampling._mixture import BoxedInputs, normalized
 
 
@@ -38,6 +39,7 @@ class Quadrature:
         inputs: Set if more points can be drawn. It lacks the fixed columns.
         fixed: The value of each constant column that was added, by its index.
         names: Those of all the columns, if the inputs have any.
+        failing: Where no point is to be chosen.
     """
 
     X: Array
@@ -50,6 +52,7 @@ class Quadrature:
     inputs: BoxedInputs | None = None
     fixed: dict[int, float] = field(default_factory=dict)
     names: Names = None
+    failing: FailingRegion | None = None
 
     @classmethod
     def build(
@@ -91,6 +94,17 @@ class Quadrature:
         level = np.log(self.p_x.clip(1e-300)) + self.log_peak
         return np.where(self.p_x > 1e-300, level, self.log_density)
 
+    def allows(self, X: Array) -> Array:
+        """Which of any `n x d` points may be chosen."""
+        if self.failing is None or not len(X):
+            return np.ones(len(X), bool)
+        return ~self.failing.contains(X)
+
+    @functools.cached_property
+    def allowed(self) -> Array:
+        """Which of its own points may be chosen."""
+        return self.allows(self.X)
+
     def log_p_x_at(self, X: Tensor) -> Tensor:
         """The log of `density` at any `n x d` points, differentiably."""
         return differentiable_log_pdf(self.density, X[:, self.free])
@@ -107,7 +121,12 @@ class Quadrature:
         return MeasuredScores(self.X[:, self.free])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_measured"}
+        state = {key: value for key, value in vars(self).items() if key != "_measured"}
+        return state | {"failing": self.failing and tuple(self.failing)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        failing = state.get("failing")
+        vars(self).update(state, failing=failing and FailingRegion(*failing))
 
     def to_standard(self, X: Array) -> Array:
         """Rosenblatt's standard normal coordinates of `n x d` points.
@@ -174,6 +193,8 @@ class Quadrature:
 
     def with_fixed(self, fixed: dict[int, float]) -> "Quadrature":
         """The same quadrature with constant columns, by their index in the result."""
+        if self.failing is not None:
+            raise InputError("Call `with_fixed_features` before `avoid_failures`.")
         result = dataclasses.replace(self, fixed=dict(sorted(fixed.items())))
         X, bounds = result.insert_fixed(self.X), result.insert_fixed(self.bounds)
         names = list(self.names or ())

@@ -18,6 +18,7 @@ from torch import Tensor
 from botorch_glw._checks import Array, as_count, as_number, as_tensor
 from botorch_glw._compute.progress import progress_bar
 from botorch_glw._exceptions import (
+    FailureWarning,
     InputError,
     StorageError,
     StudyError,
@@ -25,15 +26,16 @@ from botorch_glw._exceptions import (
     warn,
 )
 from botorch_glw._facade import core_of
-from botorch_glw.loop._failures import warn_of_failures
+from botorch_glw.loop._failures import failure_notice
 from botorch_glw.loop._planner import Planner
+from botorch_glw.loop._progress import Progress
 from botorch_glw.loop._results import Results
+from botorch_glw.loop._stopping import as_precision
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._columns import Columns, as_outputs
 from botorch_glw.study._problem import as_candidates, revised_candidates
-from botorch_glw.study._progress import Progress, as_stops
 from botorch_glw.study.running._outcomes import false_starts, unstored
 from botorch_glw.study.running._run import Run
 from botorch_glw.study.storage._identity import Identity
@@ -336,8 +338,10 @@ class Study:
                 f"{type(executor).__name__}. For Dask, pass `client.get_executor()`."
             )
         budget, workers = as_count(budget, "budget", 0), as_count(workers, "workers")
-        tolerance, precision = as_stops(tolerance, precision, self._planner.focus)
+        if precision is not None:
+            precision = as_precision(precision, self._planner.focus)
         if tolerance is not None:
+            tolerance = as_number(tolerance, "tolerance", positive=True)
             self._require_response("`tolerance`", "leave `tolerance` out")
         if timeout is not None:
             timeout = as_number(timeout, "timeout", positive=True)
@@ -392,6 +396,7 @@ class Study:
             n: np.isnan(Y[:, j]) for j, n in enumerate(labels) if index in (None, j)
         }
         failed = self._inputs(rows[false_starts(rows) :], "failed")
-        warn_of_failures(revised or own, X, gaps, failed)
+        if message := failure_notice(revised or own, X, gaps, failed):
+            warn(message, FailureWarning)
         self._warn_of_scatter(results)
         return self._planner.response(results, index, revised)

@@ -8,7 +8,7 @@ from torch import distributions as td
 import botorch_glw as glw
 from botorch_glw import CandidateSet, GaussianCopula, InputError
 from botorch_glw._facade import core_of
-from botorch_glw.sampling._design import initial_design
+from botorch_glw.loop._design import first_points
 from tests.inputs.test_kinds import same_problem
 
 norm, K = stats.norm, np.arange(200.0)
@@ -92,9 +92,9 @@ def test_the_score_of_a_value_is_that_of_its_mid_probability():
 
 def test_repeated_candidates_are_each_proposed_once():
     c = CandidateSet.from_distribution([stats.binom(3, 0.01), stats.bernoulli(0.5)])
-    design = initial_design(core_of(c), 10, 0)
+    design = first_points(core_of(c), 10, 0)
     assert len(np.unique(design[:8], axis=0)) == 8
-    assert np.array_equal(design[:3], initial_design(core_of(c), 3, 0))
+    assert np.array_equal(design[:3], first_points(core_of(c), 3, 0))
     X = torch.from_numpy(design[:4])
     acqf = glw.LikelihoodWeighted(glw.fit_surrogate(X, X[:, :1], c.bounds), c)
     batch, _ = glw.optimize_acqf_mcdo(acqf, 4)

@@ -11,7 +11,7 @@ from scipy import optimize
 
 import botorch_glw as glw
 from botorch_glw._facade import core_of
-from botorch_glw.sampling._design import initial_design
+from botorch_glw.loop._design import first_points
 from tests.helpers import through_a_pickle
 from tests.inputs.kinds import KINDS
 
@@ -60,7 +60,7 @@ def test_a_hypercube_weighted_by_the_density_matches_too(kind):
 def test_batches_and_gradients_with_a_fixed_column(kind):
     c = through_a_pickle(candidates(kind).with_fixed_features({1: 7.0}))
     quadrature = core_of(c)
-    X = torch.from_numpy(initial_design(quadrature, 6, 0))
+    X = torch.from_numpy(first_points(quadrature, 6, 0))
     model = glw.fit_surrogate(X, X.sum(-1, keepdim=True).sin(), c.bounds)
     acqf = glw.GeneralizedLikelihoodWeighted(model, c)
     batch, _ = glw.optimize_acqf_mcdo(acqf, 3)

@@ -10,9 +10,9 @@ from scipy.optimize import approx_fprime
 
 import botorch_glw as glw
 from botorch_glw._facade import core_of
+from botorch_glw.loop._design import first_points, initial_size
 from botorch_glw.models._marginal_likelihood import MarginalLikelihood
 from botorch_glw.posteriors.exact._trend import terms
-from botorch_glw.sampling._design import initial_design, initial_size
 from tests.helpers import posterior_moments, through_a_pickle
 
 DIM = 24
@@ -24,7 +24,7 @@ def candidates():
 
 
 def design(n):
-    return torch.from_numpy(initial_design(core_of(candidates()), n, 0))
+    return torch.from_numpy(first_points(core_of(candidates()), n, 0))
 
 
 def test_the_first_design_is_short_and_lies_on_several_shells():

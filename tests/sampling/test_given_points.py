@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 
 from botorch_glw import CandidateSet
 from botorch_glw._facade import core_of
-from botorch_glw.sampling._design import initial_design
+from botorch_glw.loop._design import first_points
 from tests.helpers import P_X, through_a_pickle
 from tests.inputs.test_kinds import same_problem
 
@@ -38,15 +38,15 @@ def test_the_first_design_is_nested_spread_and_wide(source):
         quadrature = core_of(CandidateSet.from_points(GRID, P_X))
     else:
         quadrature = core_of(CandidateSet.from_samples(DRAWS))
-    X = initial_design(quadrature, 16, 3)
-    assert np.array_equal(X[:5], initial_design(quadrature, 5, 3))
+    X = first_points(quadrature, 16, 3)
+    assert np.array_equal(X[:5], first_points(quadrature, 5, 3))
     assert (X[:, None] == quadrature.X).all(axis=2).any(axis=1).all()
     E = quadrature.to_standard(X)[:, :2]
     assert pdist(E).min() > 0.2 and (E.std(axis=0) > 1.3).all()
 
 
 def test_a_design_repeats_a_sample_only_when_none_is_left():
-    X = initial_design(core_of(CandidateSet.from_samples([[0], [0], [1], [2]])), 5, 0)
+    X = first_points(core_of(CandidateSet.from_samples([[0], [0], [1], [2]])), 5, 0)
     assert sorted(X[:3, 0]) == [0, 1, 2] and len(X) == 5
 
 

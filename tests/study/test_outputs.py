@@ -20,7 +20,7 @@ from botorch_glw import (
     Study,
     StudyError,
 )
-from tests.helpers import design, through_a_pickle
+from tests.helpers import through_a_pickle
 from tests.study.running import counts, run, until
 
 CANDIDATES = CandidateSet.from_distribution({"a": norm(), "b": norm()}, n=2048)
@@ -153,16 +153,14 @@ def test_each_form_of_objective_reaches_the_acquisition_and_the_answer(
     assert study.response().pdf(0.0) == pytest.approx(norm.pdf(0, 0, scale), rel=0.1)
 
 
-def test_a_run_with_a_gap_is_held_as_pending_and_warned_of_where_it_matters():
-    def own(*args, **options):
-        held.append(options["X_pending"])
-        return AdaptiveLikelihoodWeighted(*args, **options)
+def test_a_region_without_one_output_is_warned_of_and_does_not_draw_every_run():
+    def f(x):
+        return math.sin(x["a"]) + x["b"], None if x["a"] > 1 else x["b"] ** 3 + x["a"]
 
-    held, X = [], design(12)
-    study, gap = frame(acquisition=own), X[:, 0] > 2
-    study.tell(X, torch.stack([X[:, 0], X[:, 1].where(~gap, NAN)], dim=1))
-    study.run(modes, 13)
-    assert gap.any() and torch.equal(held[0], X[gap]) and study.model is study.model
+    study = frame()
+    study.run(f, 30)
+    assert counts(study) == (30, 0, 0) and 0 < study.Y[:, 1].isnan().sum() <= 15
+    assert study.model is study.model
     study.response("drift")
-    with pytest.warns(FailureWarning, match="3 evaluations gave no 'stress', in a"):
+    with pytest.warns(FailureWarning, match="gave no 'stress', in a region"):
         study.response("stress")

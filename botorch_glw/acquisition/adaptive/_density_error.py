@@ -97,6 +97,8 @@ def _view(
 def _pool(surrogate: Surrogate) -> tuple[Array, Array]:
     """The rows of the candidates that may matter at any level, and their weights."""
     weights = surrogate.quadrature.weights
+    if surrogate.quadrature.failing is not None:
+        weights = _shares(weights * surrogate.quadrature.allowed)
     if len(weights) <= _POOL:
         return np.arange(len(weights)), weights
     view = _view(surrogate.mean, 1.0, surrogate.variance, weights, None)

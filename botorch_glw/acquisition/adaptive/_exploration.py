@@ -59,6 +59,7 @@ def _beside(
     runs = posterior.factor.X
     columns = store.rows.transformed(posterior)[:, : len(quadrature.X)]
     squares = ((columns - runs[i][:, None]) ** 2).sum(axis=0)
+    squares[~quadrature.allowed] = np.inf
     others = np.delete(((runs - runs[i]) ** 2).sum(axis=1), i)
     if others.min() <= 1.001 * squares[squares > 1e-20].min():
         return None
@@ -82,6 +83,7 @@ def largest_gap(
         order[np.searchsorted(quadrature.weights[order].cumsum(), rarest)]
     ]
     allowed = (quadrature.log_p_x >= edge) * (1.0 if among is None else among * 1.0)
+    allowed *= quadrature.allowed
     choices = thin(allowed, _CHOICES, seed=surrogate.posterior.size)[0]
     if known is None or len(choices) < 2:
         return None

@@ -17,7 +17,6 @@ from botorch_glw.response._focus import Focus
 from botorch_glw.response.estimation._draws import TailSample
 from botorch_glw.response.estimation._limit import REACH, limit_of, near_limit
 
-_SAMPLE = 8192
 _NODES = 384
 _LEAST_NEAR = 64  # The uncertainty is stretched until this many points are within it.
 
@@ -38,7 +37,7 @@ class LimitState:
             surrogate.warp,
         )
         moments = surrogate.mean, surrogate.variance
-        near = near_limit(posterior, warp, quadrature, moments, focus, _SAMPLE)
+        near = near_limit(posterior, warp, quadrature, moments, focus)
         level, sign = limit_of(focus, warp, near)
         own = TailSample(
             posterior, quadrature.X, quadrature.weights, moments[0], np.sqrt(moments[1])
@@ -56,7 +55,8 @@ class LimitState:
         self.probability = max(
             float(near.weights[sign * (near.mean - level) > 0].sum()), 1e-12
         )
-        gaps = abs(mean - level) / std.clip(1e-150)
+        allowed = np.append(quadrature.allowed, quadrature.allows(self._added))
+        gaps = np.where(allowed, abs(mean - level) / std.clip(1e-150), 1e200)
         wrong = weights * special.ndtr(-gaps) / len(parts)
         self.uncertainty = float(wrong.sum()) / self.probability
         nearest = float(np.partition(gaps, k := min(_LEAST_NEAR, len(gaps) - 1))[k])

@@ -20,6 +20,7 @@ from botorch_glw.posteriors._shape import SCORES, Shape
 from botorch_glw.posteriors._warp import Warp
 from botorch_glw.response._focus import Focus, sign_of
 from botorch_glw.response.estimation._tails import Tail
+from botorch_glw.sampling._quadrature import Quadrature
 
 _POINTS = 1536
 _NODES = 160
@@ -66,11 +67,15 @@ def _levels(mixture: _Mixture, warp: Warp, focus: Focus | None) -> Array:
 
 
 def scatter_error(
-    posterior: ScatterPosterior, warp: Warp, store: RowStore, focus: Focus | None
+    posterior: ScatterPosterior,
+    warp: Warp,
+    store: RowStore,
+    quadrature: Quadrature,
+    focus: Focus | None,
 ) -> Scores:
     """The criterion, for the focus's levels or for every decade of both tails."""
     (mean, uncertainty), (log_std, size_variance) = store.scatter_moments(posterior)
-    quadrature, seed = store.quadrature, 2 * posterior.size
+    seed = 2 * posterior.size
     # Widened by the uncertainty, so that a region counts if it may reach a level.
     variance = (
         np.exp(2 * log_std + size_variance.clip(None, 1))
@@ -80,7 +85,7 @@ def scatter_error(
     weight = LikelihoodWeight(
         mean, variance, quadrature.weights, (0.0, 2.0, -2.0), 1.0, None
     )
-    cover = weight.times(quadrature.weights)[0]
+    cover = weight.times(quadrature.weights * quadrature.allowed)[0]
     points, factors = thin(cover, _POINTS, seed)
     given = (
         quadrature.weights[points] * factors,

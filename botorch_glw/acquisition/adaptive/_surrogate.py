@@ -6,6 +6,7 @@ from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.posteriors._warp import Values, Warp, ndtr
 from botorch_glw.posteriors.exact._posterior import EXACT_TREND, ExactPosterior
+from botorch_glw.sampling._quadrature import Quadrature
 
 
 class Surrogate:
@@ -15,9 +16,15 @@ class Surrogate:
         residuals: Its cross-validation, if it is on the fast path.
     """
 
-    def __init__(self, posterior: ScalarPosterior, warp: Warp, store: RowStore) -> None:
+    def __init__(
+        self,
+        posterior: ScalarPosterior,
+        warp: Warp,
+        store: RowStore,
+        quadrature: Quadrature,
+    ) -> None:
         self.posterior, self.warp = posterior, warp
-        self.store, self.quadrature = store, store.quadrature
+        self.store, self.quadrature = store, quadrature
         self.mean, self.variance = store.moments(posterior)
         self.residuals: LeaveOneOut | None = None
         if isinstance(posterior, ExactPosterior):

@@ -80,6 +80,7 @@ class Bands:
         sample: The posterior whose means those values are, if any, or a part of it.
         scales: For a level, the factor on each pair of posterior draws.
         knots: The rising levels at which to draw, rather than interpolate.
+        sampling_error: Whether that of the weighted values counts.
     """
 
     def __init__(
@@ -88,9 +89,10 @@ class Bands:
         sample: TailSample | None,
         scales: Callable[[float], Array],
         knots: Array,
+        sampling_error: bool,
     ) -> None:
         self._tails, self._knots = tails, knots
-        errors = np.append(normals()[:, -1], -normals()[:, -1])
+        errors = np.append(normals()[:, -1], -normals()[:, -1]) * sampling_error
         self._log_odds = np.empty((DRAWS, len(self._knots)))
         moved = [(np.zeros(DRAWS), np.zeros(DRAWS))] * len(knots)
         if sample is not None:

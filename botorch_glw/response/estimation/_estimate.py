@@ -125,7 +125,9 @@ class Estimate:
                     [only, *(self._across_jump(only, s) for s in (1, -1))]
                 )
             knots = knots_for(self.tails, sample, levels, self._only is None)
-            return Bands(self.tails, sample, self.calibration.by_level, knots)
+            return Bands(
+                self.tails, sample, self.calibration.by_level, knots, self._only is None
+            )
 
         return fork_safe(draw)
 

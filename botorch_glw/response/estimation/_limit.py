@@ -18,7 +18,7 @@ REACH = (
     1.5  # The surrogate's deviations are stretched by this in looking for the limit.
 )
 _RAREST = 1e-11  # A threshold beyond this probability is approached from here.
-_PILOT = 2048
+_SIZES = 2048, 2048, 8192  # Two pilots, and the sample.
 
 
 def limit_of(focus: Focus, warp: Warp, sample: TailSample) -> tuple[float, int]:
@@ -52,9 +52,8 @@ def near_limit(
     quadrature: Quadrature,
     moments: tuple[Array, Array],
     focus: Focus,
-    size: int,
 ) -> TailSample:
-    """About `size` points, by the cross-entropy method from the candidates.
+    """About 12,000 points, by the cross-entropy method from the candidates.
 
     They are the candidates themselves, with `moments`, if no more can be drawn.
     """
@@ -63,7 +62,7 @@ def near_limit(
     )
     if quadrature.inputs is None:
         return sample
-    for stage, count in enumerate((_PILOT, _PILOT, size)):
+    for stage, count in enumerate(_SIZES):
         mass = sample.weights * chance_beyond(sample, *limit_of(focus, warp, sample))
         with serial_blas():
             X, weights = sample_around(

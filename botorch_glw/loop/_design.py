@@ -1,16 +1,20 @@
 """The first samples, taken before there is a model."""
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 import itertools
 
 import numpy as np
 from scipy import special
+from torch import Tensor
 
-from botorch_glw._checks import Array
+from botorch_glw._checks import Array, as_count, as_tensor
+from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
+from botorch_glw.sampling._crowding import MANY_INPUTS
 from botorch_glw.sampling._mixture import BoxedInputs
 from botorch_glw.sampling._proposal import sobol
 from botorch_glw.sampling._quadrature import Quadrature
 
-MANY_INPUTS = 20  # Past this, a few hundred runs cannot settle each input apart.
 _WIDENING = 2.0
 # Many inputs put all points of one width on one shell. Rare events are near p_x's.
 _WIDTHS_OF_MANY = (1.0, 1.4, 0.7)
@@ -56,13 +60,8 @@ def _chosen(quadrature: Quadrature, n: int, seed: int) -> Array:
     return X[picks]
 
 
-def initial_design(quadrature: Quadrature, n: int, seed: int) -> Array:
-    """The first `n` points of a Sobol sequence from p_x, widened.
-
-    A uniform design would put most points of a skewed input where it never is. A set
-    that cannot draw gives its nearest candidates. No point is repeated while there is
-    another, and a longer design starts with a shorter one.
-    """
+def first_points(quadrature: Quadrature, n: int, seed: int) -> Array:
+    """`initial_design`, on checked arguments."""
     if quadrature.inputs is None:
         X = _chosen(quadrature, n, seed + 1)
     else:
@@ -70,3 +69,26 @@ def initial_design(quadrature: Quadrature, n: int, seed: int) -> Array:
     if len(X) < n:
         X = _distinct(np.vstack([X, quadrature.X]))
     return X[np.arange(n) % len(X)]
+
+
+def initial_design(
+    candidates: CandidateSet, n: int | None = None, seed: int = 0
+) -> Tensor:
+    """The `n x d` points to run before there is a model: p_x, widened, by Sobol.
+
+    A uniform design would put most points of a skewed input where it never is. A set
+    of given points gives its nearest ones. No point is repeated while there is another,
+    and a longer design starts with a shorter one.
+
+    Args:
+        candidates: They carry p_x.
+        n: The default is that of a `Study`: 2d + 2, and d + 22 past 20 inputs.
+        seed: The same seed gives the same points.
+
+    Example:
+        >>> initial_design(candidates).shape
+        torch.Size([6, 2])
+    """
+    quadrature = quadrature_of(candidates)
+    count = initial_size(quadrature.dim) if n is None else as_count(n, "n")
+    return as_tensor(first_points(quadrature, count, as_count(seed, "seed", 0)))

@@ -1,0 +1,155 @@
+"""When a focused loop has made enough runs."""
+
+from __future__ import annotations  # So that help() shows aliases by name.
+
+from collections.abc import Callable
+from typing import Any
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_glw._checks import as_number
+from botorch_glw._exceptions import InputError
+from botorch_glw._facade import Facade, core_of
+from botorch_glw.loop._design import initial_size
+from botorch_glw.posteriors._cache import PosteriorCache, cache_for
+from botorch_glw.posteriors._objective import check_objective
+from botorch_glw.response._focus import Focus, check_focus, is_a_number
+from botorch_glw.response._from_model import estimate_from
+from botorch_glw.response._progress import Answer, answer, preview
+from botorch_glw.sampling._candidates import CandidateSet
+
+CALM = 5  # Results in a row that must be good enough. One alone can be luck.
+_SEARCH = 14  # Runs after the first design, to look for a region that it missed.
+
+
+def as_precision(precision: Any, focus: Focus | None) -> float:
+    """The checked argument `precision`, which needs a focus on one number."""
+    if (value := as_number(precision, "precision", positive=True)) >= 1:
+        raise InputError(f"`precision` is a fraction, such as 0.1, not {value:g}.")
+    if not is_a_number(focus):
+        raise InputError(
+            "`precision` concerns one probability, so it needs a `focus` with a "
+            '`threshold` or a `probability`, such as `Focus("upper", threshold=30.0)`.'
+        )
+    return value
+
+
+class Convergence:
+    """Follows a focus's answer from model to model. Without `precision` it only looks.
+
+    Attributes:
+        latest: The answer of the last model.
+    """
+
+    def __init__(
+        self,
+        candidates: CandidateSet,
+        focus: Focus,
+        precision: float | None,
+        cache: PosteriorCache,
+        objective: Callable[..., Tensor] | None,
+    ) -> None:
+        self._focus, self._precision, self._cache = focus, precision, cache
+        self._given = {"candidates": candidates, "objective": objective}
+        self.latest: Answer | None = None
+        self._good_since: int | None = None  # In runs.
+
+    def _is_good(self, found: Answer) -> bool:
+        return found.warning is None and found.precision <= (self._precision or -1.0)
+
+    def _of(self, model: Model, read: Callable[..., Answer]) -> Answer:
+        estimate = estimate_from(self._given | {"model": model}, core_of(self._cache))
+        return read(estimate, self._focus)
+
+    def update(
+        self, model: Model, earlier: Callable[[int], Model | None] | None = None
+    ) -> bool:
+        """Whether to stop. `earlier` gives the model of fewer runs, after a resume.
+
+        A preview that leaves out the sampling error only says when it is worth asking.
+        The answer that decides is that of `ResponseDistribution.from_model`.
+        """
+        resumed, self.latest = self.latest is None, self._of(model, preview)
+        runs, dim = self.latest.runs, core_of(self._cache).quadrature.dim
+        if not self._is_good(self.latest):
+            self._good_since = None
+            return False
+        if self._good_since is None or self._good_since > runs:
+            self._good_since = runs
+        before = earlier(runs - CALM + 1) if earlier and resumed else None
+        if before is not None and self._is_good(self._of(before, preview)):
+            self._good_since = runs - CALM + 1
+        if runs < max(self._good_since + CALM - 1, initial_size(dim) + _SEARCH):
+            return False
+        self.latest = self._of(model, answer)
+        if not self._is_good(self.latest):
+            self._good_since = None
+        return self._good_since is not None
+
+    def shortfall(self) -> str:
+        """Why the last model was not enough."""
+        if (last := self.latest) is None:
+            return "There are too few results for an estimate."
+        state = last.warning or (
+            f"The probability is {last.probability:.3g}, with a 90% interval from "
+            f"{last.low:.3g} to {last.high:.3g}."
+        )
+        inputs = core_of(self._cache).quadrature.inputs
+        allowed = (self._precision or 0.0) * last.probability
+        if inputs and inputs.default_cut > allowed / 2 > 0:
+            state += (
+                f" The interval holds the {inputs.default_cut:.2g} that the default "
+                "box cuts off, which only wider `bounds` can lessen."
+            )
+        return state + " It rests on too few runs to stop." * self._is_good(last)
+
+
+class StoppingRule(Facade[Convergence]):
+    """Says when a focus's probability is known well enough. Call it with each model.
+
+    It returns True once the 90% interval has been within `precision` of the estimate,
+    without a warning, for five runs in a row, and 14 or more after the first design.
+    `ResponseDistribution.from_model` then gives that very answer.
+
+    Args:
+        candidates: The candidates, which carry `p_x`.
+        focus: On one probability, or on one level.
+        precision: A fraction of the probability.
+        cache: A cache of the same candidates.
+        objective: As in `ResponseDistribution.from_model`.
+
+    Example:
+        >>> stop = StoppingRule(candidates, Focus("upper", threshold=2.0), 0.1)
+        >>> stop(model)
+        False
+    """
+
+    def __init__(
+        self,
+        candidates: CandidateSet,
+        focus: Focus,
+        precision: float = 0.1,
+        *,
+        cache: PosteriorCache | None = None,
+        objective: Callable[..., Tensor] | None = None,
+    ) -> None:
+        cache = cache_for(candidates, cache)
+        precision = as_precision(precision, check_focus(focus, core_of(candidates)))
+        check_objective(objective)
+        self._given = candidates, focus, precision, cache, objective
+        self._core = Convergence(*self._given)
+
+    def __repr__(self) -> str:
+        return f"StoppingRule(focus={self._given[1]!r}, precision={self._given[2]:g})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"arguments": self._given}  # A copy counts its five runs afresh.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._given = state["arguments"]
+        self._core = Convergence(*self._given)
+
+    def __call__(self, model: Model) -> bool:
+        """Whether the runs behind `model` are enough."""
+        return self._core.update(model)
