@@ -11,6 +11,7 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "AdaptiveLikelihoodWeighted",
     "CandidateSet",
+    "Censored",
     "Event",
     "FailureWarning",
     "FitWarning",

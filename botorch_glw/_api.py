@@ -29,6 +29,7 @@ from botorch_glw.loop._stopping import StoppingRule
 from botorch_glw.models._surrogate import fit_surrogate
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
+from botorch_glw.response._censored import Censored
 from botorch_glw.response._distribution import ResponseDistribution, log_pdf_error
 from botorch_glw.response._event import Event
 from botorch_glw.response._focus import Focus

@@ -100,7 +100,7 @@ def read_trials(
     state = np.where(np.isfinite(X).all(axis=1), np.array(kinds, dtype=str), "unused")
     done, failed, held = (state == kind for kind in ("done", "failed", "held"))
     return Trials(
-        Results(X[done], Y[done], sem[done] ** 2),
+        Results(X[done], Y[done], sem[done] ** 2, np.zeros(Y[done].shape)),
         X[failed],
         X[held],
         int((state == "unused").sum()),

@@ -17,15 +17,18 @@ class Results(NamedTuple):
         X: The `n x d` inputs.
         Y: The `n x m` outputs, with NaN for a gap.
         Yvar: Their known variances, with NaN where there is none.
+        sides: 1 where an output is only known to be above its entry of `Y`, -1 below
+            it, and else 0. Such an entry may be infinite.
     """
 
     X: Array
     Y: Array
     Yvar: Array
+    sides: Array
 
     def first(self, n: int) -> "Results":
         """The first `n` of them."""
-        return Results(self.X[:n], self.Y[:n], self.Yvar[:n])
+        return Results(*(part[:n] for part in self))
 
     @property
     def suffice(self) -> bool:

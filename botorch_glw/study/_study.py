@@ -175,7 +175,7 @@ class Study:
         done, width = [row for row in rows if row.state == "done"], self._columns.width
         Y = np.reshape([row.y for row in done], (-1, width))
         Yvar = np.reshape([row.variance or [np.nan] * width for row in done], Y.shape)
-        return Results(self._inputs(rows, "done"), Y, Yvar)
+        return Results(self._inputs(rows, "done"), Y, Yvar, np.zeros(Y.shape))
 
     def _data_to_fit(self, rows: list[Row]) -> Results:
         results = self._data(rows)
@@ -390,7 +390,7 @@ class Study:
         if output is None:
             self._require_response("`response()`", f"ask for `response({labels[0]!r})`")
         rows, own = self._store.rows(), self._planner.candidates
-        X, Y, _ = results = self._data_to_fit(rows)
+        X, Y, *_ = results = self._data_to_fit(rows)
         revised = revised_candidates(own, p_x, bounds, self._options["seed"])
         gaps = {
             n: np.isnan(Y[:, j]) for j, n in enumerate(labels) if index in (None, j)
