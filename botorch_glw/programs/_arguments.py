@@ -1,0 +1,91 @@
+"""The arguments of `Program`, checked, as plain data."""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path, PurePath
+from typing import Any
+
+from botorch_glw._exceptions import InputError
+from botorch_glw.programs._spelling import suggestion
+from botorch_glw.response._focus import sign_of
+
+Search = dict[str, Any]
+
+
+def as_words(given: Any, argument: str) -> list[str]:
+    """A list of words or paths, as text."""
+    if not isinstance(given, list | tuple):
+        shell = " No shell splits or expands it." * (argument == "command")
+        raise InputError(f"`{argument}` must be a list, not {given!r:.80}.{shell}")
+    for word in given:
+        if not isinstance(word, str | os.PathLike) or "\0" in str(word):
+            raise InputError(f"`{argument}` takes text or paths, not {word!r:.80}.")
+    return [os.fspath(word) for word in given]
+
+
+def _as_search(given: Any, argument: str, *more: str) -> Search:
+    """A checked `{"file": ..., "pattern": ...}`, with the keys `more` besides."""
+    keys = ["file", "pattern", *more]
+    if not isinstance(given, Mapping):
+        raise InputError(f"`{argument}` must be a dict of {keys}, not {given!r:.80}.")
+    for key in given.keys() - keys:
+        raise InputError(
+            f"`{argument}` has the unknown key {key!r}. {suggestion(str(key), keys)}"
+        )
+    for key in (key for key in keys if key not in given):
+        raise InputError(f"`{argument}` needs a {key!r}.")
+    file = PurePath(given["file"] if isinstance(given["file"], str | PurePath) else "")
+    if file.anchor or ".." in file.parts or not file.parts:
+        raise InputError(
+            f"The file of `{argument}` must be inside the run's folder, where no other "
+            f"run can write it, not {given['file']!r}."
+        )
+    try:
+        re.compile(given["pattern"]).search("")
+        if not isinstance(given["pattern"], str):
+            raise TypeError("it must be text")
+    except (re.error, TypeError) as error:
+        raise InputError(
+            f"The pattern of `{argument}` is no regular expression: {error}."
+        ) from None
+    return {**given, "file": file.as_posix()}
+
+
+def as_outputs(given: Any) -> dict[str, Search] | Callable[[Path], Any]:
+    """The argument `outputs`."""
+    if callable(given):
+        return given
+    named = isinstance(given, Mapping) and all(isinstance(key, str) for key in given)
+    if not (named and given):
+        raise InputError(
+            '`outputs` must be {name: {"file": ..., "pattern": ...}}, or a function of '
+            f"the run's folder, not {given!r:.80}."
+        )
+    outputs = {name: _as_search(given[name], f"outputs.{name}") for name in given}
+    for name, search in outputs.items():
+        if not re.compile(search["pattern"]).groups:
+            raise InputError(
+                f"The pattern of `outputs.{name}` needs a group around the number, "
+                "such as (\\S+)."
+            )
+    return outputs
+
+
+def as_censored(given: Any, names: list[str] | None) -> Search | None:
+    """The argument `censored`, with a tail for each output if they have `names`."""
+    if given is None:
+        return None
+    censored = _as_search(given, "censored", "tail")
+    tail = censored["tail"]
+    if not (isinstance(tail, Mapping) and tail):
+        sign_of(tail)
+        return censored | {"tail": dict.fromkeys(names, tail) if names else tail}
+    for name, side in tail.items():
+        sign_of(side)
+        if names and name not in names:
+            raise InputError(
+                f"The tail of `censored` has {name!r}, which is not an output. "
+                f"{suggestion(str(name), names)}"
+            )
+    return censored | {"tail": dict(tail)}

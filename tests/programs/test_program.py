@@ -1,0 +1,210 @@
+import math
+import os
+import re
+import shutil
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from botorch_glw import Censored, InputError
+from botorch_glw.programs._program import Program
+from tests.programs.solvers import DIVERGED, Y, python
+
+
+def filled(deck, inputs):
+    Path("deck").write_bytes(deck)
+    program = python("print('y = 1')", templates=["deck"])
+    program.run(inputs, 1)
+    return (program.folder_of(1) / "deck").read_bytes()
+
+
+def test_a_template_keeps_every_other_byte():
+    deck = b"\xef\xbb\xbf* \xb5m\r\n{{a}},{{ a:.2e }}\r{{{n}}*2} {{1, 2}} {{n:03d}} {x}"
+    assert filled(
+        deck + b" {{kind}}|{{a:>16}}", {"a": 1 / 3, "n": 4.0, "kind": r"\1"}
+    ) == (
+        b"\xef\xbb\xbf* \xb5m\r\n0.333333333333,3.33e-01\r{4*2} {{1, 2}} 004 {x}"
+        b" \\1|  0.333333333333"
+    )
+    assert filled("µ {{µ}}\r\n".encode("utf-16"), {"µ": 2}) == "µ 2\r\n".encode(
+        "utf-16"
+    )
+
+
+def test_a_number_fits_the_twenty_characters_that_calculix_reads():
+    value = -7.851234567890123e-105
+    text = filled(b"{{a}}", {"a": value})
+    assert len(text) <= 20 and float(text) == pytest.approx(value, rel=1e-11, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("deck", "message"),
+    [
+        (b"*\n{{laod}}", "Line 2 of deck has {{laod}}.*Did you mean 'load'"),
+        (b"{{load * 2}}", "not an input"),
+        (b"{{load.real}}", "not an input"),
+        (b"{{load:.6q}}", "no format"),
+        (b"{{load:d}}", "1.5 cannot be written so"),
+    ],
+)
+def test_a_bad_field_is_refused_before_a_folder_is_made(deck, message):
+    with pytest.raises(InputError, match=message):
+        filled(deck, {"load": 1.5})
+    assert not Path("runs").exists()
+
+
+def test_text_in_a_command_stays_one_word():
+    text = "a b; $(touch x) `ls` * {{load}}"
+    program = python("import sys; print(sys.argv[1:], 'y = 1')", "{{kind}}", "{{load}}")
+    program.run({"kind": text, "load": 2.0}, 1)
+    assert Path("runs/1/stdout").read_text().startswith(str([text, "2"]))
+    assert program.check(["kind", "load", "other"]) == {"kind", "load"}
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("y = 1\ny = 2 y = 3\r\nend", 3.0),
+        ("y = 1.0D+03", 1e3),
+        ("y = -.5d-2", -0.005),
+        ("y = 1.0-100", 1e-100),
+        ("y = -2.5+101", -2.5e101),
+        ("y = -Infinity", -math.inf),
+    ],
+)
+def test_the_last_match_is_read(text, value):
+    assert python(f"print({text!r})")({}) == {"y": value}
+
+
+@pytest.mark.parametrize(
+    ("code", "outputs", "message"),
+    [
+        ("print('y = 1'); raise SystemExit('mesh')", Y, "exit code 1.*y = 1.*mesh"),
+        (
+            "print('y = 1\\ny = *****')",
+            Y,
+            "is '.....' in stdout, which is not a number",
+        ),
+        ("print('y = 1,5')", Y, "not a number"),
+        ("print('z = 1')", Y, "no line of stdout matches"),
+        ("pass", {"y": {"file": "a.dat", "pattern": "(.*)"}}, "wrote no a.dat"),
+        ("print('1.5D-05')", {"y": Y["y"] | {"pattern": r"^([\d.]+)"}}, "exponent"),
+        ("pass", lambda folder: {}["y"], "KeyError"),
+    ],
+)
+def test_a_failure_says_why_and_where(code, outputs, message, tmp_path):
+    with pytest.raises(RuntimeError, match=f"(?s){message}") as caught:
+        python(code, outputs=outputs).run({}, 3)
+    assert str(tmp_path / "runs" / "3") in str(caught.value)
+    assert Path("runs/3/stderr").exists()
+
+
+def test_a_missing_program_or_script_is_named():
+    with pytest.raises(RuntimeError, match="no-such-solver could not be started"):
+        Program(["no-such-solver"], outputs=Y)({})
+    Path("solver.py").touch()
+    with pytest.raises(RuntimeError, match="solver.py, add that to `files`"):
+        Program([sys.executable, "solver.py"], outputs=Y)({})
+
+
+def test_no_folder_is_used_twice():
+    code = "{{a}} and print('y =', {{a}}, file=open('out', 'w'))"
+    program = python(code, outputs={"y": Y["y"] | {"file": "out"}})
+    assert program.run({"a": 5}, 1) == {"y": 5}
+    with pytest.raises(RuntimeError, match="wrote no out"):
+        program.run({"a": 0}, 1)
+    assert program.folder_of(1).name == "1-2" and program.folder_of(11).name == "11"
+    with ThreadPoolExecutor(4) as pool:  # As four studies that share the folder do.
+        results = pool.map(lambda a: program.run({"a": a}, 1)["y"], [1, 2, 3, 4])
+    assert list(results) == [1, 2, 3, 4]
+    assert Path("runs/1/out").read_text() == "y = 5\n"
+
+
+def test_a_folder_is_copied_with_its_template_and_without_old_results():
+    Path("case/0").mkdir(parents=True)
+    for name, text in {"0/U": "{{a}}", "mesh": "{{a}}", "out": "y = 9"}.items():
+        Path("case", name).write_text(text)
+    outputs = {"y": Y["y"] | {"file": "case/out"}}
+    program = python("pass", files=["case"], templates=["case/0/U"], outputs=outputs)
+    with pytest.raises(RuntimeError, match="wrote no case/out"):
+        program.run({"a": 2}, 1)
+    assert Path("runs/1/case/0/U").read_text() == "2"
+    assert Path("runs/1/case/mesh").read_text() == "{{a}}"
+
+
+@pytest.mark.parametrize("options", [{}, {"files": ["go"]}, {"templates": ["go"]}])
+def test_a_script_beside_the_deck_runs_from_anywhere(options):
+    Path("go").write_text("#!/bin/sh\necho y = $1")
+    Path("go").chmod(0o755)
+    program = Program(["./go", "{{a}}"], outputs=Y, **options)
+    before = program.digest()
+    Path("go").write_text("#!/bin/sh\necho y = -$1")
+    os.chdir("..")
+    assert program({"a": 3}) == {"y": -3}
+    assert program.digest() != before
+
+
+def test_a_collapse_by_output_and_with_a_function():
+    code, tail = "print('y = 1 diverged')", {"tail": {"z": "lower"}}
+    result = python(code, outputs=Y | {"z": Y["y"]}, censored=DIVERGED | tail)({})
+    assert math.isnan(result["y"]) and result["z"] == Censored("lower")
+
+    def size(folder):
+        return {"size": (folder / "stdout").stat().st_size}
+
+    assert python("print(12)", outputs=size, censored=DIVERGED)({}) == {"size": 3}
+    assert python(code, outputs=size, censored=DIVERGED)({}) == Censored("upper")
+
+
+def test_the_digest_names_what_changed_and_survives_a_move(tmp_path):
+    def digest(home, word="a", **options):
+        given = {"templates": [home / "deck"], "files": [home / "mesh"], "outputs": Y}
+        return Program(["ccx", home / "run.py", word], **given | options).digest()
+
+    def changes(now):
+        return [part for part in before | now if before.get(part) != now.get(part)]
+
+    old, new = tmp_path / "old", tmp_path / "new"
+    old.mkdir()
+    (old / "deck").write_text("{{a}}")
+    (old / "mesh").write_text("1")
+    before = digest(old)
+    shutil.move(old, new)
+    assert changes(digest(new, timeout=5, folder="elsewhere")) == []
+    assert changes(digest(new, "b")) == ["the command"]
+    assert changes(digest(new, censored=DIVERGED)) == ["the pattern `censored`"]
+    other = {"y": Y["y"] | {"pattern": "(.)"}}
+    assert changes(digest(new, outputs=other)) == ["the pattern of y"]
+    (new / "deck").write_text("{{a}} ")
+    (new / "mesh").write_text("2")
+    assert changes(digest(new)) == ["the template deck", "the file mesh"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"command": "ccx bar"}, "`command` must be a list"),
+        ({"command": []}, "must begin with the program"),
+        ({"command": ["ccx", 4]}, "takes text or paths, not 4"),
+        ({"templates": "bar.inp"}, "`templates` must be a list"),
+        ({"templates": ["bar.imp"]}, "Did you mean 'bar.inp'"),
+        ({"templates": ["bar.inp"], "files": ["bar.inp"]}, "two files called bar.inp"),
+        ({"files": ["."]}, "holds the runs' `folder`"),
+        ({"folder": "bar.inp"}, "which is a file"),
+        ({"timeout": 0}, "`timeout`"),
+        ({"outputs": {}}, "`outputs` must be"),
+        ({"outputs": {"y": {"file": "a", "patern": "(.)"}}}, "Did you mean 'pattern'"),
+        ({"outputs": {"y": {"file": "a", "pattern": "("}}}, "no regular expression"),
+        ({"outputs": {"y": {"file": "a", "pattern": "y"}}}, "needs a group"),
+        ({"outputs": {"y": {"file": "../a", "pattern": "(.)"}}}, "inside the run's"),
+        ({"censored": Y["y"]}, "needs a 'tail'"),
+        ({"censored": DIVERGED | {"tail": "up"}}, "`tail` must be"),
+        ({"censored": DIVERGED | {"tail": {"Y": "upper"}}}, "Did you mean 'y'"),
+    ],
+)
+def test_bad_arguments(options, message):
+    Path("bar.inp").touch()
+    with pytest.raises(InputError, match=re.escape(message)):
+        Program(**{"command": ["ccx"], "outputs": Y} | options)
