@@ -1,7 +1,9 @@
 """Checks on what users pass in. Each returns the value in the form used inside."""
 
+import datetime
 import math
 import operator
+import re
 import sys
 from typing import Any, TypeAlias
 
@@ -15,6 +17,12 @@ from botorch_glw._exceptions import InputError
 Array: TypeAlias = NDArray[Any]
 TensorLike: TypeAlias = Tensor | ArrayLike
 
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I)
+_TIME_KINDS = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
+_TIMES = (
+    "it has dates or durations. Give them in one unit, as `.dt.total_seconds()` does"
+)
+
 
 def is_pandas(value: Any, kind: str) -> bool:
     """Whether `value` is a "DataFrame", or a "Series", without importing pandas."""
@@ -23,6 +31,8 @@ def is_pandas(value: Any, kind: str) -> bool:
 
 def _plain(value: Any) -> Any:
     """Without tensors or masks. NumPy would read the filler beneath a mask."""
+    if isinstance(value, float | int):
+        return value
     if isinstance(value, torch.masked.MaskedTensor):
         value = value.get_data().double().where(value.get_mask(), math.nan)
     if isinstance(value, Tensor):
@@ -32,14 +42,35 @@ def _plain(value: Any) -> Any:
         return np.where(np.ma.getmaskarray(value), math.nan, value.data)
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if any(kind.__name__ == "Quantity" for kind in type(value).__mro__):  # As Pint's.
+        raise TypeError("it has a unit, which would be dropped. Give its magnitude")
     return value
 
 
+def _numbers_in(texts: set[Any]) -> None:
+    """Refuse text that may be labels, of which `float` makes "1_1" and "11" alike."""
+    spelled: dict[float, str] = {}
+    for text in sorted(texts, key=str):
+        if not (isinstance(text, str) and _NUMBER.fullmatch(text.strip())):
+            raise TypeError(f"it has the text {text!r:.60}")
+        if (other := spelled.setdefault(float(text), text.strip())) != text.strip():
+            raise TypeError(f"it has the texts {other!r} and {text!r}, for one number")
+
+
 def _missing_as_nan(array: Array) -> Array:
+    """Of times only whole seconds are read: NumPy counts others in units of its own."""
     if array.dtype.kind in "mM":
+        if array.dtype != "timedelta64[s]" and not np.isnat(array).all():
+            raise TypeError(_TIMES)
         return np.where(np.isnat(array), math.nan, array.astype(np.float64))
-    if array.dtype.kind == "O" and "pandas" in sys.modules:
-        return np.where(sys.modules["pandas"].isna(array), math.nan, array)
+    if array.dtype.kind not in "OT":
+        return array
+    array = array.astype(object)
+    if "pandas" in sys.modules:
+        array = np.where(sys.modules["pandas"].isna(array), math.nan, array)
+    if any(isinstance(cell, _TIME_KINDS) for cell in array.flat):
+        raise TypeError(_TIMES)
+    _numbers_in({cell for cell in array.flat if isinstance(cell, str | bytes)})
     return array
 
 
