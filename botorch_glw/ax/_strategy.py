@@ -12,13 +12,15 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import LinearMCObjective
 from torch import Tensor
 
-from botorch_glw._checks import as_array, as_count, as_number, as_tensor
+from botorch_glw._checks import as_count, as_number, as_tensor
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of
 from botorch_glw.ax._fixed import propose_fixed, read_fixed
 from botorch_glw.ax._space import Space
 from botorch_glw.ax._trials import Trials, as_rows, read_metrics, read_trials
 from botorch_glw.inputs._copula import GaussianCopula, as_joint
+from botorch_glw.inputs._labelled import square_matrix
+from botorch_glw.inputs._names import as_names
 from botorch_glw.loop._planner import Planner, read_goals
 from botorch_glw.models._surrogate import check_stochastic
 from botorch_glw.response._focus import Focus
@@ -29,11 +31,7 @@ _PLANNER_ARGUMENTS = ("seed", "acquisition", "noise")
 
 
 def _joined(p_x: Any, correlation: Any) -> Any:
-    if correlation is None:
-        return p_x
-    if not isinstance(p_x, Mapping):
-        raise InputError("`correlation` needs a `p_x` that is a dict of marginals.")
-    return GaussianCopula(p_x, correlation)
+    return p_x if correlation is None else GaussianCopula(p_x, correlation)
 
 
 class TailNode(ExternalGenerationNode):
@@ -147,7 +145,7 @@ def generation_strategy(
         p_x: The distribution of each of the `d` parameters, in a dict or any other
             form with names. That of an integer or a choice must be discrete. A fixed
             parameter is a number, or is left out.
-        correlation: A `d x d` matrix as in `GaussianCopula`, in the order of `p_x`.
+        correlation: A `d x d` matrix as in `GaussianCopula`.
         acquisition: As in `Study`.
         noise: As in `Study`, for results without a `sem`.
         seed: As in `Study`.
@@ -166,7 +164,12 @@ def generation_strategy(
     if objective is not None and metrics is None:
         raise InputError("`objective` needs `outputs`: the metrics, in its order.")
     if correlation is not None:
-        correlation = as_array(correlation, "correlation").tolist()
+        if not isinstance(p_x, Mapping):
+            raise InputError("`correlation` needs a `p_x` that is a dict of marginals.")
+        names = as_names(p_x, "p_x")
+        correlation = square_matrix(
+            correlation, "correlation", len(p_x), names
+        ).tolist()
     arguments = {
         "p_x": dict(p_x) if isinstance(p_x, Mapping) else p_x,
         "correlation": correlation,

@@ -16,6 +16,7 @@ from botorch_glw.inputs import _openturns
 from botorch_glw.inputs._blocks import Block
 from botorch_glw.inputs._entries import Entry, read_entries, read_entry
 from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs._labelled import square_matrix
 from botorch_glw.inputs._names import Names, input_label
 
 
@@ -26,7 +27,8 @@ class GaussianCopula(Facade[JointDistribution]):
         marginals: `d` entries as in `p_x`, in a list or in a dict by name. A
             conditional must have no correlation with any other input.
         correlation: The `d x d` correlation matrix of the normal scores. For normal
-            marginals it is the correlation of the inputs themselves.
+            marginals it is the correlation of the inputs themselves. A DataFrame, as
+            from `df.corr()`, is matched to the inputs by name.
 
     Example:
         >>> sea = GaussianCopula(
@@ -44,8 +46,8 @@ class GaussianCopula(Facade[JointDistribution]):
                 "`marginals` must be a list or a dict with one distribution or more."
             )
         read, names = read_entries(marginals, "marginals")
-        root = _correlation_root(as_array(correlation, "correlation"), len(read))
-        self._core = _join(read, root, names)
+        matrix = square_matrix(correlation, "correlation", len(read), names)
+        self._core = _join(read, _correlation_root(matrix, len(read)), names)
 
     def __repr__(self) -> str:
         return f"GaussianCopula(inputs={self._core.names or self._core.dim})"

@@ -11,6 +11,7 @@ from botorch_glw._checks import Array, as_array
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs._conditional import Conditional
 from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs._labelled import box_by_name
 from botorch_glw.inputs._names import Names, input_label
 from botorch_glw.inputs._normals import log_normal, probe
 from botorch_glw.inputs.univariate._discrete import Discrete
@@ -49,6 +50,7 @@ def read_bounds(bounds: Any, joint: JointDistribution) -> Array:
     dim = joint.dim
     if bounds is None:
         return open_box(dim)
+    bounds = box_by_name(bounds, "bounds", dim, joint.names)
     named = isinstance(bounds, Mapping)
     box = _by_name(bounds, joint.names) if named else as_array(bounds, "bounds")
     if box.shape != (2, dim):

@@ -17,6 +17,7 @@ from botorch_glw.inputs._density import (
 )
 from botorch_glw.inputs._identity import SCORES, Numbers, identity_from, identity_of
 from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs._labelled import read_points
 from botorch_glw.inputs._measured import MeasuredScores
 from botorch_glw.inputs._names import Names
 from botorch_glw.inputs._normals import probe
@@ -93,6 +94,10 @@ class Quadrature:
         """The log of `density` at the points."""
         level = np.log(self.p_x.clip(1e-300)) + self.log_peak
         return np.where(self.p_x > 1e-300, level, self.log_density)
+
+    def read(self, X: Any, argument: str, allow_empty: bool = False) -> Array:
+        """A user's `n x d` points, by their headers if they have any."""
+        return read_points(X, argument, self.dim, self.names, allow_empty)
 
     def allows(self, X: Array) -> Array:
         """Which of any `n x d` points may be chosen."""
