@@ -1,0 +1,139 @@
+"""A sheet gives the same study however it was saved, or says what is wrong."""
+
+import datetime
+import zipfile
+
+import openpyxl
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+from botorch_glw import CandidateSet, InputError, Study
+from botorch_glw.study.tables._sheets import read_sheet, write_sheet
+
+LABELS = ["Länge", "load", "y"]
+ROWS = [[0.125, 1012.5, 1.234], [-0.5, 987.25, 2.5e-7]]
+CLEAN = "Länge,load,y\n0.125,1012.5,1.234\n-0.5,987.25,2.5e-07\n"
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+CANDIDATES = CandidateSet.from_distribution(
+    {"Länge": norm(), "load": norm(1000, 50)}, n=64
+)
+
+
+def workbook(path, *sheets):
+    book = openpyxl.Workbook()
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def told(path):
+    study = Study(CANDIDATES)
+    study.tell(read_sheet(path, LABELS))
+    return study.table()[LABELS].to_numpy().tolist()
+
+
+def saved(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "runs.csv").write_bytes(text.encode(encoding))
+    return tmp_path / "runs.csv"
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252", "mac_roman", "cp850"]
+)
+def test_any_encoding(tmp_path, encoding):
+    assert told(saved(tmp_path, GERMAN, encoding)) == ROWS
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sep=;\r\n" + GERMAN.replace("\n", "\r\n"),
+        "Tests\0\n" + CLEAN,
+        "Tests of the load, 3 May\n\nload,kN\n" + CLEAN + "\n,,\nChecked by QA\n",
+        CLEAN.replace(",", "\t").replace("\n", "\r").upper(),
+        CLEAN.replace("ä", "a\u0308").replace(",", " , ").rstrip(),
+        CLEAN.replace("1012.5", '"1,012.5"').replace("-0.5", "−0.5"),
+        GERMAN.replace("1012,5", "1.012,5"),
+        GERMAN.replace("1012,5", "1\u202f012,5").replace("\n", ";\n"),
+        GERMAN.replace("0,125", "0.125").replace("-0,5", "-0.5"),
+        CLEAN.replace("-0.5", "Länge,load,y\n-0.5"),
+    ],
+)
+def test_as_people_save_it(tmp_path, text):
+    assert told(saved(tmp_path, text)) == ROWS
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "has no header"),
+        (CLEAN.replace("load", "load (kN)"), r"no column 'load'.*'load \(kN\)'"),
+        (CLEAN.replace("1.234", "1,234"), "Row 2 of runs.csv has 4 cells"),
+        (CLEAN.replace("1.234", '"1,234"'), "Row 2 .*'y'.* 1.234 or 1234"),
+        (GERMAN.replace("1012,5", "1.012"), "1.012 or 1012"),
+        (GERMAN.replace("1012,5", "10.125.000"), "separator of thousands"),
+        ("title\n" + CLEAN.replace("2.5e-07", "#DIV/0!"), "Row 4 .*'y'.*#DIV/0!"),
+        (CLEAN.replace("0.125", '"0.125'), "Row 2 .*never closed"),
+        (CLEAN[:-11], "Row 3 .*cut off"),
+        (CLEAN.replace("y\n", "y,Y\n"), "ambiguous"),
+    ],
+)
+def test_what_cannot_be_known_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        told(saved(tmp_path, text))
+
+
+def test_a_workbook(tmp_path):
+    rows = [
+        ["Tests"],
+        [],
+        [None, *LABELS],
+        [None, *ROWS[0]],
+        [],
+        [1, "-0,5", *ROWS[1][1:]],
+    ]
+    path = workbook(tmp_path / "runs.xlsx", [["load", "is in kN"]], rows)
+    assert told(path) == ROWS
+    assert list(read_sheet(path, LABELS).index) == [4, 6]
+    with pytest.raises(InputError, match="several worksheets"):
+        told(workbook(path, rows, rows))
+    path.write_bytes(path.read_bytes()[:-50])
+    with pytest.raises(InputError, match="damaged"):
+        told(path)
+
+
+@pytest.mark.parametrize("cell", [datetime.date(2024, 5, 1), True, "=1+1", "#N/A"])
+def test_a_cell_that_is_no_number_is_not_made_one(tmp_path, cell):
+    with pytest.raises(InputError, match="Row 2 .*not a number"):
+        told(workbook(tmp_path / "runs.xlsx", [LABELS, [0.0, 1000.0, cell]]))
+
+
+def test_a_large_file_is_refused_unread(tmp_path):
+    with pytest.raises(InputError, match="too large: it has 21.0 MB"):
+        told(saved(tmp_path, CLEAN + " " * 21 * 10**6))
+    with pytest.raises(InputError, match="over 100,000 rows"):
+        told(saved(tmp_path, CLEAN + "1,2,3\n" * 10**5))
+    path = workbook(tmp_path / "runs.xlsx", [LABELS])
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("xl/more.xml", b" " * 101 * 10**6)
+    with pytest.raises(InputError, match="101 MB when unpacked"):
+        told(path)
+
+
+@pytest.mark.parametrize("name", ["runs.csv", "runs.XLSX"])
+def test_text_stays_text_and_comes_back(tmp_path, name):
+    frame = pd.DataFrame({"=µ": [-1 / 3, 1e-9], "kind": ["=1+1", "1,5"], "y": None})
+    write_sheet(frame, tmp_path / name)
+    back = read_sheet(tmp_path / name, list(frame), text=["kind"])
+    assert list(back["kind"]) == ["=1+1", "1,5"] and not back["y"].any()
+    assert list(map(float, back["=µ"])) == [-1 / 3, 1e-9]
+    if name.endswith("csv"):
+        cells = pd.read_csv(tmp_path / name, header=None).to_numpy().ravel()
+        assert not any(str(cell).startswith("=") for cell in cells)
+    else:
+        sheet = openpyxl.load_workbook(tmp_path / name).active
+        assert {cell.data_type for row in sheet for cell in row} == {"s", "n"}
