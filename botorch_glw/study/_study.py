@@ -39,7 +39,8 @@ from botorch_glw.study._problem import as_candidates, revised_candidates
 from botorch_glw.study.running._outcomes import false_starts, unstored
 from botorch_glw.study.running._run import Run
 from botorch_glw.study.storage._identity import Identity
-from botorch_glw.study.storage._store import Row, State, Store
+from botorch_glw.study.storage._rows import Row, State
+from botorch_glw.study.storage._store import Store
 from botorch_glw.study.tables._matching import Matcher
 from botorch_glw.study.tables._recording import record
 from botorch_glw.study.tables._table import as_frame
@@ -147,19 +148,23 @@ class Study:
         state["_candidates"] = self._planner.candidates
         if self._path is None:
             with self._store.writing() as transaction:
-                return state | {"_path": None, "_rows": transaction.dump()}
-        return state | {"_path": str(self._path)}
+                return state | {"_path": None, "_tables": transaction.dump()}
+        return state | {"_path": str(self._path), "_tables": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_tables" not in state:
+            from botorch_glw._compat._study_pickles import todays
+
+            state = todays(state)
         own = vars(self)
-        own.update({"_outputs": None} | state)  # Older pickles have none.
+        own.update(state)
         path = None if state["_path"] is None else Path(state["_path"])
         if path is not None and not path.is_file():
             raise StudyError(f"The study's evaluations are in {path}, which is gone.")
         self._open(own.pop("_candidates"), path)
-        if path is None:
+        if tables := own.pop("_tables"):
             with self._store.writing() as transaction:
-                transaction.load(own.pop("_rows"))
+                transaction.load(tables)
 
     def __copy__(self) -> Study:
         """A shallow copy shares the evaluations."""

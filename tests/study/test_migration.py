@@ -14,6 +14,7 @@ import torch
 from scipy.stats import norm
 
 from botorch_glw import CandidateSet, StorageError, Study, StudyError
+from botorch_glw.study.storage._lock import run_lock
 from tests.helpers import BOUNDS, P_X, small_candidates
 from tests.inputs.moved import PROBLEMS
 from tests.study.running import FORK, counts, forked, run
@@ -21,6 +22,8 @@ from tests.study.running import FORK, counts, forked, run
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 HERE = Path(__file__).parent
 UNNAMED = small_candidates(8)
+BEAM = CandidateSet.from_distribution({"load": norm(50, 8), "depth": 2.0}, n=8)
+OUTPUTS = ["drift", "stress"]
 FORMAT_1 = (
     "SELECT id, x, state, y, message, position, created, finished FROM evaluations"
 )
@@ -46,7 +49,6 @@ def test_a_file_of_version_2_opens_whole(tmp_path):
     study = Study(p_x, path=path, outputs=["drift", "stress"])
     assert study.X.tolist() == [[48, 2], [55.5, 2]] and counts(study) == (2, 1, 2)
     np.testing.assert_array_equal(study.Y, [[1e-11, -3.25], [0.1, math.nan]])
-    assert Path(path).read_bytes() == (HERE / "version_2.db").read_bytes()
     run(study, lambda x: (x["load"], 0), 4)
     assert study.Y[-1].tolist() == [49, 0]
 
@@ -60,8 +62,19 @@ def test_a_file_whose_p_x_is_read_differently_today_opens_whole(name, tmp_path):
         torch.testing.assert_close(study.Y[:, 0], study.X.sum(dim=1))
 
 
-def test_a_kill_at_any_statement_of_the_migration_loses_nothing(path):
-    before, wanted = query(path, FORMAT_1), named("a", "b")
+def layout(path):
+    tables = query(path, "SELECT name FROM sqlite_master WHERE type = 'table'")
+    columns = {name: query(path, f"PRAGMA table_info({name})") for (name,) in tables}
+    return query(path, "PRAGMA user_version"), columns
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_kill_at_any_statement_of_the_migration_loses_nothing(version, path):
+    wanted, outputs = (named("a", "b"), None) if version == 1 else (BEAM, OUTPUTS)
+    original, new = HERE / f"version_{version}.db", path.with_name("new.db")
+    Study(wanted, path=new, outputs=outputs)
+    shutil.copy(original, path)
+    before, either = query(path, FORMAT_1), (layout(path), layout(new))
 
     def victim(last):
         connect, count = sqlite3.connect, itertools.count()
@@ -74,19 +87,18 @@ def test_a_kill_at_any_statement_of_the_migration_loses_nothing(path):
             return connection
 
         sqlite3.connect = doomed
-        Study(wanted, path=path)
+        Study(wanted, path=path, outputs=outputs)
 
     seen = set()
     for last in itertools.count():
-        shutil.copy(HERE / "version_1.db", path)
+        shutil.copy(original, path)
         process = FORK.Process(target=victim, args=(last,))
         process.start()
         process.join()
         journal = Path(f"{path}-journal").exists()
-        assert counts(Study(wanted, path=path)) == (2, 1, 2)
-        assert query(path, FORMAT_1) == before
-        assert query(path, "PRAGMA user_version") == [(2,)]
-        assert query(path, "SELECT DISTINCT variance FROM evaluations") == [(None,)]
+        assert layout(path) in either
+        assert counts(Study(wanted, path=path, outputs=outputs)) == (2, 1, 2)
+        assert query(path, FORMAT_1) == before and layout(path) == layout(new)
         seen.add(journal)
         if process.exitcode != -signal.SIGKILL:
             break
@@ -109,6 +121,27 @@ def test_a_process_of_format_1_goes_on_writing_to_the_migrated_file(path):
     assert study.Y[2:].tolist() == [[7.0], [8.0]]
 
 
+def test_an_older_process_sees_no_censored_or_withdrawn_run_as_a_result(path):
+    store = Study(UNNAMED, path=path)._store
+    with store.writing() as transaction:
+        first, second, _, asked, _ = transaction.rows()
+        transaction.withdraw(first.id, "A typo.")
+        transaction.finish(asked.id, np.array(asked.x), [4.0], None, [1])
+    assert query(path, "SELECT y FROM evaluations WHERE state = 'done'") == [(-3.25,)]
+    found = [(row.state, row.y, row.sides) for row in store.rows()]
+    assert found[0] == ("withdrawn", [1e-11], [0]) and found[3] == ("done", [4], [1])
+
+
+def test_the_number_stays_2_while_a_run_of_that_release_needs_to_write(tmp_path):
+    path = Path(shutil.copy(HERE / "version_2.db", tmp_path))
+    with run_lock(path):
+        study = Study(BEAM, path=path, outputs=OUTPUTS)
+        study.tell([[52, 2]], [[1, 2]])
+        assert query(path, "PRAGMA user_version") == [(2,)]
+    run(study, lambda x: (0, 0), 5)
+    assert query(path, "PRAGMA user_version") == [(3,)] and counts(study) == (4, 1, 1)
+
+
 def open_on_a_full_disk(path):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
@@ -121,7 +154,7 @@ def open_on_a_full_disk(path):
 def test_a_file_that_cannot_be_written_is_read_and_migrated_later(path):
     with forked(1) as pool:
         pool.submit(open_on_a_full_disk, path).result()
-    assert query(path, "PRAGMA user_version") == [(2,)]
+    assert query(path, "PRAGMA user_version") == [(3,)]
 
 
 def test_a_file_keeps_the_first_names_that_it_is_given(path):
@@ -149,7 +182,7 @@ def test_other_outputs_are_refused(outputs, tmp_path):
 
 def test_a_file_that_a_newer_release_has_migrated_gives_back_the_result(path):
     study = Study(UNNAMED, path=path)
-    query(path, "PRAGMA user_version = 3")
+    query(path, "PRAGMA user_version = 4")
     with pytest.raises(StorageError, match="Upgrade") as caught:
         study.tell([[1, 1]], [7])
     assert caught.value.Y.tolist() == [[7]] and len(query(path, FORMAT_1)) == 5
@@ -159,7 +192,9 @@ def test_a_pickle_of_a_study_in_memory_from_format_1_loads():
     study = Study(UNNAMED)
     study.tell([[1, 1]], [7])
     state = study.__getstate__()
-    del state["_outputs"], state["_options"]["objective"], state["_rows"][0]["variance"]
+    (row,) = state.pop("_tables")["evaluations"]
+    state["_rows"] = [dict(itertools.islice(row.items(), 8))]
+    del state["_outputs"], state["_options"]["objective"]
     twin = object.__new__(Study)
     twin.__setstate__(state)
     assert twin.Y.tolist() == [[7]]

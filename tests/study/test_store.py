@@ -21,8 +21,9 @@ from botorch_glw import (
     Study,
     StudyError,
 )
+from botorch_glw.study.storage._format import uri
 from botorch_glw.study.storage._identity import Identity
-from botorch_glw.study.storage._store import Store, _uri
+from botorch_glw.study.storage._store import Store
 from tests.helpers import BOUNDS, P_X, design, wavy
 
 FORK = multiprocessing.get_context("fork")
@@ -70,7 +71,7 @@ def test_running_again_resumes(path):
 
 def newer(path):
     opened(path)
-    execute(path, "PRAGMA user_version = 3")
+    execute(path, "PRAGMA user_version = 4")
 
 
 def truncated(path):
@@ -89,7 +90,7 @@ OTHER_FILES = {
         "`p_x` differs",
     ),
     "bounds": (lambda p: Study(P_X, path=p), "`bounds` differ"),
-    "newer": (newer, "version 3, newer"),
+    "newer": (newer, "version 4, newer"),
     "text": (lambda p: p.write_text("x,y\n1,2\n" * 50), "not a study"),
     "one byte": (lambda p: p.write_text("\n"), "not a study"),
     "database": (lambda p: execute(p, "CREATE TABLE t (a)"), "not a study"),
@@ -123,12 +124,24 @@ def test_an_earlier_identity_is_tried_only_if_todays_differs_and_must_match_whol
     assert path.read_bytes() == before
 
 
+def test_categories_and_ranges_are_part_of_the_problem(path):
+    def store(**parts):
+        return Store(path, Identity({}, {}, **parts))
+
+    store(ranges=[1])
+    store(ranges=[1], labels=[("weld", "bolt"), None])  # It keeps the first it gets.
+    with pytest.raises(StudyError, match=r"categories \['weld', 'bolt'\], not \['bolt"):
+        store(ranges=[1], labels=[("bolt", "weld"), None])
+    with pytest.raises(StudyError, match=r"ranges are the columns \[1\], not \[\]"):
+        store()
+
+
 def test_sqlite_takes_the_path_of_a_windows_share(path):
     share = PureWindowsPath(f"/{path}")  # POSIX reads //tmp/a as the local /tmp/a.
     assert share.drive.startswith("\\\\")
-    sqlite3.connect(_uri(share, "mode=rwc"), uri=True).close()
+    sqlite3.connect(uri(share, "mode=rwc"), uri=True).close()
     assert path.exists()
-    assert _uri(PureWindowsPath("C:/a b.db"), "x") == "file:///C:/a%20b.db?x"
+    assert uri(PureWindowsPath("C:/a b.db"), "x") == "file:///C:/a%20b.db?x"
 
 
 def test_a_commit_asks_the_drive_to_flush(path):

@@ -9,7 +9,7 @@ from botorch_glw._checks import Array, as_tensor
 from botorch_glw._exceptions import InputError, StorageError, StudyError
 from botorch_glw.study._columns import Columns
 from botorch_glw.study.running._evaluation import NotANumber, Raised, as_result
-from botorch_glw.study.storage._store import NO_RESULT, Row
+from botorch_glw.study.storage._rows import NO_RESULT, Row
 
 # With no success on record, this many failures in one run mean a broken simulator.
 PATIENCE = 8

@@ -12,7 +12,8 @@ import numpy as np
 from botorch_glw._exceptions import FailureWarning, warn
 from botorch_glw.study._columns import Columns
 from botorch_glw.study.running._outcomes import no_result
-from botorch_glw.study.storage._store import Row, Store
+from botorch_glw.study.storage._rows import Row
+from botorch_glw.study.storage._store import Store
 
 LIMIT = 2  # Restarts, so three attempts in all.
 

@@ -25,7 +25,8 @@ from botorch_glw.study.running._jobs import Job
 from botorch_glw.study.running._late import LateResults
 from botorch_glw.study.running._outcomes import PATIENCE, Outcome, unstored
 from botorch_glw.study.running._restarts import Note, give_up
-from botorch_glw.study.storage._store import Row, Store
+from botorch_glw.study.storage._rows import Row
+from botorch_glw.study.storage._store import Store
 
 _STARVED = 60.0  # Seconds without a free worker, when others are stuck.
 

@@ -1,19 +1,23 @@
-"""The layout of a study's file, which `docs/storage.md` describes, and its migration.
+"""The layout of a study's file, which `docs/storage.md` describes. It needs no torch.
 
-Format 2 only adds to format 1. A process of an older release checks the version once,
-as it opens the file, so it must be able to go on reading and writing a migrated one.
+Each format only adds to the one before, since a process of an older release may have
+the file open. Such a process takes every `y` for an exact result. So a censored or
+withdrawn one is kept in `y_aside`, in a row whose older columns describe a failure.
 """
 
 import json
 import math
 import sqlite3
 from collections.abc import Sequence
+from pathlib import PurePath
 
-VERSION = 2
+VERSION = 3
 APPLICATION_ID = 0x474C5753  # "GLWS"
-_FORMAT_1 = (
+_SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
+    f"PRAGMA user_version = {VERSION}",
     "CREATE TABLE study (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    "CREATE TABLE entries (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     """CREATE TABLE evaluations (
         id INTEGER PRIMARY KEY,
         x TEXT NOT NULL,
@@ -22,9 +26,34 @@ _FORMAT_1 = (
         message TEXT,
         position INTEGER UNIQUE,
         created REAL NOT NULL,
-        finished REAL
+        finished REAL,
+        variance REAL,
+        y_aside REAL,
+        sides TEXT,
+        withdrawn TEXT,
+        seconds REAL,
+        folder TEXT,
+        purpose TEXT NOT NULL DEFAULT 'ordinary',
+        proposal TEXT,
+        weight REAL
     )""",
 )
+
+
+def uri(path: PurePath, query: str) -> str:
+    """SQLite refuses a host, so a Windows share's server becomes part of the path."""
+    rest = path.as_uri().removeprefix("file://")
+    return f"file://{'' if rest.startswith('/') else '//'}{rest}?{query}"
+
+
+def is_empty(connection: sqlite3.Connection) -> bool:
+    """Whether the file has no table."""
+    return not connection.execute("SELECT 1 FROM sqlite_master").fetchone()
+
+
+def is_a_study(connection: sqlite3.Connection) -> bool:
+    """Whether the file is marked as one."""
+    return connection.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
 
 
 def version_of(connection: sqlite3.Connection) -> int:
@@ -32,24 +61,25 @@ def version_of(connection: sqlite3.Connection) -> int:
     return connection.execute("PRAGMA user_version").fetchone()[0]
 
 
-def create(connection: sqlite3.Connection, entries: dict[str, str]) -> None:
-    """Lay out an empty file. A new one is migrated too, so that all are alike."""
-    for statement in _FORMAT_1:
+def why_too_new(connection: sqlite3.Connection) -> str | None:
+    """What follows the file's name in a refusal, if a later release has written it."""
+    if (version := version_of(connection)) <= VERSION:
+        return None
+    return (
+        f"has format version {version}, newer than the version {VERSION} that this "
+        "release reads. Upgrade botorch-glw."
+    )
+
+
+def create(connection: sqlite3.Connection) -> None:
+    """Lay out an empty file."""
+    for statement in _SCHEMA:
         connection.execute(statement)
-    upgrade(connection, entries)
-
-
-def upgrade(connection: sqlite3.Connection, entries: dict[str, str]) -> None:
-    """Reach today's format, and add `entries`, within the caller's one transaction."""
-    if version_of(connection) < 2:
-        connection.execute("ALTER TABLE evaluations ADD COLUMN variance REAL")
-        connection.execute("PRAGMA user_version = 2")
-    connection.executemany("INSERT INTO study VALUES (?, ?)", entries.items())
 
 
 def pack(values: Sequence[float]) -> float | str:
     """A cell with a number for each output: that number, or a JSON list of several."""
-    if len(values) == 1:
+    if len(values) == 1 and math.isfinite(values[0]):
         return float(values[0])
     return json.dumps([value if math.isfinite(value) else None for value in values])
 

@@ -1,15 +1,13 @@
 """Whether a file holds the problem that it is opened for."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw.inputs._names import Names
-
-_LABELS = ("names", "outputs")
 
 
 class Identity(NamedTuple):
@@ -22,6 +20,8 @@ class Identity(NamedTuple):
             It may be slow, and is called only if today's do not match.
         names: Those of the inputs. They are compared if the file has some too.
         outputs: Those of the outputs, likewise. Without any there is one output.
+        labels: For each input, those of its categories or None, likewise.
+        ranges: The columns that are chosen, and not random.
     """
 
     numbers: dict[str, Array]
@@ -29,20 +29,27 @@ class Identity(NamedTuple):
     earlier: Callable[[], Iterable[dict[str, Array]]] = list
     names: Names = None
     outputs: Names = None
+    labels: Sequence[Names] = ()
+    ranges: Sequence[int] = ()
 
     def entries(self) -> dict[str, str]:
         """All of it as JSON, for a new file."""
         numbers = {key: json.dumps(a.tolist()) for key, a in self.numbers.items()}
-        return numbers | self.new_labels({})
+        ranges = {"ranges": json.dumps(list(self.ranges))} if self.ranges else {}
+        return numbers | ranges | self.new_labels({})
 
     def new_labels(self, entries: dict[str, str]) -> dict[str, str]:
         """The names that a file with these `entries` has yet to be given."""
-        labels = zip(_LABELS, (self.names, self.outputs), strict=True)
-        return {key: json.dumps(v) for key, v in labels if v and key not in entries}
+        labels = self.labels if any(self.labels) else None
+        own = {"names": self.names, "outputs": self.outputs, "labels": labels}
+        return {k: json.dumps(v) for k, v in own.items() if v and k not in entries}
 
     def label_difference(self, entries: dict[str, str]) -> str | None:
         """How the names show `entries` to be another problem's, if they do."""
-        names, outputs = (tuple(json.loads(entries.get(key, "[]"))) for key in _LABELS)
+        names, outputs, labels, ranges = (
+            tuple(json.loads(entries.get(key, "[]")))
+            for key in ("names", "outputs", "labels", "ranges")
+        )
         if names and self.names and names != self.names:
             return f"its inputs have the names {list(names)}, not {list(self.names)}"
         ours = self.outputs or ()
@@ -50,6 +57,11 @@ class Identity(NamedTuple):
             return (
                 f"its `outputs` are {list(outputs) or None}, not {list(ours) or None}"
             )
+        for stored, own in zip(labels, self.labels, strict=False):
+            if stored and own and stored != list(own):
+                return f"an input has the categories {stored}, not {list(own)}"
+        if ranges != tuple(self.ranges):
+            return f"its ranges are the columns {list(ranges)}, not {list(self.ranges)}"
         return None
 
     def difference(self, entries: dict[str, str]) -> str | None:

@@ -104,3 +104,14 @@ def run_lock(path: os.PathLike[str]) -> Iterator[None]:
     lock = _sqlite_lock if sys.platform == "win32" else _posix_lock
     with lock(f"{os.fspath(path)}.lock", path):
         yield
+
+
+def is_held(path: os.PathLike[str]) -> bool:
+    """Whether a living process holds the `run_lock` of `path`."""
+    try:
+        if os.path.exists(f"{os.fspath(path)}.lock"):
+            with run_lock(path):
+                pass
+    except StudyError as error:
+        return not isinstance(error, StorageError)
+    return False

@@ -1,145 +1,22 @@
 """A study's SQLite file. `docs/storage.md` describes the format."""
 
-import functools
-import json
-import math
 import sqlite3
 import threading
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
-from pathlib import Path, PurePath
-from typing import Any, Literal, TypeAlias
+from pathlib import Path
+from typing import Any
 
-from botorch_glw._checks import Array
 from botorch_glw._exceptions import StorageError, StudyError
 from botorch_glw.study.storage import _format
 from botorch_glw.study.storage._identity import Identity
-from botorch_glw.study.storage._lock import busy, run_lock
-
-State: TypeAlias = Literal["asked", "running", "done", "failed"]
-NO_RESULT = "No result"  # Begins the message of a failure that a result may replace.
-
-
-@dataclass(frozen=True)
-class Row:
-    """One evaluation. `y` is empty unless it is done, and has NaN for a gap."""
-
-    id: int
-    x: list[float]
-    state: State
-    y: list[float]
-    message: str | None
-    variance: Sequence[float] = ()
-
-    def awaits(self, success: bool) -> bool:
-        """Whether a success, or else a failure, may be recorded in this row."""
-        if self.state == "failed":
-            return success and (self.message or "").startswith(f"{NO_RESULT} ")
-        return self.state != "done"
+from botorch_glw.study.storage._lock import busy, is_held, run_lock
+from botorch_glw.study.storage._rows import Row, read_entry, read_rows
+from botorch_glw.study.storage._transaction import Transaction
 
 
-@functools.lru_cache(2**14)  # Every step reads every row.
-def _parsed(id: int, x: str, state: State, y: Any, message: str | None, v: Any) -> Row:
-    return Row(id, json.loads(x), state, _format.unpack(y), message, _format.unpack(v))
-
-
-class Transaction:
-    """Reads and writes that take effect together or not at all."""
-
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self._connection = connection
-
-    def rows(self) -> list[Row]:
-        """Finished evaluations in the order they finished, then the pending ones."""
-        # A file of format 1 that cannot be written has not been migrated.
-        column = "variance" if _format.version_of(self._connection) > 1 else "NULL"
-        found = self._connection.execute(
-            f"SELECT id, x, state, y, message, {column} FROM evaluations "
-            "ORDER BY position IS NULL, position, id"
-        )
-        return [_parsed(*cells) for cells in found]
-
-    def count(self) -> int:
-        """The number of rows."""
-        return self._connection.execute("SELECT COUNT(*) FROM evaluations").fetchone()[
-            0
-        ]
-
-    def add(self, x: Array, state: State) -> int:
-        """Record a pending point, and return its id."""
-        cursor = self._connection.execute(
-            "INSERT INTO evaluations (x, state, created) VALUES (?, ?, ?)",
-            (json.dumps(x.tolist()), state, time.time()),
-        )
-        assert cursor.lastrowid is not None
-        return cursor.lastrowid
-
-    def note(self, id: int, message: str | None, state: State = "running") -> None:
-        """Change a row if it is still running."""
-        self._connection.execute(
-            "UPDATE evaluations SET message = ?, state = ? "
-            "WHERE id = ? AND state = 'running'",
-            (message, state, id),
-        )
-
-    def finish(
-        self, id: int, x: Array, y: Sequence[float], message: str | None
-    ) -> None:
-        """Record a result, or with a `message` a failure. No result is overwritten."""
-        if message is not None:  # Output of a program may not be valid Unicode.
-            message = message.encode(errors="backslashreplace").decode()
-        cell = _format.pack(y) if message is None else None
-        outcome = ("done" if message is None else "failed", cell, message)
-        query = "SELECT state, y, message FROM evaluations WHERE id = ?"
-        stored = self._connection.execute(query, (id,)).fetchone()
-        row = stored and Row(id, [], stored[0], [], stored[2])
-        if row is None or not row.awaits(message is None):
-            # It was told meanwhile. A wait that ended in vain adds nothing to that.
-            if stored == outcome or (stored and (message or "").startswith(NO_RESULT)):
-                return
-            id = self.add(x, "asked")
-        self._connection.execute(
-            "UPDATE evaluations SET x = ?, state = ?, y = ?, message = ?, "
-            "finished = ?, "
-            "position = (SELECT 1 + COALESCE(MAX(position), 0) FROM evaluations) "
-            "WHERE id = ?",
-            (json.dumps(x.tolist()), *outcome, time.time(), id),
-        )
-
-    def set_variance(self, id: int, variance: Sequence[float]) -> None:
-        """Give a result its known variances, with NaN for each that is not known."""
-        cell = _format.pack(variance) if any(map(math.isfinite, variance)) else None
-        self._connection.execute(
-            "UPDATE evaluations SET variance = ? WHERE id = ?", (cell, id)
-        )
-
-    def complete(self, id: int, y: Sequence[float]) -> None:
-        """Give a result more of its outputs. `y` includes those that it has."""
-        self._connection.execute(
-            "UPDATE evaluations SET y = ? WHERE id = ?", (_format.pack(y), id)
-        )
-
-    def dump(self) -> list[dict[str, Any]]:
-        """Every row in full, as plain data."""
-        found = self._connection.execute("SELECT * FROM evaluations")
-        names = [column[0] for column in found.description]
-        return [dict(zip(names, row, strict=True)) for row in found]
-
-    def load(self, dump: list[dict[str, Any]]) -> None:
-        """Add the rows of a `dump`."""
-        self._connection.executemany(
-            "INSERT INTO evaluations VALUES (:id, :x, :state, :y, "
-            ":message, :position, :created, :finished, :variance)",
-            [{"variance": None} | row for row in dump],  # Format 1 had none.
-        )
-
-
-def _uri(path: PurePath, query: str) -> str:
-    """SQLite refuses a host, so a Windows share's server becomes part of the path."""
-    rest = path.as_uri().removeprefix("file://")
-    return f"file://{'' if rest.startswith('/') else '//'}{rest}?{query}"
+def _describe(connection: sqlite3.Connection, problem: dict[str, str]) -> None:
+    connection.executemany("INSERT INTO study VALUES (?, ?)", problem.items())
 
 
 class Store:
@@ -165,10 +42,11 @@ class Store:
         else:
             self._check_header(path)
         with self._begin(write=False, create=True) as connection:
-            empty = not connection.execute("SELECT 1 FROM sqlite_master").fetchone()
+            empty = _format.is_empty(connection)
         with self._begin(write=empty) as connection:
-            if not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
-                _format.create(connection, identity.entries())
+            if _format.is_empty(connection):
+                _format.create(connection)
+                _describe(connection, identity.entries())
             entries = self._read_entries(connection)
             old = _format.version_of(connection) < _format.VERSION
         self._refuse(identity.difference(entries))  # Slow, so it holds up no writer.
@@ -196,27 +74,23 @@ class Store:
         if not path.exists() or Path(f"{path}-journal").exists():
             return
         try:
-            uri = _uri(path, "immutable=1")
+            uri = _format.uri(path, "immutable=1")
             with closing(sqlite3.connect(uri, uri=True)) as connection:
-                owner = connection.execute("PRAGMA application_id").fetchone()[0]
+                ours = _format.is_a_study(connection)
                 pages = connection.execute("PRAGMA page_count").fetchone()[0]
         except sqlite3.Error:
             return  # A transaction will say what is wrong.
-        if owner != _format.APPLICATION_ID and (pages or path.stat().st_size == 1):
+        if not ours and (pages or path.stat().st_size == 1):
             raise self._foreign()
 
     def _foreign(self) -> StudyError:
         return StudyError(f"{self._path} is not a study file. Choose another `path`.")
 
     def _read_entries(self, connection: sqlite3.Connection) -> dict[str, str]:
-        owner = connection.execute("PRAGMA application_id").fetchone()[0]
-        if owner != _format.APPLICATION_ID:
+        if not _format.is_a_study(connection):
             raise self._foreign()
-        if (version := _format.version_of(connection)) > _format.VERSION:
-            raise StudyError(
-                f"{self._path} has format version {version}, newer than the version "
-                f"{_format.VERSION} that this release reads. Upgrade botorch-glw."
-            )
+        if cause := _format.why_too_new(connection):
+            raise StudyError(f"{self._path} {cause}")
         return dict(connection.execute("SELECT key, value FROM study"))
 
     @contextmanager
@@ -225,7 +99,7 @@ class Store:
             connection = self._memory
             try:
                 if self._path is not None:
-                    uri = _uri(self._path, "mode=rwc" if create else "mode=rw")
+                    uri = _format.uri(self._path, "mode=rwc" if create else "mode=rw")
                     connection = sqlite3.connect(
                         uri, 60, isolation_level=None, uri=True
                     )
@@ -259,13 +133,22 @@ class Store:
                 self._refuse(self._identity.label_difference(entries))
             except StudyError as error:
                 raise StorageError(str(error)) from None  # Which can carry results.
-            _format.upgrade(connection, self._identity.new_labels(entries))
+            if self._path and _format.version_of(connection) < _format.VERSION:
+                from botorch_glw._compat._study_files import migrate
+
+                migrate(connection, not self._run_lock.locked() and is_held(self._path))
+            _describe(connection, self._identity.new_labels(entries))
             yield Transaction(connection)
 
     def rows(self) -> list[Row]:
         """See `Transaction.rows`."""
         with self._begin(write=False) as connection:
-            return Transaction(connection).rows()
+            return read_rows(connection)
+
+    def get(self, key: str) -> Any:
+        """See `Transaction.get`."""
+        with self._begin(write=False) as connection:
+            return read_entry(connection, key)
 
     @contextmanager
     def sole_runner(self) -> Iterator[None]:

@@ -4,7 +4,8 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
-from botorch_glw.study.storage._store import Row, Transaction
+from botorch_glw.study.storage._rows import Row
+from botorch_glw.study.storage._transaction import Transaction
 from botorch_glw.study.tables._matching import Matcher, could_round_to, last_places
 from botorch_glw.study.tables._told import Told
 
@@ -35,7 +36,9 @@ def record(
                 transaction.set_variance(id, told.Yvar[i].tolist())
             new.append(i)
         elif row.state == "done" and (np.isnan(row.y) & ~np.isnan(y)).any():
-            transaction.complete(row.id, np.where(np.isnan(row.y), y, row.y).tolist())
+            transaction.complete(
+                row.id, np.where(np.isnan(row.y), y, row.y).tolist(), ()
+            )
     return new
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from botorch_glw._checks import Array, as_array, is_pandas
 from botorch_glw._exceptions import InputError
 from botorch_glw.study._columns import Columns
-from botorch_glw.study.storage._store import Row
+from botorch_glw.study.storage._rows import Row
 
 if TYPE_CHECKING:
     from pandas import DataFrame
