@@ -52,7 +52,7 @@ def study():
 
 
 def test_equal_calls_each_get_their_own_result(client, study):
-    with study._store.writing() as transaction:
+    with study._core.store.writing() as transaction:
         for _ in range(2):
             transaction.add(BOUNDS[0].numpy(), "running")
 
@@ -91,8 +91,11 @@ def test_a_late_result_comes_back_from_the_worker(client, study, tmp_path):
         (tmp_path / "go").touch()
         until(lambda: not len(study.failed))
 
-    propose = study._propose
-    study._propose = lambda *args: (len(study.failed) and release(), propose(*args))[1]
+    propose = study._core.propose
+    study._core.propose = lambda *args: (
+        len(study.failed) and release(),
+        propose(*args),
+    )[1]
     run(study, f, executor=client.get_executor(), timeout=0.5)
     assert counts(study) == (4, 0, 0) and (tmp_path / "go").exists()
 

@@ -122,7 +122,7 @@ def test_a_process_of_format_1_goes_on_writing_to_the_migrated_file(path):
 
 
 def test_an_older_process_sees_no_censored_or_withdrawn_run_as_a_result(path):
-    store = Study(UNNAMED, path=path)._store
+    store = Study(UNNAMED, path=path)._core.store
     with store.writing() as transaction:
         first, second, _, asked, _ = transaction.rows()
         transaction.withdraw(first.id, "A typo.")

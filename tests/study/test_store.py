@@ -145,7 +145,7 @@ def test_sqlite_takes_the_path_of_a_windows_share(path):
 
 
 def test_a_commit_asks_the_drive_to_flush(path):
-    with opened(path)._store.writing() as transaction:
+    with opened(path)._core.store.writing() as transaction:
         assert transaction._connection.execute("PRAGMA fullfsync").fetchone() == (1,)
 
 
