@@ -28,6 +28,7 @@ from botorch_glw.loop._results import Results
 from botorch_glw.loop._stopping import as_precision
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus
+from botorch_glw.study._answers import store_answer
 from botorch_glw.study._campaign import Campaign
 from botorch_glw.study._columns import as_outputs
 from botorch_glw.study._problem import as_candidates, revised_candidates
@@ -294,6 +295,8 @@ class Study(Facade[Campaign]):
             watcher = Progress(core.planner, bar, tolerance, precision)
             settings = f, budget, executor, workers, timeout
             Run(core.store, core.columns, core.next_run, report, *settings).go()
+        if watcher.convergence and watcher.convergence.latest:
+            store_answer(core, watcher.convergence.latest)
         self._warn_of_scatter(core.results(core.store.rows()))
         watcher.finish()
 

@@ -1,0 +1,46 @@
+"""Keeping the latest answer on file, for those who cannot wait for a fit."""
+
+from contextlib import suppress
+from typing import Any
+
+from botorch_glw._exceptions import StorageError
+from botorch_glw.response._event import Event
+from botorch_glw.response._progress import Answer
+from botorch_glw.study._campaign import Campaign
+from botorch_glw.study.storage._status import ANSWER, tally
+
+
+def _keep(campaign: Campaign, answer: dict[str, Any], own: list[str | None]) -> None:
+    """The study's warnings join the answer's `own`. A full disk costs no answer."""
+    rows = campaign.store.rows()
+    scatter = campaign.planner.contradiction(campaign.results(rows))
+    found = dict.fromkeys([*own, campaign.failure_notice(rows), scatter])
+    warnings = [message for message in found if message]
+    with suppress(StorageError), campaign.store.writing() as transaction:
+        transaction.put(ANSWER, answer | {"warnings": warnings} | tally(rows))
+
+
+def store_answer(campaign: Campaign, found: Answer) -> None:
+    """Store what a run has last computed for its focus."""
+    assert campaign.planner.focus is not None
+    answer = {
+        "threshold": found.level,
+        "tail": campaign.planner.focus.tail,
+        "probability": found.probability,
+        "interval": [found.low, found.high],
+        "runs": found.runs,
+    }
+    _keep(campaign, answer, [found.warning])
+
+
+def store_event(campaign: Campaign, event: Event) -> None:
+    """Store an event of the study's own response."""
+    results = campaign.results(campaign.store.rows())
+    answer = {
+        "threshold": event.threshold,
+        "tail": event.tail,
+        "probability": float(event.probability),
+        "interval": [float(end) for end in event.interval],
+        "runs": getattr(event, "runs", len(results.X)),
+    }
+    _keep(campaign, answer, getattr(event, "warnings", []))
