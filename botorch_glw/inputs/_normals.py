@@ -44,6 +44,12 @@ def _lower_tail(a: Array, b: Array) -> tuple[Array, Array, Array]:
     return sign, low, high + np.log(-np.expm1(low - high))
 
 
+def log_tail_mass(a: Array | float, b: Array | float) -> Array:
+    """The log probability of [a, b], however small that is."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return _lower_tail(np.asarray(a), np.asarray(b))[2]
+
+
 def log_mass(a: Array, b: Array) -> Array:
     """The log probability of [a, b], at a third of the cost where little is cut off."""
     cut = special.ndtr(a) + special.ndtr(-b)

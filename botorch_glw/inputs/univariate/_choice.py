@@ -6,7 +6,11 @@ import numpy as np
 from scipy import special
 
 from botorch_glw.inputs.univariate import _tabulation
-from botorch_glw.inputs.univariate._closed_forms import FORMULAS, ClosedForm
+from botorch_glw.inputs.univariate._closed_forms import (
+    FORMULAS,
+    ClosedForm,
+    Conditioned,
+)
 from botorch_glw.inputs.univariate._inverse import OwnInverse
 from botorch_glw.inputs.univariate._law import REACH, Law, ScoreMap
 from botorch_glw.inputs.univariate._tabulation import Tabulation
@@ -51,10 +55,27 @@ def _table(
     return None
 
 
+def _conditioned(law: Law, whole: Law) -> Conditioned | None:
+    """None if the interval lies where the scores of the whole law are not resolved."""
+    try:
+        scores = score_map(whole)
+    except NUMERICAL_FAILURES:
+        return None
+    ends = np.array([law.lower, law.upper])
+    a, b = np.where(
+        ends == [whole.lower, whole.upper], [-np.inf, np.inf], scores.to_normal(ends)
+    )
+    if not (a < b and a < scores.reach[1] - 5 and b > scores.reach[0] + 5):
+        return None
+    return Conditioned(scores, a, b)
+
+
 def score_map(law: Law) -> ScoreMap:
     """The score map of `law`, or a ValueError that says what is wrong with it."""
     if law.family in FORMULAS:
         return ClosedForm(law)
+    if law.whole is not None and (conditioned := _conditioned(law, law.whole)):
+        return conditioned
     if law.fast_inverse and (own := _inverse(law, REACH, strict=True)):
         return own
     faults: list[str] = []

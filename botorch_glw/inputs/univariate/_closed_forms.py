@@ -1,12 +1,14 @@
 """Families whose values are a formula of the normal score."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy.special import expit, log_ndtr, logit, ndtr, ndtri, ndtri_exp
 
 from botorch_glw._checks import Array
-from botorch_glw.inputs.univariate._law import Law
+from botorch_glw.inputs._normals import log_tail_mass
+from botorch_glw.inputs.univariate._law import Law, ScoreMap
 
 # x(z, *shapes) and z(x, *shapes), at loc 0 and scale 1.
 FORMULAS: dict[str | None, tuple[Callable[..., Array], Callable[..., Array]]] = {
@@ -55,3 +57,33 @@ class ClosedForm:
 
     def from_normal(self, z: Array) -> Array:
         return self._loc + self._scale * self._value(z, *self._shapes)
+
+
+class Conditioned:
+    """The score map of a truncated law, from that of the `whole` one.
+
+    Truncating any law truncates its normal score, to [`a`, `b`]. The probability on
+    each side of a score is then a sum of positive terms, so both tails stay precise.
+    """
+
+    def __init__(self, whole: ScoreMap, a: float, b: float) -> None:
+        self._whole, self._a, self._b = whole, a, b
+        self._log_mass = float(log_tail_mass(np.array(a), np.array(b)))
+        self.reach = ClosedForm.reach
+        ends = self._scores(whole.reach.clip(a, b))
+        self.reach = np.where(whole.reach == whole.reach.clip(a, b), ends, self.reach)
+
+    def _scores(self, w: Array) -> Array:
+        below, above = log_tail_mass(self._a, w), log_tail_mass(w, self._b)
+        z = ndtri_exp(np.minimum(below, above) - self._log_mass)
+        return np.where(below < above, z, -z).clip(*self.reach)
+
+    def to_normal(self, x: Array) -> Array:
+        return self._scores(self._whole.to_normal(x).clip(self._a, self._b))
+
+    def from_normal(self, z: Array) -> Array:
+        mass, near = math.exp(self._log_mass), ndtr(-abs(z))
+        below = ndtr(self._a) + mass * np.where(z < 0, near, 1 - near)
+        above = ndtr(-self._b) + mass * np.where(z < 0, 1 - near, near)
+        w = ndtri(np.minimum(below, above).clip(1e-300))
+        return self._whole.from_normal(np.where(below < above, w, -w))

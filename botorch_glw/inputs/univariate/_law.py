@@ -58,6 +58,7 @@ class Law:
         fast_inverse: Whether `ppf` can be called on a million points.
         fast_density: Whether `logpdf` can, and is its own.
         own_density: Whether `logpdf` is more than a difference of the CDF.
+        whole: The law that this one is a truncation of, if any.
     """
 
     logpdf: Any
@@ -73,6 +74,7 @@ class Law:
     fast_inverse: bool = True
     fast_density: bool = True
     own_density: bool = True
+    whole: "Law | None" = None
 
     @property
     def spread(self) -> float:
@@ -147,6 +149,16 @@ def inherits(source: Any, *methods: str) -> bool:
     )
 
 
+def _whole(
+    source: Any, family: str | None, parameters: tuple[float, ...]
+) -> Law | None:
+    if family == "truncnorm":
+        return read_law(scipy.stats.norm(*parameters[2:]))
+    if hasattr(getattr(source, "dist", None), "whole") and hasattr(source, "call"):
+        return read_law(source.dist.whole(*source.args[:-2], **source.kwds))
+    return None
+
+
 def read_law(source: Any) -> Law:
     """Read anything that has the methods of a SciPy distribution."""
     logpdf, cdf, sf, ppf, isf = functions_of(source)
@@ -170,4 +182,5 @@ def read_law(source: Any) -> Law:
         fast_inverse=not (searches or family in _SLOW_INVERSE),
         fast_density=not (differences or family in _SLOW_DENSITY),
         own_density=not differences,
+        whole=_whole(source, family, parameters),
     )
