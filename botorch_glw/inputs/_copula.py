@@ -136,6 +136,19 @@ def _from_openturns(source: Any) -> JointDistribution:
     return _join(entries, _correlation_root(correlation, dim), names, blocks)
 
 
+def count_inputs(p_x: Any) -> int:
+    """How many inputs any form of `p_x` has, without the cost of reading them."""
+    if isinstance(p_x, GaussianCopula):
+        return core_of(p_x).dim
+    if isinstance(p_x, distributions.Distribution):
+        return int(p_x.event_shape.numel())
+    if _openturns.is_distribution(p_x):
+        return int(p_x.getDimension())
+    if type(p_x).__name__ == "multivariate_normal_frozen":
+        return len(p_x.mean)
+    return len(p_x) if isinstance(p_x, list | tuple | Mapping) else 1
+
+
 def as_joint(p_x: Any) -> JointDistribution:
     """Read any form of `p_x`. A lone marginal is a problem in one dimension."""
     if isinstance(p_x, GaussianCopula):
