@@ -10,7 +10,9 @@ from scipy import special
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
+from botorch_glw.inputs._categories import Labels
 from botorch_glw.inputs.univariate._atoms import is_discrete
+from botorch_glw.inputs.univariate._circular import PERIODIC
 from botorch_glw.inputs.univariate._law import functions_of, inherits, scores_of
 from botorch_glw.inputs.univariate._search import least_float, least_integer
 
@@ -52,17 +54,34 @@ class Conditional:
     """
 
     lower, upper = -math.inf, math.inf
+    _texts: Labels = {}
 
     def __init__(
-        self, function: Callable[..., Any], label: str, parents: dict[str, int]
+        self,
+        function: Callable[..., Any],
+        label: str,
+        parents: dict[str, int],
+        texts: Labels,
     ) -> None:
+        self._texts = texts  # It gets a category's labels, and not their codes.
         self._function, self._label, self.parents = function, label, parents
         self.discrete: bool | None = None
         self.reach = np.array([-np.inf, np.inf])
 
+    def _arguments(self, X: Array) -> dict[str, Array]:
+        arguments = {name: X[:, i].copy() for name, i in self.parents.items()}
+        for name, i in self.parents.items():
+            if texts := self._texts.get(i):
+                arguments[name] = np.take(
+                    texts, X[:, i].round().astype(int), mode="clip"
+                )
+        return arguments
+
     def _refusal(self, fault: str, X: Array, wrong: Array) -> InputError:
-        row = X[wrong.argmax()]
-        given = ", ".join(f"{name}={row[i]:g}" for name, i in self.parents.items())
+        given = ", ".join(
+            f"{name}={x[0]:{'g' if x.dtype.kind == 'f' else ''}}"
+            for name, x in self._arguments(X[wrong][:1]).items()
+        )
         return InputError(
             f"{self._label} {fault} at {given}. Correct it, or keep `bounds` away from "
             "there."
@@ -70,7 +89,9 @@ class Conditional:
 
     def _law(self, X: Array) -> Any:
         try:
-            law = self._function(**{k: X[:, i].copy() for k, i in self.parents.items()})
+            law = self._function(**self._arguments(X))
+        except InputError as error:  # From `distribution`.
+            raise InputError(f"{self._label} cannot be built. {error}") from error
         except Exception as error:
             raise InputError(
                 f"{self._label} raised {error!r}. A conditional is called with NumPy "
@@ -79,7 +100,9 @@ class Conditional:
         family = getattr(getattr(law, "dist", None), "name", None)
         if not (hasattr(law, "isf") or hasattr(law, "iccdf")) or callable(law):
             fault = f"returned a {type(law).__name__}"
-        elif family in ("vonmises", "wrapcauchy"):
+        elif hasattr(law, "labels"):
+            fault = "returned a category, which cannot depend on other inputs"
+        elif family in PERIODIC:
             fault = "returned a periodic distribution (`vonmises_line` is not one)"
         elif inherits(law, "_cdf", "cdf"):
             fault = "returned a distribution with no CDF of its own"

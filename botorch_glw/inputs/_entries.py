@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_glw._checks import as_array
 from botorch_glw._exceptions import InputError
+from botorch_glw.inputs._categories import Labels
 from botorch_glw.inputs._conditional import Conditional, parents_of
 from botorch_glw.inputs._names import Names, as_names
 from botorch_glw.inputs.univariate._atoms import Atoms, atoms_of, is_discrete
@@ -18,8 +19,16 @@ from botorch_glw.inputs.univariate._marginals import Marginal, reading
 Entry: TypeAlias = Marginal | Discrete | Conditional
 
 
-def read_entry(source: Any, name: str, names: Names = None, column: int = 0) -> Entry:
-    """The input at `column`, which was given as the argument `name`."""
+def labels_of(entries: Sequence[Entry]) -> Labels:
+    """Those of the categories among the `entries`."""
+    pairs = enumerate(entries)
+    return {i: m.labels for i, m in pairs if isinstance(m, Discrete) and m.labels}
+
+
+def read_entry(
+    source: Any, name: str, names: Names = None, earlier: Sequence[Entry] = ()
+) -> Entry:
+    """The input after those `earlier`, which was given as the argument `name`."""
     if isinstance(source, Marginal):
         return source
     if isinstance(source, numbers.Real | np.ndarray | Tensor):
@@ -37,10 +46,11 @@ def read_entry(source: Any, name: str, names: Names = None, column: int = 0) -> 
                 "names, so give the inputs as a dict."
             )
         label = f"`{name}`"
-        return Conditional(source, label, parents_of(source, label, names, column))
+        parents = parents_of(source, label, names, len(earlier))
+        return Conditional(source, label, parents, labels_of(earlier))
     if is_discrete(source):
         with reading(source, name):
-            return Discrete(atoms_of(source))
+            return Discrete(atoms_of(source), getattr(source, "labels", None))
     return Marginal(source, name)
 
 
@@ -51,7 +61,8 @@ def read_entries(
     names = None
     if isinstance(entries, Mapping):
         names, entries = as_names(entries, argument), list(entries.values())
-    return [
-        read_entry(source, f"{argument}[{names[i] if names else i!r}]", names, i)
-        for i, source in enumerate(entries)
-    ], names
+    read: list[Entry] = []
+    for i, source in enumerate(entries):
+        name = f"{argument}[{names[i] if names else i!r}]"
+        read.append(read_entry(source, name, names, read))
+    return read, names

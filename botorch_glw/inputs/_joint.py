@@ -12,8 +12,9 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw.inputs._blocks import Block
+from botorch_glw.inputs._categories import Labels
 from botorch_glw.inputs._conditional import Conditional
-from botorch_glw.inputs._entries import Entry
+from botorch_glw.inputs._entries import Entry, labels_of
 from botorch_glw.inputs._names import Names
 from botorch_glw.inputs._normals import (
     finite_limits,
@@ -59,6 +60,11 @@ class JointDistribution:
         """The conditional inputs, by column."""
         entries = enumerate(self.marginals)
         return {i: m for i, m in entries if isinstance(m, Conditional)}
+
+    @property
+    def labels(self) -> Labels:
+        """Those of the categories."""
+        return labels_of(self.marginals)
 
     @property
     def discrete(self) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from botorch_glw._checks import Array, as_array, as_points, is_pandas, require_finite
 from botorch_glw._exceptions import InputError
+from botorch_glw.inputs._categories import Labels, codes_of, labels_in
 from botorch_glw.inputs._names import Names, as_names, names_if_any
 
 
@@ -84,9 +85,17 @@ def _has_labels(row: Any) -> bool:
 
 
 def read_points(
-    value: Any, argument: str, dim: int, names: Names = None, allow_empty: bool = False
+    value: Any,
+    argument: str,
+    dim: int,
+    names: Names = None,
+    allow_empty: bool = False,
+    labels: Labels | None = None,
 ) -> Array:
-    """Finite `n x d` points. Columns that name no input are left out."""
+    """Finite `n x d` points. Columns that name no input are left out.
+
+    In a table a category goes by its `labels`, and in an array by its codes.
+    """
     if isinstance(value, list | tuple) and any(map(_has_labels, value)):
         if names is None:  # The rows must at least agree with each other.
             first = columns_of(next(filter(_has_labels, value))) or []
@@ -94,12 +103,18 @@ def read_points(
             if positions(headers, None, dim, argument) is None:
                 names = names_if_any(headers)
         rows = [row if _has_labels(row) else [row] for row in value]
-        return np.vstack([read_points(row, argument, dim, names) for row in rows])
+        return np.vstack(
+            [read_points(row, argument, dim, names, False, labels) for row in rows]
+        )
     if table := columns_of(value):
         places = positions([header for header, _ in table], names, dim, argument)
         parts: list[Array] = []
         for header, cells in table if places is None else [table[i] for i in places]:
             label = f"{argument}[{header!r}]"
+            if labels and len(parts) in labels:
+                cells = codes_of(
+                    np.ravel(np.array(cells, object)), labels[len(parts)], label
+                )
             parts.append(np.atleast_1d(require_finite(as_array(cells, label), label)))
             if parts[-1].ndim != 1 or len(parts[-1]) != len(parts[0]):
                 raise InputError(
@@ -111,18 +126,26 @@ def read_points(
 
 
 def named_points(
-    X: Any, argument: str, dim: int | None = None, names: Names = None
-) -> tuple[Array, Names]:
-    """Finite `n x d` points, and the inputs' `names` or else the table's own."""
+    X: Any,
+    argument: str,
+    dim: int | None = None,
+    names: Names = None,
+    labels: Labels | None = None,
+) -> tuple[Array, Names, Labels]:
+    """Finite `n x d` points, with the `names` and `labels` given or the table's own."""
     if isinstance(X, Mapping):
         as_names(X, argument)
     rows = isinstance(X, list | tuple) and len(X) > 0 and _has_labels(X[0])
     table = None if is_pandas(X, "Series") else columns_of(X[0] if rows else X)
     if not table:
-        return as_points(X, argument, dim), names
+        return as_points(X, argument, dim), names, labels or {}
     if isinstance(X, Mapping) or is_pandas(X, "DataFrame"):
         names = names or names_if_any(header for header, _ in table)
-    return read_points(X, argument, dim or len(table), names), names
+    if labels is None:
+        found = (labels_in(cells) if names else None for _, cells in table)
+        labels = {i: texts for i, texts in enumerate(found) if texts}
+    points = read_points(X, argument, dim or len(table), names, labels=labels)
+    return points, names, labels
 
 
 def box_by_name(box: Any, argument: str, dim: int, names: Names) -> Any:

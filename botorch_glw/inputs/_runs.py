@@ -5,6 +5,7 @@ from typing import Any
 
 from botorch_glw._checks import as_points, is_pandas
 from botorch_glw._exceptions import InputError
+from botorch_glw.inputs._categories import Labels
 from botorch_glw.inputs._labelled import box_by_name, columns_of, positions, read_points
 from botorch_glw.inputs._names import Names, names_if_any
 
@@ -39,7 +40,13 @@ def paired(value: Any, argument: str, rows: Any, of: str = "X") -> Any:
 
 
 def labelled_runs(
-    X: Any, Y: Any, noise: Any, bounds: Any, names: Names, fidelity: bool = False
+    X: Any,
+    Y: Any,
+    noise: Any,
+    bounds: Any,
+    names: Names,
+    fidelity: bool = False,
+    labels: Labels | None = None,
 ) -> tuple[Any, Any, Any, Any]:
     """The arguments of a fit, each in the order of `X`'s rows and the inputs' `names`.
 
@@ -62,7 +69,7 @@ def labelled_runs(
         places = positions(headers, names, dim, "X") or range(len(headers))
         rest = [h for i, h in enumerate(headers) if i not in places] if fidelity else []
         order = names_if_any([*(names or (headers[i] for i in places)), *rest])
-        X = read_points(X, "X", dim + fidelity, order)
+        X = read_points(X, "X", dim + fidelity, order, labels=labels)
         names = order and order[:dim]
     if bounds is not None:
         dim = len(names) if names else as_points(X, "X").shape[1] - fidelity

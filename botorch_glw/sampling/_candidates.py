@@ -20,6 +20,7 @@ from botorch_glw._checks import (
 )
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import Facade, core_of, wrap
+from botorch_glw.inputs._categories import Labels
 from botorch_glw.inputs._copula import as_joint
 from botorch_glw.inputs._density import EstimatedDensity, KnownDensity
 from botorch_glw.inputs._joint import JointDistribution
@@ -44,12 +45,13 @@ def _check_size(n: int, name: str) -> None:
 
 
 def _given_points(
-    X: Any, dim: int | None = None, names: Names = None
-) -> tuple[Array, Names]:
+    X: Any, joint: JointDistribution | None = None
+) -> tuple[Array, Names, Labels]:
     _check_size(len(X) if getattr(X, "ndim", 0) else 0, "X")  # Before it is copied.
-    points, names = named_points(X, "X", dim, names)
+    known = () if joint is None else (joint.dim, joint.names, joint.labels)
+    points, names, labels = named_points(X, "X", *known)
     _check_size(len(points), "X")
-    return points, names
+    return points, names, labels
 
 
 def _box_of(X: Array) -> Array:
@@ -163,7 +165,7 @@ class CandidateSet(Facade[Quadrature]):
             X, log_weights = inputs.to_inputs(E), log_normal(E) - inputs.log_proposal(E)
         density = KnownDensity(inputs.joint, inputs.bounds, inputs.log_mass)
         quadrature = Quadrature.build(
-            X, inputs.bounds, density, log_weights, inputs, joint.names
+            X, inputs.bounds, density, log_weights, inputs, joint.names, joint.labels
         )
         return wrap(cls, quadrature)
 
@@ -177,7 +179,7 @@ class CandidateSet(Facade[Quadrature]):
         matched to its names, and name the inputs if it has none.
         """
         joint = as_joint(p_x)
-        points, names = _given_points(X, joint.dim, joint.names)
+        points, names, labels = _given_points(X, joint)
         bounds = _box_of(points := _on_values(points, joint, names))
         joint = joint.covering(bounds, "X")
         joint.limits(bounds)  # Refuses points at which `p_x` is no distribution.
@@ -189,7 +191,7 @@ class CandidateSet(Facade[Quadrature]):
                 "take all the weight. Leave it out, or use `from_distribution`."
             )
         quadrature = Quadrature.build(
-            points, bounds, KnownDensity(joint), None, names=names
+            points, bounds, KnownDensity(joint), None, names=names, labels=labels
         )
         return wrap(cls, quadrature)
 
@@ -198,14 +200,17 @@ class CandidateSet(Facade[Quadrature]):
         """Use `N x d` draws from p_x, such as measured sea states, with equal weights.
 
         `log_density` is then a kernel estimate, and no probability below about 10 / N
-        can be resolved. The columns of a DataFrame or a dict name the inputs.
+        can be resolved. The columns of a DataFrame or a dict name the inputs, and one
+        of text is a category.
         """
-        points, names = _given_points(X)
+        points, names, labels = _given_points(X)
         bounds = _box_of(points)
         if (bounds[0] == bounds[1]).all():
             raise InputError("`X` must hold at least two different draws.")
         density, equal = EstimatedDensity(points), np.zeros(len(points))
-        return wrap(cls, Quadrature.build(points, bounds, density, equal, names=names))
+        return wrap(
+            cls, Quadrature.build(points, bounds, density, equal, None, names, labels)
+        )
 
     def with_fixed_features(self, features: Mapping[int, float]) -> CandidateSet:
         """The same set with constant columns added, such as a fidelity or a task.

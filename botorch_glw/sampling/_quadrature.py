@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import hashlib
+import json
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +12,7 @@ from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
+from botorch_glw.inputs._categories import Labels
 from botorch_glw.inputs._density import (
     InputDensity,
     KnownDensity,
@@ -41,6 +44,7 @@ class Quadrature:
         fixed: The value of each constant column that was added, by its index.
         names: Those of all the columns, if the inputs have any.
         failing: Where no point is to be chosen.
+        labels: For each column that is a category, the text of its values 0, 1, 2, ...
     """
 
     X: Array
@@ -54,6 +58,7 @@ class Quadrature:
     fixed: dict[int, float] = field(default_factory=dict)
     names: Names = None
     failing: FailingRegion | None = None
+    labels: Labels = field(default_factory=dict)
 
     @classmethod
     def build(
@@ -64,6 +69,7 @@ class Quadrature:
         log_weights: Array | None,
         inputs: BoxedInputs | None = None,
         names: Names = None,
+        labels: Labels | None = None,
     ) -> "Quadrature":
         """`log_weights=None` means weights in proportion to the density."""
         level = density.log_pdf(X)
@@ -76,7 +82,18 @@ class Quadrature:
         weights = normalized(exact if log_weights is None else log_weights)
         p_x = np.exp(level - peak)
         return cls(
-            X, weights, exact, bounds.copy(), density, p_x, peak, inputs, {}, names
+            X,
+            weights,
+            exact,
+            bounds.copy(),
+            density,
+            p_x,
+            peak,
+            inputs,
+            {},
+            names,
+            None,
+            labels or {},
         )
 
     @property
@@ -97,7 +114,7 @@ class Quadrature:
 
     def read(self, X: Any, argument: str, allow_empty: bool = False) -> Array:
         """A user's `n x d` points, by their headers if they have any."""
-        return read_points(X, argument, self.dim, self.names, allow_empty)
+        return read_points(X, argument, self.dim, self.names, allow_empty, self.labels)
 
     def allows(self, X: Array) -> Array:
         """Which of any `n x d` points may be chosen."""
@@ -131,7 +148,9 @@ class Quadrature:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         failing = state.get("failing")
-        vars(self).update(state, failing=failing and FailingRegion(*failing))
+        vars(self).update(
+            {"labels": {}} | state, failing=failing and FailingRegion(*failing)
+        )
 
     def to_standard(self, X: Array) -> Array:
         """Rosenblatt's standard normal coordinates of `n x d` points.
@@ -156,19 +175,20 @@ class Quadrature:
     def values(self, i: int) -> Array | None:
         """The rising values of a discrete or constant column in the box, else None.
 
-        Samples do not tell which inputs are discrete, so only their constants count.
+        Samples do not tell which inputs are discrete, but for constants and categories.
         """
         joint, (low, high) = self._joint, self.bounds[:, i]
         if low == high:
             return np.array([low])
         if joint is None:
-            return None
+            return np.unique(self.X[:, i]) if i in self.labels else None
         return joint.values(self.free.index(i % self.dim), low, high)
 
     def identity(self) -> tuple[Numbers, Numbers]:
         """Numbers that tell problems apart, and the positive scales of their changes.
 
-        Given points count by their values, in any order. Names do not count.
+        Given points count by their values, in any order. Names do not count, but labels
+        do.
         """
         joint, free = self._joint, self.free
         X, bounds = self.X[:, free], self.bounds[:, free]
@@ -188,6 +208,11 @@ class Quadrature:
         for column, value in self.fixed.items():
             spread = np.insert(spread, column, abs(value) or 1.0)
         rows = self.insert_fixed(rows)
+        if (
+            self.labels
+        ):  # A digest's bytes, each far above the rounding that is allowed.
+            digest = hashlib.sha256(json.dumps(sorted(self.labels.items())).encode())
+            rows = np.vstack([rows, np.outer(list(digest.digest()[:8]), spread)])
         return identity_from(rows, numbers["correlation"], self.bounds, spread)
 
     def insert_fixed(self, X: Array) -> Array:
@@ -209,7 +234,11 @@ class Quadrature:
                 name += "_"
             names.insert(column, name)
         named = None if self.names is None else tuple(names)
-        return dataclasses.replace(result, X=X, bounds=bounds, names=named)
+        moved = [i for i in range(X.shape[1]) if i not in fixed]
+        labels = {moved[i]: texts for i, texts in self.labels.items()}
+        return dataclasses.replace(
+            result, X=X, bounds=bounds, names=named, labels=labels
+        )
 
     def subset(self, keep: Array) -> "Quadrature":
         """The points where `keep` holds, with p_x conditioned on them."""

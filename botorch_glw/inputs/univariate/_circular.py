@@ -10,7 +10,7 @@ from botorch_glw._checks import Array
 from botorch_glw.inputs.univariate._law import Law
 
 # Where the family's own turn starts, in units of `scale` from `loc`.
-_STARTS: dict[str | None, float] = {"vonmises": -math.pi, "wrapcauchy": 0.0}
+PERIODIC: dict[str | None, float] = {"vonmises": -math.pi, "wrapcauchy": 0.0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Circle:
 
 def circle_of(law: Law) -> Circle | None:
     """The circle of a periodic law, and None for any other."""
-    if law.family not in _STARTS:
+    if law.family not in PERIODIC:
         return None
     loc, scale = law.parameters[-2:]
-    return Circle(law, loc + scale * _STARTS[law.family], 2 * math.pi * scale)
+    return Circle(law, loc + scale * PERIODIC[law.family], 2 * math.pi * scale)

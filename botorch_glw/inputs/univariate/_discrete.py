@@ -23,12 +23,16 @@ class Discrete:
 
     Attributes:
         values: Those that it takes, rising.
+        labels: For a category, the text of each of 0, 1, 2, ...
     """
 
     ceiling = math.inf
     discrete = True
 
-    def __init__(self, atoms: Atoms) -> None:
+    labels: tuple[str, ...] | None = None
+
+    def __init__(self, atoms: Atoms, labels: tuple[str, ...] | None = None) -> None:
+        self.labels = labels
         self.values, masses = atoms.values, atoms.masses
         self._log_masses = np.log(masses)
         below, above = masses.cumsum()[:-1], masses[::-1].cumsum()[-2::-1]
