@@ -14,6 +14,7 @@ from scipy import stats
 
 import botorch_glw as glw
 from botorch_glw.ax import generation_strategy
+from botorch_glw.inputs._distribution import distribution
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # Ax's own.
 LOAD = Range("load", (-4, 4), "float")
@@ -98,6 +99,24 @@ def test_a_discrete_distribution_is_saved(entry):
     )
     torch.testing.assert_close(theirs.weights, ours.weights)
     assert torch.equal(theirs.X, ours.X)
+
+
+def test_a_choice_of_words_is_a_category_and_is_saved(tmp_path):
+    wood = Choice("wood", ["elm", "ash", "oak"], "str", is_ordered=False)
+    p_x = {
+        "load": distribution("gumbel", mean=0, std=1, high=2),
+        "wood": distribution("categorical", shares={"oak": 0.4, "elm": 0.6}),
+    }
+    client = client_of([LOAD, wood], p_x)
+    trials = client.get_next_trials(8)
+    for index, x in trials.items():
+        client.complete_trial(index, {"u": x["load"] + (x["wood"] == "oak")})
+    assert {x["wood"] for x in trials.values()} == {"oak", "elm"}
+    assert max(x["load"] for x in trials.values()) <= 2
+    assert client.get_next_trials(1, {"wood": "elm"})[8]["wood"] == "elm"
+    client.save_to_json_file(tmp_path / "ax.json")
+    loaded = Client.load_from_json_file(tmp_path / "ax.json")
+    assert loaded.get_next_trials(1) == client.get_next_trials(1)
 
 
 def largest(Y):

@@ -10,6 +10,7 @@ from botorch_glw._checks import Array, as_array
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of, wrap
 from botorch_glw.ax._trials import Trials
+from botorch_glw.inputs._categories import codes_of
 from botorch_glw.loop._planner import Planner
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.sampling._candidates import CandidateSet
@@ -32,6 +33,8 @@ def read_fixed(
         if name not in names:
             raise InputError(f"`fixed_parameters` has {name!r}, not one of {names}.")
         column = names.index(name)
+        if column in quadrature.labels:
+            given = codes_of([given], quadrature.labels[column], label).item()
         value, (lower, upper) = as_array(given, label), quadrature.bounds[:, column]
         if value.size != 1 or not lower <= value.item() <= upper:
             raise InputError(

@@ -15,6 +15,8 @@ from scipy import stats
 from torch import Tensor, distributions
 
 import botorch_glw
+from botorch_glw.inputs._distribution import distribution
+from botorch_glw.inputs.univariate._truncated import Declared
 
 _SCIPY = (
     *("Normal", "Uniform", "Logistic", "Binomial", "Mixture", "truncate"),
@@ -27,6 +29,8 @@ _OWN: dict[str, Any] = {
     "affine": lambda variable, loc, scale: variable * scale + loc,
     "partial": functools.partial,
     "focus": botorch_glw.Focus,
+    "distribution": distribution,
+    "categorical": lambda *pairs: distribution("categorical", shares=dict(pairs)),
 }
 
 
@@ -110,6 +114,10 @@ def describe(value: Any) -> Any:
 
 def _describe_scipy(value: Any) -> dict[str, Any]:
     kind = type(value).__name__
+    if isinstance(value, Declared):
+        return _call("distribution", *value.call.args, **value.call.keywords)
+    if kind == "rv_discrete_frozen" and hasattr(value, "labels"):
+        return _call("categorical", *zip(value.labels, value.dist.pk, strict=True))
     if type(value) is stats.rv_histogram:
         edges = np.asarray(vars(value)["_histogram"][1], dtype=np.float64)
         heights = value.pdf((edges[1:] + edges[:-1]) / 2)

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from botorch_glw._checks import as_count, as_number, as_tensor
 from botorch_glw._exceptions import InputError
-from botorch_glw._facade import core_of
+from botorch_glw._facade import core_of, wrap
 from botorch_glw.ax._fixed import propose_fixed, read_fixed
 from botorch_glw.ax._space import Space
-from botorch_glw.ax._trials import Trials, as_rows, read_metrics, read_trials
+from botorch_glw.ax._trials import Trials, read_metrics, read_trials
 from botorch_glw.inputs._copula import GaussianCopula, as_joint
 from botorch_glw.inputs._labelled import square_matrix
 from botorch_glw.inputs._names import as_names
@@ -40,12 +40,12 @@ class TailNode(ExternalGenerationNode):
     def __init__(self, arguments: dict[str, Any]) -> None:
         super().__init__(name="LikelihoodWeighted", should_deduplicate=False)
         # A bad `p_x` is refused here, not at the first trial.
-        names = as_joint(_joined(arguments["p_x"], arguments["correlation"])).names
-        if names is None:
+        joint = as_joint(_joined(arguments["p_x"], arguments["correlation"]))
+        if joint.names is None:
             raise InputError(
                 "`p_x` must map each parameter's name to its distribution."
             )
-        self._names = list(names)
+        self._names = list(joint.names)
         # One opaque attribute: Ax's database walks a node beside a freshly loaded copy,
         # and loses track of its rows if any attributes differ in type or length.
         self._own = SimpleNamespace(arguments=arguments, planner=None)
@@ -76,16 +76,20 @@ class TailNode(ExternalGenerationNode):
     def _follow(self, experiment: Experiment) -> None:
         """Plan anew if the search space or the objective has changed."""
         own, arguments = self._own, self.arguments
-        space = Space(experiment.search_space, self._names)
+        if not hasattr(own, "joint"):
+            own.joint = as_joint(_joined(arguments["p_x"], arguments["correlation"]))
+        space = Space(experiment.search_space, self._names, own.joint.labels)
         goal = read_metrics(experiment, arguments.get("outputs"))
         if own.planner is None or (own.space.key, own.goal) != (space.key, goal):
             own.planner, own.space, own.goal = None, space, goal
-            p_x = _joined(arguments["p_x"], arguments["correlation"])
+            p_x = wrap(GaussianCopula, own.joint)
             own.planner = self._plan(space.candidates(p_x, arguments["seed"]))
 
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
         self._follow(experiment)
-        self._own.trials = read_trials(experiment, data, self._names, self._own.goal[0])
+        self._own.trials = read_trials(
+            experiment, data, self._own.space, self._own.goal[0]
+        )
 
     def _gen(  # type: ignore[override]  # As Ax's own two base classes disagree.
         self,
@@ -113,7 +117,7 @@ class TailNode(ExternalGenerationNode):
 
     def get_next_candidate(self, pending_parameters: list[Any]) -> dict[str, Any]:
         results, failed, held, unused = self._own.trials
-        held = np.vstack([held, as_rows(pending_parameters, self._names)])
+        held = np.vstack([held, self._own.space.rows(pending_parameters)])
         trials = Trials(results, failed, held, unused)
         if self._own.fixed:
             x = propose_fixed(self._own.planner, trials, self._own.fixed)

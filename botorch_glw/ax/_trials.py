@@ -1,7 +1,6 @@
 """An Ax experiment's trials as arrays, and what it wants to know of them."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from ax.core import Data, Experiment
@@ -9,6 +8,7 @@ from ax.core.trial_status import TrialStatus
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
+from botorch_glw.ax._space import Space
 from botorch_glw.loop._results import Results
 
 
@@ -28,12 +28,6 @@ class Trials(NamedTuple):
     failed: Array
     held: Array
     unused: int
-
-
-def as_rows(points: Iterable[Mapping[str, Any]], names: list[str]) -> Array:
-    """Parameterizations as an `n x d` array, with NaN where one lacks a value."""
-    values = [[point.get(name) for name in names] for point in points]
-    return np.array(values, dtype=np.float64).reshape(-1, len(names))
 
 
 def read_metrics(
@@ -68,7 +62,7 @@ def read_metrics(
 
 
 def read_trials(
-    experiment: Experiment, data: Data, names: list[str], metrics: list[str]
+    experiment: Experiment, data: Data, space: Space, metrics: list[str]
 ) -> Trials:
     """Sort the arms by their trial's state and those `metrics` alone."""
     results = {
@@ -94,7 +88,7 @@ def read_trials(
             kinds.append(kind)
             points.append(arm.parameters)
             values.append(value)
-    X, table = as_rows(points, names), np.reshape(values, (-1, 2, len(metrics)))
+    X, table = space.rows(points), np.reshape(values, (-1, 2, len(metrics)))
     Y, sem = np.where(np.isfinite(table), table, np.nan).transpose(1, 0, 2)
     # A status quo may have None for its parameters.
     state = np.where(np.isfinite(X).all(axis=1), np.array(kinds, dtype=str), "unused")
