@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from botorch_glw._checks import Array
-from botorch_glw._exceptions import InputError, StudyError
+from botorch_glw._exceptions import InputError, StorageError, StudyError
 from botorch_glw._facade import core_of
 from botorch_glw.inputs._names import Names
 from botorch_glw.loop._failures import failure_notice
@@ -15,11 +15,15 @@ from botorch_glw.loop._planner import Planner
 from botorch_glw.loop._results import Results
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._columns import Columns
-from botorch_glw.study.running._outcomes import false_starts
+from botorch_glw.study.running._outcomes import false_starts, unstored
 from botorch_glw.study.storage._identity import Identity
 from botorch_glw.study.storage._rows import PENDING, Row, State
 from botorch_glw.study.storage._store import Store
 from botorch_glw.study.tables._matching import Matcher
+from botorch_glw.study.tables._recording import record
+from botorch_glw.study.tables._told import Told
+
+_RANDOM = "A study with `stochastic=True` cannot use a `Censored` result."
 
 
 class Campaign:
@@ -89,9 +93,19 @@ class Campaign:
         sides = np.reshape([row.sides for row in done], Y.shape).astype(float)
         return Results(self.inputs(rows, "done"), Y, Yvar, sides)
 
-    def results_to_fit(self, rows: list[Row]) -> Results:
-        """The same, refused unless every output has some."""
+    def usable_results(self, rows: list[Row]) -> Results:
+        """The same, refused if the surrogate cannot take one of them."""
         results = self.results(rows)
+        for i in np.flatnonzero(results.sides.any(axis=1) & self.planner.stochastic):
+            raise InputError(
+                f"{_RANDOM} The result at {self.columns.point(results.X[i])} is one. "
+                "It is stored: `withdraw` it, or open the study without `stochastic`."
+            )
+        return results
+
+    def results_to_fit(self, rows: list[Row]) -> Results:
+        """Those, refused unless every output has some."""
+        results = self.usable_results(rows)
         for j in np.flatnonzero(np.isnan(results.Y).all(axis=0)):
             of = f" of {self.columns.y_labels[j]!r}" if len(results.X) else ""
             raise StudyError(
@@ -126,14 +140,32 @@ class Campaign:
                 f"{remedy}."
             )
 
+    def record(self, told: Told) -> None:
+        """Store all that was told or, after an error, nothing."""
+        if self.planner.stochastic and told.sides.any():
+            raise InputError(
+                f"{_RANDOM} Nothing was stored: leave those out, or open the study "
+                "without `stochastic`."
+            )
+        told = told._replace(X=self.matcher.restored(told.X))
+        try:
+            with self.store.writing() as transaction:
+                new = record(transaction, told, self.matcher, self.planner.is_noisy)
+                self.matcher.warn_if_outside(told.X[new])
+        except StorageError as error:
+            if told.places is None:
+                raise unstored(error, told.X, told.values()) from error
+            # Unlike the table, arrays would repeat what is stored.
+            raise StorageError(f"{error} Keep the table, and tell it again.") from error
+
     def propose(self, q: int, state: State) -> tuple[list[int], Array]:
         """Record `q` new points, and return their ids and inputs."""
         # Planned outside the transaction, so that no `tell` waits for a fit.
         with self._lock:
             while True:
                 rows = self.store.rows()
-                results, pending = self.results(rows), self.inputs(rows, *PENDING)
-                failed = self.failing(rows)
+                results, failed = self.usable_results(rows), self.failing(rows)
+                pending = self.inputs(rows, *PENDING)
                 skip = len(rows) - len(results.X) - len(failed) - len(pending)
                 X = self.planner.propose(q, results, failed, pending, skip)
                 with self.store.writing() as transaction:
@@ -145,7 +177,7 @@ class Campaign:
         taken = self.inputs(rows, "done", "failed", *PENDING)
         if not self.planner.is_noisy and self.planner.is_exhausted(taken):
             return None
-        again = self.planner.check_run(self.results(rows), taken)
+        again = self.planner.check_run(self.usable_results(rows), taken)
         if again is not None:
             with self.store.writing() as transaction:
                 return transaction.add(again, "running"), again

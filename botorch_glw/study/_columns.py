@@ -9,9 +9,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from botorch_glw._checks import Array, as_array, is_pandas
+from botorch_glw._checks import Array, is_pandas
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs._names import Names, names_if_any
+from botorch_glw.study._values import (
+    Value,
+    as_arrays,
+    value_of,
+    values_of,
+)
 
 
 def as_outputs(outputs: Any) -> Names:
@@ -32,6 +38,11 @@ def _unlike(taken: Iterable[str], label: str) -> str:
     while label in taken:
         label += "_"
     return label
+
+
+def _one(cell: Any) -> Value:
+    number, side = as_arrays(cell, "f")
+    return value_of(number.item(), side.item())
 
 
 @dataclass(frozen=True)
@@ -100,8 +111,8 @@ class Columns:
             return "one number"
         return f"a number for each of {list(self.outputs)}, in a dict or in that order"
 
-    def result(self, returned: Any) -> list[float]:
-        """The `m` numbers in what `f` returned. A `ValueError` shows what is wrong."""
+    def result(self, returned: Any) -> list[Value]:
+        """The `m` outputs in what `f` returned. A `ValueError` shows what is wrong."""
         shown = ""
         if is_pandas(returned, "Series") and names_if_any(returned.index):
             returned = returned.to_dict() if self.outputs else returned
@@ -118,10 +129,10 @@ class Columns:
         with suppress(ValueError):
             if isinstance(values, list | tuple) and len(values) == self.width:
                 cells = [math.nan if value is None else value for value in values]
-                return [as_array(cell, "f").item() for cell in cells]
-            numbers = as_array(values, "f")
+                return [_one(cell) for cell in cells]
+            numbers, sides = as_arrays(values, "f")
             if numbers.size == self.width:
-                return numbers.ravel().tolist()
-            if numbers.ndim == 0 and not np.isfinite(numbers):  # The whole run failed.
-                return [numbers.item()] * self.width
+                return values_of(numbers.ravel(), sides.ravel())
+            if numbers.ndim == 0 and (sides or not np.isfinite(numbers)):
+                return [_one(values)] * self.width  # It holds for the whole run.
         raise ValueError(f"{returned!r:.400}{shown}")

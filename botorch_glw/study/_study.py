@@ -18,7 +18,6 @@ from botorch_glw._compute.progress import progress_bar
 from botorch_glw._exceptions import (
     FailureWarning,
     InputError,
-    StorageError,
     SurrogateWarning,
     warn,
 )
@@ -32,10 +31,8 @@ from botorch_glw.study._answers import store_answer
 from botorch_glw.study._campaign import Campaign
 from botorch_glw.study._columns import as_outputs
 from botorch_glw.study._problem import as_candidates, revised_candidates
-from botorch_glw.study.running._outcomes import unstored
 from botorch_glw.study.running._run import Run
 from botorch_glw.study.storage._rows import PENDING, Row
-from botorch_glw.study.tables._recording import record
 from botorch_glw.study.tables._table import as_frame
 from botorch_glw.study.tables._told import read_told
 
@@ -159,7 +156,10 @@ class Study(Facade[Campaign]):
 
     @property
     def Y(self) -> Tensor:
-        """Their `n x m` outputs, with NaN where a run gave only some of them."""
+        """Their `n x m` outputs, with NaN where a run gave only some of them.
+
+        A `Censored` one is its bound, or an infinity without one.
+        """
         return as_tensor(self._core.results(self._core.store.rows()).Y)
 
     @property
@@ -206,25 +206,14 @@ class Study(Facade[Campaign]):
                 result for a point that timed out or kept killing its process. The
                 columns of a DataFrame or a dict are matched by name.
             Y: `n x m` outputs, likewise. An entry that is NaN, infinite, None, masked
-                or missing is a gap, and a row of gaps is a failure. Without `Y`, `X`
-                is like `table()`: rows without a result are left alone, unless their
-                `state` is "failed", and rows that are stored already are skipped.
+                or missing is a gap, and a row of gaps is a failure. An entry or a row
+                may be `Censored`. Without `Y`, `X` is like `table()`: rows without a
+                result are left alone, unless their `state` is "failed", and rows that
+                are stored already are skipped.
             Yvar: The known variances of `Y`, in its shape, with NaN for unknown ones.
                 Like `noise`, they are measurement errors.
         """
-        core = self._core
-        told = read_told(X, Y, Yvar, core.columns)
-        told = told._replace(X=core.matcher.restored(told.X))
-        try:
-            with core.store.writing() as transaction:
-                new = record(transaction, told, core.matcher, core.planner.is_noisy)
-                core.matcher.warn_if_outside(told.X[new])
-        except StorageError as error:
-            if Y is None:  # Unlike the table, arrays would repeat what is stored.
-                raise StorageError(
-                    f"{error} Keep the table, and tell it again."
-                ) from error
-            raise unstored(error, told.X, told.Y) from error
+        self._core.record(read_told(X, Y, Yvar, self._core.columns))
 
     def run(
         self,
@@ -250,7 +239,8 @@ class Study(Facade[Campaign]):
         Args:
             f: Maps a `1 x d` float64 tensor, or a dict of floats if the inputs have
                 names, to one number in any shape. With `outputs` it returns a dict or
-                a sequence, in which some may be None or NaN.
+                a sequence, in which some may be None or NaN. One output, or the whole
+                result, may be `Censored`.
             budget: Counts every finished evaluation: failed, told and on file too.
                 No point is proposed past 10,000 successes.
             executor: Runs `f`, and is left open. The default is this thread for one
@@ -286,7 +276,7 @@ class Study(Facade[Campaign]):
 
         def report(rows: list[Row]) -> bool:
             failures = sum(row.state == "failed" for row in rows)
-            return watcher.update(core.results(rows), failures)
+            return watcher.update(core.usable_results(rows), failures)
 
         with (
             core.store.sole_runner(),

@@ -1,4 +1,4 @@
-"""What a worker runs: one call of the simulator, reduced to floats where it ran.
+"""What a worker runs: one call of the simulator, reduced to its outputs where it ran.
 
 All that the simulator can do wrong leaves as `Unsuccessful` or `Overdue`. So any other
 exception on a future is the executor's own.
@@ -17,6 +17,9 @@ from typing import Any
 from torch import Tensor
 
 from botorch_glw.study._columns import Columns
+from botorch_glw.study._values import (
+    Value,
+)
 from botorch_glw.study.running._deadline import (
     can_interrupt,
     interrupt_after,
@@ -56,8 +59,8 @@ class Parcel:
             self.error = pickle.loads(state["error"])
 
 
-def as_result(result: Any, columns: Columns) -> list[float] | None:
-    """The `m` numbers in what a simulator returned, or None for None."""
+def as_result(result: Any, columns: Columns) -> list[Value] | None:
+    """The `m` outputs in what a simulator returned, or None for None."""
     try:
         return None if result is None else columns.result(result)
     except ValueError as error:
@@ -102,7 +105,7 @@ class Evaluation:
             return os.path.getmtime(self._marker) if self._marker else None
         return None
 
-    def __call__(self, x: Tensor) -> list[float] | None:
+    def __call__(self, x: Tensor) -> list[Value] | None:
         if self._marker is not None:
             with suppress(OSError):
                 Path(self._marker).touch()
@@ -112,7 +115,7 @@ class Evaluation:
             return interrupt_after(self._timeout, lambda: self._simulate(x))
         return leave_after(self._timeout, lambda: self._simulate(x), self.key)
 
-    def _simulate(self, x: Tensor) -> list[float] | None:
+    def _simulate(self, x: Tensor) -> list[Value] | None:
         try:
             result = self._f(self._columns.argument(x))
         except BaseException as error:

@@ -1,7 +1,6 @@
 """Results that arrive when the run has stopped waiting for them."""
 
 import functools
-import math
 import warnings
 from concurrent.futures import Executor, Future
 from contextlib import suppress
@@ -10,8 +9,11 @@ from typing import Any
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import FailureWarning, InputError, StorageError
 from botorch_glw.study._columns import Columns
+from botorch_glw.study._values import (
+    is_known,
+)
 from botorch_glw.study.running._deadline import Overdue, claim, wait_on_dask_worker
-from botorch_glw.study.running._outcomes import error_of, outcome_of
+from botorch_glw.study.running._outcomes import Outcome, error_of, outcome_of
 from botorch_glw.study.storage._store import Store
 
 
@@ -41,9 +43,9 @@ class LateResults:
                 self.expect(rest, key, id, x)
         elif error is None:
             with suppress(InputError):
-                y, message, _ = outcome_of(future, x, self._columns)
-                if message is None:
-                    self._keep(id, x, y)
+                outcome = outcome_of(future, x, self._columns)
+                if outcome.message is None:
+                    self._keep(id, x, outcome)
 
     def _fetch(self, key: str, worker: str | None) -> Future[Any] | None:
         if worker is not None and not self._closed:
@@ -53,12 +55,12 @@ class LateResults:
                 return self._fetches[-1]
         return None
 
-    def _keep(self, id: int, x: Array, y: list[float]) -> None:
+    def _keep(self, id: int, x: Array, outcome: Outcome) -> None:
         try:
             with self._store.writing() as transaction:
-                transaction.finish(id, x, y, None)
+                outcome.store(transaction, id, x)
         except StorageError:  # No caller is there to catch it.
-            row = [value if math.isfinite(value) else None for value in y]
+            row = [value if is_known(value) else None for value in outcome.y]
             warnings.warn(
                 "A late result could not be stored. Once the file can be written, "
                 f"call `tell({[self._columns.point(x)]}, {row})`.",

@@ -1,19 +1,25 @@
 """How an evaluation ended, in the words that the file keeps."""
 
 import itertools
-import math
 from concurrent.futures import CancelledError, Future
 from typing import Any, NamedTuple
 
 from botorch_glw._checks import Array, as_tensor
 from botorch_glw._exceptions import InputError, StorageError, StudyError
+from botorch_glw.response._censored import Censored
 from botorch_glw.study._columns import Columns
+from botorch_glw.study._values import (
+    RETURNED,
+    Value,
+    failure_message,
+    numbers_of,
+)
 from botorch_glw.study.running._evaluation import NotANumber, Raised, as_result
 from botorch_glw.study.storage._rows import NO_RESULT, Row
+from botorch_glw.study.storage._transaction import Transaction
 
 # With no success on record, this many failures in one run mean a broken simulator.
 PATIENCE = 8
-_NOT_FINITE = "The simulator returned"
 _HOPELESS = "No evaluation has succeeded."
 
 
@@ -26,16 +32,14 @@ class Outcome(NamedTuple):
         error: What to raise for that failure if nothing ever succeeds.
     """
 
-    y: list[float]
+    y: list[Value]
     message: str | None = None
     error: BaseException | None = None
 
-
-def failure_message(y: list[float]) -> str | None:
-    """Why a run's outputs count as a failure, or None if any of them is finite."""
-    if any(map(math.isfinite, y)):
-        return None
-    return f"{_NOT_FINITE} {', '.join(map(str, y))}."
+    def store(self, transaction: Transaction, id: int, x: Array) -> None:
+        """Finish the row `id` with it."""
+        y, sides = numbers_of(self.y)
+        transaction.finish(id, x, y, self.message, sides)
 
 
 def no_result(cause: str) -> Outcome:
@@ -81,7 +85,7 @@ def false_starts(rows: list[Row]) -> int:
     """How many leading rows failed because the simulator was broken, not its inputs."""
     raised = itertools.takewhile(
         lambda row: (
-            row.state == "failed" and not (row.message or "").startswith(_NOT_FINITE)
+            row.state == "failed" and not (row.message or "").startswith(RETURNED)
         ),
         rows,
     )
@@ -89,11 +93,13 @@ def false_starts(rows: list[Row]) -> int:
     return count if count >= PATIENCE else 0
 
 
-def unstored(error: StorageError, X: Array, Y: Array) -> StorageError:
+def unstored(error: StorageError, X: Array, Y: list[list[Value]]) -> StorageError:
     """`error`, carrying the results that it kept out of the file."""
     carrier = StorageError(
-        f"{error} Not stored: X={X.tolist()}, Y={Y.tolist()}. They are also in this "
+        f"{error} Not stored: X={X.tolist()}, Y={Y}. They are also in this "
         "error's `X` and `Y`: pass them to `tell` once the file can be written."
     )
-    carrier.X, carrier.Y = as_tensor(X), as_tensor(Y)
+    censored = any(isinstance(value, Censored) for row in Y for value in row)
+    results: Any = Y  # In a tensor, a bound would pass for an exact result.
+    carrier.X, carrier.Y = as_tensor(X), results if censored else as_tensor(results)
     return carrier

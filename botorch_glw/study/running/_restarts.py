@@ -57,7 +57,7 @@ def give_up(store: Store, columns: Columns) -> None:
                 transaction.note(row.id, None, "asked")
                 fate = "stays pending"
             else:
-                transaction.finish(row.id, np.array(row.x), *no_result(KILLED)[:2])
+                no_result(KILLED).store(transaction, row.id, np.array(row.x))
                 fate = "counts as a failure"
         warn(
             f"The point {columns.point(row.x)} was started {LIMIT + 1} times and never "

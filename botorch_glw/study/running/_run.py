@@ -13,6 +13,9 @@ import numpy as np
 from botorch_glw._checks import Array, as_tensor
 from botorch_glw._exceptions import InputError, StorageError, StudyError
 from botorch_glw.study._columns import Columns
+from botorch_glw.study._values import (
+    Value,
+)
 from botorch_glw.study.running._deadline import POLL
 from botorch_glw.study.running._evaluation import Evaluation
 from botorch_glw.study.running._executors import (
@@ -201,11 +204,11 @@ class Run:
                     if outcome is None:
                         transaction.note(job.id, str(job.parting_note()))
                     else:
-                        transaction.finish(job.id, job.x, outcome.y, outcome.message)
+                        outcome.store(transaction, job.id, job.x)
         except StorageError as error:
-            gaps = [np.nan] * self._columns.width
+            gaps: list[Value] = [np.nan] * self._columns.width
             X, Y = [job.x for job in ended], [o.y or gaps for o in ended.values()]
-            raise unstored(error, np.array(X), np.array(Y)) from error
+            raise unstored(error, np.array(X), Y) from error
         with suppress(StorageError):
             self._notice_starts()
         self._active = [job for job in self._active if job not in results]

@@ -25,7 +25,9 @@ def last_places(values: Array) -> Array:
 def could_round_to(written: Array, exact: Array) -> Array:
     """Where `written` may be `exact`, rounded. 100 does not pass for 140."""
     places = np.minimum(last_places(written), np.maximum(1.0, 0.1 * abs(written)))
-    return abs(written - exact) <= 0.5 * places + _FLOAT32 * abs(written)
+    with np.errstate(invalid="ignore"):
+        near = abs(written - exact) <= 0.5 * places + _FLOAT32 * abs(written)
+    return np.where(np.isinf(written), written == exact, near)
 
 
 class Matcher:

@@ -4,6 +4,7 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
+from botorch_glw.study._values import values_of
 from botorch_glw.study.storage._rows import Row
 from botorch_glw.study.storage._transaction import Transaction
 from botorch_glw.study.tables._matching import Matcher, could_round_to, last_places
@@ -25,20 +26,19 @@ def record(
     known = _Known(rows, matcher)
     pairs = known.pair(told)
     new = []
-    for i, (x, y, message) in enumerate(zip(*told[:3], strict=True)):
+    for i, (x, y, sides, message) in enumerate(zip(*told[:4], strict=True)):
         row = rows[pairs[i]] if i in pairs else None
         if row is None and told.places is not None and known.repeats(told, i, noisy):
             continue
         if row is None or row.awaits(message is None):
             id = transaction.add(x, "asked") if row is None else row.id
-            transaction.finish(id, x, y.tolist(), message)
+            transaction.finish(id, x, y.tolist(), message, sides.tolist())
             if told.Yvar is not None and message is None:
                 transaction.set_variance(id, told.Yvar[i].tolist())
             new.append(i)
         elif row.state == "done" and (np.isnan(row.y) & ~np.isnan(y)).any():
-            transaction.complete(
-                row.id, np.where(np.isnan(row.y), y, row.y).tolist(), ()
-            )
+            both = np.where(np.isnan(row.y), [y, sides], np.array([row.y, row.sides]))
+            transaction.complete(row.id, *both.tolist())
     return new
 
 
@@ -50,6 +50,7 @@ class _Known:
         self._X = np.array([row.x for row in rows])
         self._done = np.array([row.state == "done" for row in rows], dtype=bool)
         self._Y = np.array([row.y for row in rows if row.state == "done"])
+        self._sides = np.array([row.sides for row in rows if row.state == "done"])
         self._awaiting = {
             success: np.array([row.awaits(success) for row in rows], dtype=bool)
             for success in (False, True)
@@ -64,23 +65,24 @@ class _Known:
         places = np.maximum(last_places(x), self._places)
         return self._matcher.distances(x, self._X, places)
 
-    def _agreeing(self, y: Array) -> Array:
+    def _agreeing(self, y: Array, sides: Array) -> Array:
         """The results that `y` does not contradict."""
         agree = self._done.copy()
         if agree.any():
             gaps = np.isnan(self._Y) | np.isnan(y)
-            agree[self._done] = (gaps | could_round_to(y, self._Y)).all(axis=1)
+            same = could_round_to(y, self._Y) & (sides == self._sides)
+            agree[self._done] = (gaps | same).all(axis=1)
         return agree
 
     def pair(self, told: Told) -> dict[int, int]:
         """The study's row that each told row stands for: one to one, nearest first."""
         options = []
-        for i, (x, y, message) in enumerate(zip(*told[:3], strict=True)):
+        for i, (x, y, sides, message) in enumerate(zip(*told[:4], strict=True)):
             success = message is None
             awaiting = self._awaiting[success]
             distance = np.where(awaiting, self._matcher.distances(x, self._X), np.inf)
             if told.places is not None and self._rows:
-                same = self._agreeing(y) if success else ~awaiting
+                same = self._agreeing(y, sides) if success else ~awaiting
                 distance = np.where(same, self._distances(x), distance)
             state = "done" if success else "failed"
             options += [
@@ -99,14 +101,15 @@ class _Known:
             return False
         assert told.places is not None and told.listed is not None
         x, y, success = told.X[i], told.Y[i], told.messages[i] is None
-        here, agreeing = self._distances(x) < np.inf, self._agreeing(y)
+        here, agreeing = self._distances(x) < np.inf, self._agreeing(y, told.sides[i])
         if not noisy and (here & (agreeing if success else True)).any():
             return True
         for j in np.flatnonzero(here & self._done & (not noisy))[:1]:
+            stored = values_of(self._rows[j].y, self._rows[j].sides)
             raise InputError(
-                f"{told.places[i]} has the result {y.tolist()}, but that point is "
-                f"stored with {self._rows[j].y}, and no result is overwritten. Put "
-                "that back, or add yours as another run with `tell(X, Y)`."
+                f"{told.places[i]} has the result {told.values()[i]}, but that point "
+                f"is stored with {stored}, and no result is overwritten. Put that "
+                "back, or add yours as another run with `tell(X, Y)`."
             )
         coarse = could_round_to(x, self._X).all(axis=1) & self._free & ~here
         coarse &= (agreeing | self._awaiting[False]) & told.listed[i]

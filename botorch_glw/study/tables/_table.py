@@ -2,42 +2,39 @@
 
 import math
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from botorch_glw._checks import Array, as_array, is_pandas
+from botorch_glw._checks import Array, is_pandas
 from botorch_glw._exceptions import InputError
 from botorch_glw.study._columns import Columns
+from botorch_glw.study._values import (
+    values_of,
+)
 from botorch_glw.study.storage._rows import Row
+from botorch_glw.study.tables._cells import cell_of, inert, number_in, text_in, value_in
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I)
-_FORMULA = re.compile(r"\s*[=+\-@]")
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f]")  # An .xlsx file cannot hold them.
-
-
-def _inert(message: str) -> str:
-    """`message` in a form that a spreadsheet takes as text."""
-    message = _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", message)
-    return f"'{message}" if _FORMULA.match(message) else message
 
 
 def as_frame(rows: list[Row], columns: Columns) -> "DataFrame":
     """`Study.table`."""
     import pandas as pd
 
-    labels, gaps = columns.x_labels + columns.y_labels, [math.nan] * columns.width
-    numbers = np.reshape([row.x + (row.y or gaps) for row in rows], (-1, len(labels)))
-    frame = pd.DataFrame(numbers, columns=labels)
+    X = np.reshape([row.x for row in rows], (-1, columns.dim))
+    frame = pd.DataFrame(X, columns=columns.x_labels)
+    results = [values_of(row.y, row.sides) for row in rows]
+    for j, label in enumerate(columns.y_labels):
+        cells = [cell_of(values[j]) if values else math.nan for values in results]
+        censored = any(isinstance(cell, str) for cell in cells)
+        frame[label] = pd.Series(cells, dtype=object if censored else float)
     state, message = columns.note_labels
     frame[state] = pd.Series([row.state for row in rows], dtype=str)
     causes = [row.message or "" if row.state == "failed" else "" for row in rows]
-    frame[message] = pd.Series([_inert(cause) for cause in causes], dtype=str)
+    frame[message] = pd.Series([inert(cause) for cause in causes], dtype=str)
     return frame
 
 
@@ -57,24 +54,6 @@ def _folded(header: Any) -> str:
 def _cells(column: Any) -> list[Any]:
     many = isinstance(column, list | tuple | range) or getattr(column, "ndim", 0) > 0
     return list(column) if many else [column]
-
-
-def _text(cell: Any) -> str:
-    import pandas as pd
-
-    return "" if pd.isna(cell) is True else str(cell).strip()
-
-
-def _number(cell: Any) -> float | None:
-    """NaN for an empty cell, and None for one that holds something else."""
-    if isinstance(cell, str):
-        text = cell.strip().removeprefix("'").replace("\N{MINUS SIGN}", "-") or "nan"
-        return float(text) if _NUMBER.fullmatch(text) else None
-    if cell is None or isinstance(cell, float):
-        return math.nan if cell is None else cell
-    with suppress(ValueError):
-        return as_array(cell, "cell").item()
-    return None
 
 
 class Table:
@@ -135,6 +114,13 @@ class Table:
 
     def numbers(self, labels: list[str] | None) -> Array:
         """The columns `labels`, or all as they come, with NaN in the empty cells."""
+        return self._read(labels, number_in).astype(float)
+
+    def results(self, labels: list[str] | None) -> Array:
+        """The same for outputs, as objects, since some may be `Censored`."""
+        return self._read(labels, value_in)
+
+    def _read(self, labels: list[str] | None, read: Callable[[Any], Any]) -> Array:
         positions = list(range(len(self.headers)))
         if labels is not None:
             found = {label: self.find(label) for label in labels}
@@ -144,10 +130,10 @@ class Table:
                     f"Its columns are {self.headers!r:.400}."
                 )
             positions = [i for i in found.values() if i is not None]
-        numbers = np.empty((len(self.index), len(positions)))
+        numbers = np.empty((len(self.index), len(positions)), dtype=object)
         for j, position in enumerate(positions):
             for i, cell in enumerate(self._columns[position]):
-                if (number := _number(cell)) is None:
+                if (number := read(cell)) is None:
                     raise InputError(
                         f"{self.place(i, self.headers[position])} is {cell!r:.60}, "
                         "which is not a number. Write one with a decimal point, and "
@@ -160,7 +146,7 @@ class Table:
         """A column of text, which is all empty if the table lacks it."""
         if (position := self.find(label)) is None:
             return [""] * len(self.index)
-        return [_text(cell) for cell in self._columns[position]]
+        return [text_in(cell) for cell in self._columns[position]]
 
     def place(self, row: int, header: Any = None) -> str:
         """A row or a cell, as a message begins with it."""
