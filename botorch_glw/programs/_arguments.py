@@ -6,9 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
-from botorch_glw._exceptions import InputError
-from botorch_glw.programs._spelling import suggestion
-from botorch_glw.response._focus import sign_of
+from botorch_glw.programs._spelling import Mistake, suggestion
 
 Search = dict[str, Any]
 
@@ -17,10 +15,10 @@ def as_words(given: Any, argument: str) -> list[str]:
     """A list of words or paths, as text."""
     if not isinstance(given, list | tuple):
         shell = " No shell splits or expands it." * (argument == "command")
-        raise InputError(f"`{argument}` must be a list, not {given!r:.80}.{shell}")
+        raise Mistake(f"`{argument}` must be a list, not {given!r:.80}.{shell}")
     for word in given:
         if not isinstance(word, str | os.PathLike) or "\0" in str(word):
-            raise InputError(f"`{argument}` takes text or paths, not {word!r:.80}.")
+            raise Mistake(f"`{argument}` takes text or paths, not {word!r:.80}.")
     return [os.fspath(word) for word in given]
 
 
@@ -28,16 +26,16 @@ def _as_search(given: Any, argument: str, *more: str) -> Search:
     """A checked `{"file": ..., "pattern": ...}`, with the keys `more` besides."""
     keys = ["file", "pattern", *more]
     if not isinstance(given, Mapping):
-        raise InputError(f"`{argument}` must be a dict of {keys}, not {given!r:.80}.")
+        raise Mistake(f"`{argument}` must be a dict of {keys}, not {given!r:.80}.")
     for key in given.keys() - keys:
-        raise InputError(
+        raise Mistake(
             f"`{argument}` has the unknown key {key!r}. {suggestion(str(key), keys)}"
         )
     for key in (key for key in keys if key not in given):
-        raise InputError(f"`{argument}` needs a {key!r}.")
+        raise Mistake(f"`{argument}` needs a {key!r}.")
     file = PurePath(given["file"] if isinstance(given["file"], str | PurePath) else "")
     if file.anchor or ".." in file.parts or not file.parts:
-        raise InputError(
+        raise Mistake(
             f"The file of `{argument}` must be inside the run's folder, where no other "
             f"run can write it, not {given['file']!r}."
         )
@@ -46,7 +44,7 @@ def _as_search(given: Any, argument: str, *more: str) -> Search:
         if not isinstance(given["pattern"], str):
             raise TypeError("it must be text")
     except (re.error, TypeError) as error:
-        raise InputError(
+        raise Mistake(
             f"The pattern of `{argument}` is no regular expression: {error}."
         ) from None
     return {**given, "file": file.as_posix()}
@@ -58,14 +56,14 @@ def as_outputs(given: Any) -> dict[str, Search] | Callable[[Path], Any]:
         return given
     named = isinstance(given, Mapping) and all(isinstance(key, str) for key in given)
     if not (named and given):
-        raise InputError(
+        raise Mistake(
             '`outputs` must be {name: {"file": ..., "pattern": ...}}, or a function of '
             f"the run's folder, not {given!r:.80}."
         )
     outputs = {name: _as_search(given[name], f"outputs.{name}") for name in given}
     for name, search in outputs.items():
         if not re.compile(search["pattern"]).groups:
-            raise InputError(
+            raise Mistake(
                 f"The pattern of `outputs.{name}` needs a group around the number, "
                 "such as (\\S+)."
             )
@@ -78,13 +76,17 @@ def as_censored(given: Any, names: list[str] | None) -> Search | None:
         return None
     censored = _as_search(given, "censored", "tail")
     tail = censored["tail"]
-    if not (isinstance(tail, Mapping) and tail):
-        sign_of(tail)
+    by_output = isinstance(tail, Mapping) and tail
+    for side in tail.values() if by_output else [tail]:
+        if side not in ("upper", "lower"):
+            raise Mistake(
+                f'The `tail` of `censored` must be "upper" or "lower", not {side!r}.'
+            )
+    if not by_output:
         return censored | {"tail": dict.fromkeys(names, tail) if names else tail}
-    for name, side in tail.items():
-        sign_of(side)
+    for name in tail:
         if names and name not in names:
-            raise InputError(
+            raise Mistake(
                 f"The tail of `censored` has {name!r}, which is not an output. "
                 f"{suggestion(str(name), names)}"
             )

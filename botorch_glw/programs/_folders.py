@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from botorch_glw._exceptions import InputError
-from botorch_glw.programs._spelling import suggestion
+from botorch_glw.programs._spelling import Mistake, suggestion
 
 
 def _attempts(parent: Path, name: str) -> int:
@@ -45,7 +44,7 @@ def require_existing(path: Path, argument: str, or_folder: bool = False) -> None
     hint = ""
     if path.parent.is_dir() and not path.exists():
         hint = " " + suggestion(path.name, sorted(os.listdir(path.parent)))
-    raise InputError(f"`{argument}` has {path}, which is not a file.{hint}")
+    raise Mistake(f"`{argument}` has {path}, which is not a file.{hint}")
 
 
 def destinations(
@@ -61,7 +60,7 @@ def destinations(
         top = next((f for f in folders if path.is_relative_to(f)), path)
         name = path.relative_to(top.parent).as_posix()
         if name in taken:
-            raise InputError(
+            raise Mistake(
                 f"`templates` and `files` would put two files called {name} in a run's "
                 f"folder: {path}, and {taken[name]}."
             )

@@ -2,35 +2,29 @@
 
 from __future__ import annotations  # So that help() shows aliases by name.
 
-import hashlib
-import inspect
-import json
 import math
 import os
 import re
-import shutil
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from botorch_glw._checks import as_count, as_number
 from botorch_glw._exceptions import InputError
-from botorch_glw.programs import _folders, _outputs, _templates
-from botorch_glw.programs._arguments import as_censored, as_outputs, as_words
+from botorch_glw.programs import _folders, _outputs
+from botorch_glw.programs._setup import Setup
+from botorch_glw.programs._spelling import Mistake
 from botorch_glw.programs._supervisor import STOP, run_command
 from botorch_glw.response._censored import Censored
 
 
-def text_hash(data: Any) -> str:
-    """The SHA-256 of plain data."""
-    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
-
-
-def _source(function: Callable[..., Any]) -> str:
-    with suppress(OSError, TypeError):
-        return inspect.getsource(function)
-    return getattr(function, "__qualname__", type(function).__qualname__)
+@contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        yield
+    except Mistake as error:
+        raise InputError(str(error)) from None
 
 
 class Program:
@@ -77,33 +71,21 @@ class Program:
         timeout: float | None = None,
         censored: Mapping[str, Any] | None = None,
     ) -> None:
-        def paths(given: Any, argument: str) -> list[Path]:
-            words = map(os.path.expanduser, as_words(given, argument))
-            return [Path(os.path.abspath(word)) for word in words]
-
-        self._command, self._home = as_words(command, "command"), os.getcwd()
-        if not (self._command and self._command[0]):
-            raise InputError("`command` must begin with the program to run.")
-        self._outputs = as_outputs(outputs)
-        self._censored = as_censored(censored, self.output_names)
-        self._timeout = timeout
+        with _refusing():
+            self._core = Setup(command, outputs, templates, files, folder, censored)
         if timeout is not None:
-            self._timeout = as_number(timeout, "timeout", positive=True)
-        (runs,) = paths([folder], "folder")
-        if runs.exists() and not runs.is_dir():
-            raise InputError(f"`folder` is {runs}, which is a file.")
-        decks, copies = paths(templates, "templates"), paths(files, "files")
-        for path in decks:
-            _folders.require_existing(path, "templates")
-        for path in copies:
-            _folders.require_existing(path, "files", or_folder=True)
-            if runs.is_relative_to(path):
-                raise InputError(f"`files` has {path}, which holds the runs' `folder`.")
-        self._templates, self._files = _folders.destinations(decks, copies)
-        self._folder, self._project = str(runs), str([*decks, *copies, runs][0].parent)
+            timeout = as_number(timeout, "timeout", positive=True)
+        self._timeout = timeout
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self._core) | {"timeout": self._timeout}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._core, self._timeout = object.__new__(Setup), state.pop("timeout")
+        vars(self._core).update(state)
 
     def __repr__(self) -> str:
-        return f"Program({self._command!r}, outputs={self.output_names!r})"
+        return f"Program({self._core.command!r}, outputs={self.output_names!r})"
 
     def __call__(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         """The outputs at `inputs`, from a run in the folder `call`, `call-2`, ..."""
@@ -112,7 +94,7 @@ class Program:
     @property
     def output_names(self) -> list[str] | None:
         """The names of the outputs, or None if a function reads them."""
-        return None if callable(self._outputs) else list(self._outputs)
+        return self._core.output_names
 
     def run(self, inputs: Mapping[str, Any], id: int | str) -> Any:
         """The outputs at `inputs` by name, from a run in a new folder named for `id`.
@@ -128,22 +110,15 @@ class Program:
                 "A Program takes a dict of inputs by name, not a "
                 f"{type(inputs).__name__}. In a study, give `p_x` as a dict."
             )
-        command, decks = self._filled(inputs)
-        folder = _folders.new_folder(Path(self._folder), _folder_name(id))
-        _folders.copy_files(self._files, folder)
-        for name, deck in decks.items():
-            (folder / name).unlink(missing_ok=True)
-            (folder / name).write_bytes(deck)
-            shutil.copymode(self._templates[name], folder / name)
-        self._remove_old_results(folder)
-        executable = str(self._own_executable() or command[0])
+        with _refusing():
+            command, folder = self._core.prepare(inputs, _folder_name(id))
 
         def account(what: object) -> str:
-            end = _outputs.end_of_output(folder)
-            return f"{Path(command[0]).name} {what}. See {folder}.{self._hint()} {end}"
+            hint, end = self._core.hint(), _outputs.end_of_output(folder)
+            return f"{Path(command[0]).name} {what}. See {folder}.{hint} {end}"
 
         try:
-            code = run_command([executable, *command[1:]], str(folder), self._timeout)
+            code = run_command(command, str(folder), self._timeout)
         except (TimeoutError, InterruptedError) as error:
             raise type(error)(account(error)) from None
         except OSError as error:
@@ -160,7 +135,7 @@ class Program:
 
     def folder_of(self, id: int | str) -> Path:
         """The folder of the latest run with that `id`: `17`, or then `17-2`, ..."""
-        return _folders.latest_folder(Path(self._folder), _folder_name(id))
+        return _folders.latest_folder(Path(self._core.folder), _folder_name(id))
 
     def stop(self, id: int | str) -> None:
         """End that run if it is going on, on any machine that shares the folder."""
@@ -169,86 +144,22 @@ class Program:
 
     def check(self, names: Iterable[str] | None) -> set[str]:
         """The inputs that the program is given. One not in `names` is refused."""
-        texts = [("`command`", word) for word in self._command]
-        texts += [(name, text) for name, (text, _) in self._decks().items()]
-        known = list(names or ())
-        used = (_templates.names_in(text, known, source) for source, text in texts)
-        return set().union(*used)
+        with _refusing():
+            return self._core.inputs_among(names)
 
     def digest(self) -> dict[str, str]:
         """A hash of each part that decides the results, as it is on disk now."""
-        inside = self._project.rstrip(os.sep) + os.sep  # The project may be moved.
-        words = [word.removeprefix(inside) for word in self._command]
-        parts = {"the command": text_hash(words)}
-        if (executable := self._own_executable()) is not None:
-            parts[f"the program {executable.name}"] = _folders.file_hash(executable)
-        for name, source in self._templates.items():
-            _folders.require_existing(Path(source), "templates")
-            parts[f"the template {name}"] = _folders.file_hash(Path(source))
-        for name, path in _folders.contents(self._files):
-            if path.is_file() and name not in self._templates:
-                parts[f"the file {name}"] = _folders.file_hash(path)
-        if callable(self._outputs):
-            parts["the function `outputs`"] = text_hash(_source(self._outputs))
-        else:
-            for name, search in self._outputs.items():
-                parts[f"the pattern of {name}"] = text_hash(search)
-        if self._censored is not None:
-            parts["the pattern `censored`"] = text_hash(self._censored)
-        return parts
-
-    def _decks(self) -> dict[str, tuple[str, tuple[str, str]]]:
-        """Each template's text, and how it is encoded."""
-        decks = {}
-        for name, source in self._templates.items():
-            _folders.require_existing(Path(source), "templates")
-            data = Path(source).read_bytes()
-            codec = _templates.codec_of(data)
-            decks[name] = data.decode(*codec), codec
-        return decks
-
-    def _filled(self, inputs: Mapping[str, Any]) -> tuple[list[str], dict[str, bytes]]:
-        command = [_templates.fill(word, inputs, "`command`") for word in self._command]
-        return command, {
-            name: _templates.fill(text, inputs, name).encode(*codec)
-            for name, (text, codec) in self._decks().items()
-        }
-
-    def _own_executable(self) -> Path | None:
-        """The file that a relative path such as ./solver means, unless it is copied."""
-        word = self._command[0]
-        top = os.path.normpath(word).split(os.sep)[0]
-        if os.path.isabs(word) or not os.path.dirname(word):
-            return None
-        path = Path(self._home, word)
-        copied = top in self._templates or top in self._files
-        return path if path.is_file() and not copied else None
-
-    def _hint(self) -> str:
-        """For the commonest mistake: the command names a file that is not copied."""
-        for word in self._command[1:]:
-            left = (
-                not os.path.dirname(word) and word not in self._templates | self._files
-            )
-            if left and os.path.isfile(os.path.join(self._home, word)):
-                return f" If it needs {word}, add that to `files`."
-        return ""
-
-    def _remove_old_results(self, folder: Path) -> None:
-        """`files` may hold the results of a run by hand."""
-        searches = [] if callable(self._outputs) else list(self._outputs.values())
-        for search in filter(None, [*searches, self._censored]):
-            if search["file"] not in self._templates:
-                (folder / search["file"]).unlink(missing_ok=True)
+        with _refusing():
+            return self._core.digest()
 
     def _read(self, folder: Path) -> dict[str, Any]:
-        if not callable(self._outputs):
+        if not callable(self._core.outputs):
             return {
                 name: _outputs.read_number(folder, name, **search)
-                for name, search in self._outputs.items()
+                for name, search in self._core.outputs.items()
             }
         try:
-            return dict(self._outputs(folder))
+            return dict(self._core.outputs(folder))
         except Exception as error:
             raise _outputs.Unreadable(
                 f"`outputs` gave no dict ({type(error).__name__}: {error})"
@@ -256,11 +167,11 @@ class Program:
 
     def _collapse(self, folder: Path) -> Censored | dict[str, Any] | None:
         """The result, if the pattern `censored` matches."""
-        if self._censored is None:
+        if self._core.censored is None:
             return None
-        path, tail = folder / self._censored["file"], self._censored["tail"]
+        path, tail = folder / self._core.censored["file"], self._core.censored["tail"]
         if not (
-            path.is_file() and _outputs.last_match(path, self._censored["pattern"])
+            path.is_file() and _outputs.last_match(path, self._core.censored["pattern"])
         ):
             return None
         if isinstance(tail, str):  # Only a function knows the outputs' names.

@@ -1,7 +1,11 @@
-"""The nearest right spelling, for messages."""
+"""A user's mistakes, and the nearest right spelling, without importing torch."""
 
 import difflib
 from collections.abc import Iterable
+
+
+class Mistake(ValueError):
+    """An `InputError` in code that cannot wait for BoTorch, from which that derives."""
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

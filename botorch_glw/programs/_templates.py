@@ -7,8 +7,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
-from botorch_glw._exceptions import InputError
-from botorch_glw.programs._spelling import suggestion
+from botorch_glw.programs._spelling import Mistake, suggestion
 
 _FIELD = re.compile(r"\{\{[ \t]*([^{}:\r\n]+?)[ \t]*(?::([^{}\r\n]*?)[ \t]*)?\}\}")
 # At most 19 characters: CalculiX reads 20 of a field, and drops the rest in silence.
@@ -42,10 +41,10 @@ def _can_write(value: Any, spec: str | None) -> bool:
     return False
 
 
-def _refusal(field: re.Match[str], source: str, cause: str) -> InputError:
+def _refusal(field: re.Match[str], source: str, cause: str) -> Mistake:
     line = field.string.count("\n", 0, field.start()) + 1
     where = f"Line {line} of {source}" if "\n" in field.string else source
-    return InputError(f"{where} has {field[0]}, but {cause}")
+    return Mistake(f"{where} has {field[0]}, but {cause}")
 
 
 def names_in(text: str, names: Collection[str], source: str) -> set[str]:

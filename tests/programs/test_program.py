@@ -200,7 +200,7 @@ def test_the_digest_names_what_changed_and_survives_a_move(tmp_path):
         ({"outputs": {"y": {"file": "a", "pattern": "y"}}}, "needs a group"),
         ({"outputs": {"y": {"file": "../a", "pattern": "(.)"}}}, "inside the run's"),
         ({"censored": Y["y"]}, "needs a 'tail'"),
-        ({"censored": DIVERGED | {"tail": "up"}}, "`tail` must be"),
+        ({"censored": DIVERGED | {"tail": "up"}}, 'must be "upper" or'),
         ({"censored": DIVERGED | {"tail": {"Y": "upper"}}}, "Did you mean 'y'"),
     ],
 )
