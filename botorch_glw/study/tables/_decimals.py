@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 _SPACE = re.compile(r"(?<=\d)[ \xa0\u202f\u2009'’](?=\d{3}(?!\d))")
-_PARTS = re.compile(r"([<>]?=?\s*[-+−]?)([\d.,]*\d[\d.,]*)((?:[eE][-+−]?\d+)?)")
+_PARTS = re.compile(r"([<>≤≥]?=?\s*[-+−]?)([\d.,]*\d[\d.,]*)((?:[eE][-+−]?\d+)?)")
 _OTHER = {".": ",", ",": "."}
 
 
