@@ -53,6 +53,12 @@ class LeaveOneOut:
     taken: Array
     outliers: Array
 
+    @classmethod
+    def of(cls, values: Array, errors: Array, std: Array) -> "LeaveOneOut":
+        """For results that are all taken at their value."""
+        taken = np.ones(len(values), bool)
+        return cls(values, values - errors, std, taken, ~taken)
+
     @property
     def constant(self) -> bool:
         """Whether the results differ by no more than rounding."""

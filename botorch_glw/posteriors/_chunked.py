@@ -4,12 +4,14 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import gpytorch
 import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import BotorchError
+from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
@@ -24,12 +26,14 @@ from botorch_glw.posteriors._base import (
     safe_sqrt,
     stable_root,
 )
-from botorch_glw.posteriors._cross_validation import dense_leave_one_out
+from botorch_glw.posteriors._cross_validation import held_out_of
 from botorch_glw.posteriors._reading import (
+    as_numpy,
     dtype_and_device,
     forget_predictions,
     gaussian_beneath,
     is_ensemble,
+    read_outcome,
     training_inputs,
 )
 from botorch_glw.posteriors.exact._kernels import correlation
@@ -196,12 +200,21 @@ class ChunkedPosterior(ScalarPosterior):
         return (np.vstack([seen, self._pending]), torch.clone) if len(seen) else None
 
     def leave_one_out(self) -> LeaveOneOut | None:
-        with settings_lock():
-            return (
-                None
-                if self._transform or self._prior
-                else dense_leave_one_out(self._model)
-            )
+        model: Any = self._model
+        outcome = None if self._transform or self._prior else read_outcome(model)
+        if not (
+            outcome
+            and isinstance(model, SingleTaskGP)
+            and model.train_targets.ndim == 1
+        ):
+            return None
+        (offset, scale, _), X = outcome, model.train_inputs[0]  # type: ignore[index]
+        with settings_lock(), torch.no_grad():
+            prior: Any = model.likelihood(model.forward(X), X)
+            gaps = as_numpy(model.train_targets) - as_numpy(prior.mean)
+            errors, std = held_out_of(as_numpy(prior.covariance_matrix), gaps)
+        values = offset + scale * as_numpy(model.train_targets)
+        return LeaveOneOut.of(values, scale * errors, scale * std)
 
     @torch.no_grad()
     def with_pending(self, X: Array) -> "ChunkedPosterior":

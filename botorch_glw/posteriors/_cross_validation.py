@@ -1,33 +1,36 @@
-"""Leave-one-out predictions of an exact GP that is not on the fast path."""
+"""Leave-one-out prediction for a Gaussian process, in closed form.
 
-from typing import Any
+With K^-1 = R'R and z = R (y - prior mean), run i is missed by (R'z)_i / |R_i|^2, and
+predicted with the variance 1 / |R_i|^2, where R_i is a column.
+"""
 
-import numpy as np
 import torch
-from botorch.models import SingleTaskGP
+from torch import Tensor
 
-from botorch_glw.posteriors._base import LeaveOneOut, stable_root
-from botorch_glw.posteriors._reading import as_numpy, read_outcome
+from botorch_glw._checks import Array
+from botorch_glw.posteriors._base import stable_root
 
 
-@torch.no_grad()
-def dense_leave_one_out(model: Any) -> LeaveOneOut | None:
-    """Beneath the warp, from the model's own kernel. None for any other model."""
-    outcome = read_outcome(model)
-    if (
-        not isinstance(model, SingleTaskGP)
-        or model.train_targets.ndim != 1
-        or not outcome
-    ):
-        return None
-    X = model.train_inputs[0]
-    prior = model.likelihood(model.forward(X), X)
-    targets = model.train_targets.cpu().double()
-    precision = torch.cholesky_inverse(stable_root(prior.covariance_matrix.to(targets)))
-    errors = precision @ (targets - prior.mean.to(targets)) / precision.diagonal()
-    offset, scale, _ = outcome
-    values = offset + scale * as_numpy(targets)
-    std = scale * as_numpy(precision.diagonal().rsqrt())
-    mean = values - scale * as_numpy(errors)
-    taken = np.ones(len(values), bool)
-    return LeaveOneOut(values, mean, std, taken, ~taken)
+def held_out(
+    root: Tensor, z: Tensor, terms: Tensor | None = None
+) -> tuple[Array, Array]:
+    """For each column of `root`, the error and its standard deviation.
+
+    The coefficients of `terms`, which have a row for each column, are estimated again
+    without each run, as they can fit any one.
+    """
+    std = root.square().sum(dim=0).rsqrt()
+    if terms is not None and len(terms) > terms.shape[1] and terms.any():
+        basis = torch.linalg.qr(root @ terms)[0]
+        root = root - basis @ (basis.T @ root)
+    return (z @ root / root.square().sum(dim=0).clamp_min(1e-300)).numpy(), std.numpy()
+
+
+def held_out_of(covariance: Array, gaps: Array) -> tuple[Array, Array]:
+    """`held_out`, from the covariance of the results and their gaps to the prior mean."""
+    K, eye = torch.from_numpy(covariance), torch.eye(len(gaps), dtype=torch.double)
+    L, failed = torch.linalg.cholesky_ex(K)
+    root = torch.linalg.solve_triangular(
+        stable_root(K) if failed else L, eye, upper=False
+    )
+    return held_out(root, root @ torch.from_numpy(gaps))

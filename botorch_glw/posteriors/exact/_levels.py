@@ -19,6 +19,7 @@ from botorch_glw.posteriors._base import (
     LeaveOneOut,
     ScalarPosterior,
 )
+from botorch_glw.posteriors._cross_validation import held_out
 from botorch_glw.posteriors._level_parts import (
     LevelKernel,
     LevelLikelihood,
@@ -138,16 +139,10 @@ class LevelsPosterior(ScalarPosterior):
         level, eye = self._level(self.X[:n]), torch.eye(n, dtype=torch.double)
         own = level == self.validated_level
         root = _solve(self.root[:n, :n], eye[own]).T
-        std = 1 / root.norm(dim=0)
-        if self.validated_level and own.sum() > 1:
-            # The multiple is estimated again without each run, as it can fit any one.
-            slope = root @ self._level_below(level)[own]
-            slope = slope / slope.norm().clamp_min(1e-300)
-            root = root - slope.outer(slope @ root)
-        errors = self.z[:n] @ root / root.square().sum(dim=0).clamp_min(1e-300)
+        below = self._level_below(level)[own, None] if self.validated_level else None
+        errors, std = held_out(root, self.z[:n], below)
         values = self.offset + self.scale * self.results[own].numpy()
-        mean, taken = values - self.scale * errors.numpy(), np.ones(len(values), bool)
-        return LeaveOneOut(values, mean, self.scale * std.numpy(), taken, ~taken)
+        return LeaveOneOut.of(values, self.scale * errors, self.scale * std)
 
 
 def _private(module: Any) -> Any:

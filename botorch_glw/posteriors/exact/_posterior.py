@@ -16,6 +16,7 @@ from botorch_glw.posteriors._base import (
     LeaveOneOut,
     ScalarPosterior,
 )
+from botorch_glw.posteriors._cross_validation import held_out
 from botorch_glw.posteriors.exact._factor import Factor
 from botorch_glw.posteriors.exact._kernel_sums import add_kernel, correlations
 from botorch_glw.posteriors.exact._kernels import Points, correlation
@@ -56,7 +57,7 @@ class ExactPosterior(ScalarPosterior):
         pseudo_observed: The results for which the data holds a noisy
             pseudo-observation, and NaN for the others. None if there is no
             pseudo-observation.
-        censored: Whether those results are bounds on the GP, rather than outliers.
+        censored: Which of those results are bounds on the GP, rather than outliers.
         curvatures: The prior mean's factors on the squares of the inputs, if any.
     """
 
@@ -70,7 +71,7 @@ class ExactPosterior(ScalarPosterior):
     transform_key: object
     slopes: Array | None = None
     pseudo_observed: Array | None = None
-    censored: bool = False
+    censored: Array | bool = False
     curvatures: Array | None = None
 
     @property
@@ -140,29 +141,20 @@ class ExactPosterior(ScalarPosterior):
     def leave_one_out(self) -> LeaveOneOut:
         n, X = self.observed, self.factor.X[: self.observed]
         L, z = torch.from_numpy(self.factor.L[:n, :n]), torch.from_numpy(self.z[:n])
-        root = torch.from_numpy(self.factor.inverse(n))
-        values = self.offset + self.scale * (L @ z).numpy()
-        std = root.square().sum(dim=0).rsqrt()
-        if self.slopes is not None:  # The trend is estimated again without each point.
+        values, F = self.offset + self.scale * (L @ z).numpy(), None
+        if self.slopes is not None:
             values += trend_at(X, self.slopes, self.curvatures)
-            F = np.c_[np.ones(n), terms(X, pooling_of(self.curvatures, X.shape[1]))]
-            basis = torch.linalg.qr(root @ torch.from_numpy(F))[0]
-            if n > basis.shape[1]:
-                root = root - basis @ (basis.T @ root)
-        errors = z @ root / root.square().sum(dim=0).clamp_min(1e-300)
-        mean, taken = values - self.scale * errors.numpy(), np.ones(n, bool)
+            pooling = pooling_of(self.curvatures, X.shape[1])
+            F = torch.from_numpy(np.c_[np.ones(n), terms(X, pooling)])
+        errors, std = held_out(torch.from_numpy(self.factor.inverse(n)), z, F)
+        mean, taken = values - self.scale * errors, np.ones(n, bool)
         if self.pseudo_observed is not None:
             taken = np.isnan(self.pseudo_observed)
             values = np.where(taken, values, self.pseudo_observed)
-            added = torch.from_numpy(~taken * (self.factor.noise[:n] - self.new_noise))
-            std = (std**2 - added).clamp_min(self.new_noise).sqrt()
-        return LeaveOneOut(
-            values,
-            mean,
-            abs(self.scale) * std.numpy(),
-            taken,
-            ~taken & (not self.censored),
-        )
+            added = ~taken * (self.factor.noise[:n] - self.new_noise)
+            std = np.sqrt((std**2 - added).clip(self.new_noise))
+        outliers = ~taken & ~np.asarray(self.censored)
+        return LeaveOneOut(values, mean, abs(self.scale) * std, taken, outliers)
 
     def columns(self, X: Array) -> Array:
         """The transformed points, laid out for `sweep`."""
