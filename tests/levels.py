@@ -34,7 +34,7 @@ def _correlation(r, nu):
 
 def dense_prior(model, X):
     """The latent mean and covariance, from the recursion f_l = rho f_(l-1) + d_l."""
-    record = model._glw_levels
+    record = model._glw_record.fit
     U = model.input_transform(X)[:, :-1].numpy()
     index = np.searchsorted(model.covar_module.levels.numpy(), X[:, -1].numpy())
     n, count = len(X), len(record.levels)

@@ -2,16 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from torch.nn import Identity
 
 from botorch_glw._compat._retired import Retired, retired
 from botorch_glw._facade import core_of
-from botorch_glw.models._difference import Level
-from botorch_glw.models._fidelity import LevelsRecord
-from botorch_glw.models._input_maps import InputMap
-from botorch_glw.models._marginal_likelihood import Optimum
-from botorch_glw.models._record import Hyperparameters, ScatterFit
-from botorch_glw.models._surrogate import FitRecord
 from botorch_glw.posteriors._chunked import ChunkedPosterior
 from botorch_glw.posteriors._modules import ResponsePosterior
 from botorch_glw.posteriors._objective import ObjectivePosterior
@@ -22,12 +17,9 @@ from botorch_glw.posteriors._warped import WarpedPosterior
 from botorch_glw.posteriors.exact._factor import Factor
 from botorch_glw.posteriors.exact._levels import LevelsPosterior
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
+from botorch_glw.posteriors.exact._trend import pooling_of
 from botorch_glw.response._from_model import estimate_of
 from botorch_glw.response.estimation._estimate import Estimate
-
-_FITS = Level, LevelsRecord, InputMap, Optimum, Hyperparameters, ScatterFit, FitRecord
-for _kind in (*_FITS, Warp):
-    _kind.__module__ = "botorch_glw._pickles"
 
 _TODAYS: dict[str, type] = {
     "ChunkedPosterior": ChunkedPosterior,
@@ -38,10 +30,12 @@ _TODAYS: dict[str, type] = {
     "NoiseScale": NoiseScale,
     "ObjectivePosterior": ObjectivePosterior,
     "ScatterPosterior": ScatterPosterior,
+    "Link": Warp,
 }
 NAMES = retired(*_TODAYS, "Estimate", "SurrogateResponse")
 NAMES |= retired("ScatterInputs", "ScatterQuadrature", "Doubt", "Tail")
-NAMES |= {kind.__name__: kind for kind in (*_FITS, Warp)} | {"Link": Warp}
+NAMES |= retired("FitRecord", "Hyperparameters", "Optimum", "InputMap", "ScatterFit")
+NAMES |= retired("LevelsRecord", "Level")  # Such a model is fitted afresh.
 _FIELDS = {
     "link": "warp",
     "stand_ins": "pseudo_observed",
@@ -50,7 +44,7 @@ _FIELDS = {
 NAMES |= {  # Format 1, and a name that format 2 did not mean to keep.
     "ExactBelief": NAMES["ExactPosterior"],
     "ChunkedBelief": NAMES["ChunkedPosterior"],
-    "_Record": FitRecord,
+    "_Record": NAMES["FitRecord"],
     "_identity": Identity(),
     "ResponsePosterior": ResponsePosterior,
 }
@@ -69,13 +63,45 @@ def _revived(old: Any) -> Any:
     return new
 
 
+def earlier_record(old: Any) -> dict[str, Any]:
+    """Today's form of what an old model remembers of its fit."""
+    fit, size, data, noise = old.args or list(vars(old).values())[:4]
+    get, best = vars(fit).get, vars(fit.best)
+    inputs, scatter = get("inputs"), get("scatter")
+    free = pooling_of(best.get("curvatures"), len(fit.logs)).shape[1]
+    plain = {"choices": tuple(fit.logs.astype(int).tolist()), "box": fit.box}
+    hypothesis = {
+        "inputs": vars(inputs) if inputs else plain,
+        "warp": vars(get("link", IDENTITY)),
+        "trend": None if best.get("slopes") is None else free,
+        "outliers": get("wild", ()),
+    }
+    known = None if noise is type(None) else noise is np.ndarray
+    return {
+        "fit": {
+            "score": 0.0,
+            "hypothesis": hypothesis,
+            "best": best,
+            "centre": fit.centre,
+            "scale": fit.scale,
+            "warm_starts": fit.rivals,
+            "scatter": scatter and vars(scatter) | {"best": vars(scatter.best)},
+            "levels": (),
+        },
+        "counts": np.array([size]),
+        "data": data,
+        "box": fit.box,
+        "setting": (known, inputs is not None, scatter is not None, 0),
+    }
+
+
 def earlier_response(state: dict[str, Any]) -> Estimate:
     """The core of an old `ResponseDistribution`, which has no model to store."""
     if "_core" not in state:  # Format 1.
         source = state["_surrogate"]
         if source is not None:
             fields = source.belief, core_of(source.candidates), None, None
-            source = NAMES["SurrogateResponse"](*fields, source.samples, IDENTITY)
+            source = NAMES["SurrogateResponse"](*fields, source.samples, NAMES["Link"]())
         given = state["_values"], state["_weights"], state["_density"].bandwidth
         state = {"_core": NAMES["Estimate"](*given, source, state["_device"], None)}
     values, weights, bandwidth, source, device, focus = state["_core"].args

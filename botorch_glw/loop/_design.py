@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_glw._checks import Array, as_count, as_tensor
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
-from botorch_glw.sampling._crowding import MANY_INPUTS
+from botorch_glw.sampling._crowding import crowding
 from botorch_glw.sampling._mixture import BoxedInputs
 from botorch_glw.sampling._proposal import sobol
 from botorch_glw.sampling._quadrature import Quadrature
@@ -18,16 +18,19 @@ from botorch_glw.sampling._quadrature import Quadrature
 _WIDENING = 2.0
 # Many inputs put all points of one width on one shell. Rare events are near p_x's.
 _WIDTHS_OF_MANY = (1.0, 1.4, 0.7)
+_MOST_EXTRA = 20  # Points beyond those that settle a plane.
 _LONGEST = 2**14  # Draws in search of new points, where all inputs are discrete.
 
 
 def initial_size(dim: int) -> int:
     """How many successful evaluations come before the first fit."""
-    return dim + 2 + min(dim, MANY_INPUTS)
+    return dim + 2 + min(dim, _MOST_EXTRA)
 
 
 def _widths(dim: int) -> tuple[float, ...]:
-    return _WIDTHS_OF_MANY if dim > MANY_INPUTS else (_WIDENING,)
+    share = crowding(dim)
+    widths = (_WIDENING ** (1 - share) * width**share for width in _WIDTHS_OF_MANY)
+    return tuple(dict.fromkeys(widths))
 
 
 def _distinct(X: Array) -> Array:

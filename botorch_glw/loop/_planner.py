@@ -18,8 +18,10 @@ from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.loop._design import first_points
 from botorch_glw.loop._failures import avoid_failures
 from botorch_glw.loop._results import Results
+from botorch_glw.models._arguments import check_stochastic
 from botorch_glw.models._limits import check_runs
-from botorch_glw.models._surrogate import check_stochastic, fit_surrogate, record_of
+from botorch_glw.models._record import record_of
+from botorch_glw.models._surrogate import fit_surrogate
 from botorch_glw.models._suspicion import looks_random
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
@@ -177,9 +179,9 @@ class Planner:
             return None
         model = self.fit(results)
         for j, member in enumerate(getattr(model, "models", [model])):
-            if looks_random(record := record_of(member)):
+            if (record := record_of(member)) and looks_random(record):
                 sizes = np.nan_to_num(abs(results.Y[:, j]))
-                outliers = record.data[list(record.fit.outliers), -1]
+                outliers = record.data[list(record.fit.hypothesis.outliers), -1]
                 sizes[np.isin(results.Y[:, j], outliers)] = 0
                 return results.X[sizes.argmax()]
         return None

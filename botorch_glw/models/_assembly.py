@@ -1,16 +1,11 @@
 """A stock `SingleTaskGP` with given hyperparameters."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from botorch.models import SingleTaskGP
-from botorch.models.transforms.input import (
-    ChainedInputTransform,
-    InputTransform,
-    Log10,
-    Normalize,
-)
 from botorch.models.transforms.outcome import Standardize
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
@@ -20,11 +15,11 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from botorch_glw._checks import Array
-from botorch_glw.models._learning import pseudo_observed
+from botorch_glw.models._hypothesis import Fit, Scatter
 from botorch_glw.models._marginal_likelihood import Optimum, floored_noise
-from botorch_glw.models._record import Hyperparameters, ScatterFit, in_logs
+from botorch_glw.models._runs import Runs
+from botorch_glw.models.parts._censoring import pseudo_observations
 from botorch_glw.posteriors._modules import (
-    InputScales,
     ResponseScale,
     ScatterLikelihood,
     SiteLikelihood,
@@ -39,19 +34,7 @@ def _raw(value: Array | float) -> Parameter:
     return Parameter(torch.tensor(value + np.log(-np.expm1(-value))))
 
 
-def _input_transform(fit: Hyperparameters) -> InputTransform:
-    if fit.inputs is not None and (any(fit.inputs.choices) or fit.inputs.whitened):
-        names = "bent", "centres", "widths", "offset", "matrix"
-        return InputScales(**{n: torch.tensor(getattr(fit.inputs, n)) for n in names})
-    bounds = torch.from_numpy(in_logs(fit.box, fit.logs))
-    normalize = Normalize(d=len(fit.logs), bounds=bounds)
-    if not fit.logs.any():
-        return normalize
-    log = Log10(indices=np.flatnonzero(fit.logs).tolist())
-    return ChainedInputTransform(log=log, normalize=normalize)
-
-
-def _outcome_transform(fit: Hyperparameters) -> Standardize:
+def _outcome_transform(fit: Fit) -> Standardize:
     # The default `min_stdv` would leave a response of 1e-11 unscaled.
     plain = fit.warp == IDENTITY and fit.best.slopes is None
     transform = (
@@ -79,7 +62,7 @@ def _mean(best: Optimum) -> Mean:
     return trend
 
 
-def _scatter(inputs: Tensor, fit: ScatterFit) -> ScatterLikelihood:
+def _scatter(inputs: Tensor, fit: Scatter) -> ScatterLikelihood:
     best = fit.best
     arrays = {
         name: getattr(fit, name) for name in ("targets", "variances", "shape", "root")
@@ -91,11 +74,35 @@ def _scatter(inputs: Tensor, fit: ScatterFit) -> ScatterLikelihood:
     return ScatterLikelihood(inputs, torch.tensor(fit.noise), **tensors)
 
 
-def assemble(
-    X: Array, y: Array, noise: Array | float | None, fit: Hyperparameters
-) -> SingleTaskGP:
+def _likelihood(runs: Runs, fit: Fit, points: Tensor, extra: Array) -> Any:
+    """`extra` is the noise of each pseudo-observation, at the transformed `points`."""
+    best, known = fit.best, isinstance(runs.noise, np.ndarray)
+    stated = floored_noise(fit.stated_noise(runs), best.variance)
+    likelihood: Any = GaussianLikelihood(noise_constraint=GreaterThan(0.0))
+    noise = stated.min() if known and not fit.scatter else best.noise
+    if fit.scatter is not None:
+        likelihood = _scatter(points, fit.scatter)
+    elif extra.any():
+        added = extra / fit.scale**2 + known * (stated - noise)
+        results = np.where(known & (extra == 0), np.nan, runs.y)
+        likelihood = SiteLikelihood(points, torch.tensor(added), torch.tensor(results))
+        outliers = np.isin(runs.rows, fit.hypothesis.outliers)
+        if (
+            fit.warp.censored == outliers.any() or runs.sides.any()
+        ):  # Else the warp tells.
+            likelihood.register_buffer("censored", torch.tensor(~outliers))
+    elif known:  # Set afterwards: the constructor would raise it to 1e-6.
+        likelihood = FixedNoiseGaussianLikelihood(torch.ones(len(runs)).double())
+        likelihood.noise_covar.noise = torch.from_numpy(stated)
+        return likelihood
+    raw = _raw(np.array([noise])).requires_grad_(runs.noise is None)
+    likelihood.noise_covar.raw_noise = raw
+    return likelihood
+
+
+def assemble(runs: Runs, fit: Fit) -> SingleTaskGP:
     """The model in eval mode, standardized as it was when `fit` was found."""
-    best, dim = fit.best, X.shape[1]
+    X, best, dim = runs.X, fit.best, runs.dim
     base = (
         RBFKernel(ard_num_dims=dim)
         if best.nu == math.inf
@@ -104,29 +111,9 @@ def assemble(
     base.raw_lengthscale = _raw(np.exp(best.theta[None, :dim]))
     kernel = ScaleKernel(base)
     kernel.raw_outputscale = _raw(best.variance)
-    inputs, (latent, extra) = _input_transform(fit), pseudo_observed(X, y, fit)
-
-    likelihood: GaussianLikelihood | FixedNoiseGaussianLikelihood
-    if isinstance(noise, np.ndarray) and fit.scatter is None:
-        # Set afterwards: the constructor would raise it to 1e-6.
-        likelihood = FixedNoiseGaussianLikelihood(
-            torch.ones(len(y), dtype=torch.double)
-        )
-        stated = floored_noise(
-            noise / (fit.scale * fit.warp.slope(y)) ** 2, best.variance
-        )
-        likelihood.noise_covar.noise = torch.from_numpy(stated)
-    else:
-        likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0))
-        if extra.any():
-            arrays = X, extra / fit.scale**2, y
-            points, *columns = (torch.tensor(array) for array in arrays)
-            likelihood = SiteLikelihood(inputs(points), *columns)
-        if fit.scatter is not None:
-            likelihood = _scatter(inputs(torch.tensor(X)), fit.scatter)
-        raw = _raw(np.array([best.noise])).requires_grad_(noise is None)
-        likelihood.noise_covar.raw_noise = raw
-
+    inputs = fit.hypothesis.inputs.module()
+    latent, extra = pseudo_observations(runs, fit)
+    likelihood = _likelihood(runs, fit, inputs(torch.tensor(X)), extra)
     outcome = _outcome_transform(fit)
     targets = Standardize.forward(outcome, torch.tensor(latent[:, None]))[0]
     model = SingleTaskGP(

@@ -1,17 +1,90 @@
-"""The scales on which the inputs may be taken, given where p_x puts them."""
+"""The transforms that the inputs may have."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import torch
+from botorch.models.transforms.input import (
+    ChainedInputTransform,
+    InputTransform,
+    Log10,
+    Normalize,
+)
+from scipy import linalg
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
+from botorch_glw.posteriors._modules import InputScales
 from botorch_glw.sampling._quadrature import Quadrature
 
 RAW, LOG, ASINH = 0, 1, 2
+_LOG_RATIO = 20.0  # Without p_x, positive bounds must span this for a logarithm.
 _LEAST_RATIO = 1.5  # Over a narrower range, a logarithm is all but linear.
-_HEAVY = 30.0  # An input whose range is this many interquartile ranges may be tamed.
+_HEAVY = (
+    30.0  # An input whose range is this many interquartile ranges may go through asinh.
+)
 _RIDGE = 0.05  # Inputs whose correlation has a smaller eigenvalue may be whitened.
+
+
+@dataclass(frozen=True, eq=False)
+class BoxMap:
+    """The NumPy twin of BoTorch's `Log10` and `Normalize`, which need no p_x.
+
+    Attributes:
+        choices: `RAW` or `LOG` for each input.
+        box: The `2 x d` box that is mapped to the unit cube.
+    """
+
+    choices: tuple[int, ...]
+    box: Array
+
+    @property
+    def key(self) -> tuple[tuple[int, ...], bool]:
+        """As that of an `InputMap`."""
+        return self.choices, False
+
+    def _in_logs(self, X: Array) -> Array:
+        X, logs = X.copy(), np.flatnonzero(self.choices)
+        with np.errstate(all="ignore"):
+            X[:, logs] = np.log10(X[:, logs])
+        return X
+
+    def __call__(self, X: Array) -> Array:
+        lower, upper = self._in_logs(self.box)
+        return (self._in_logs(X) - lower) / (upper - lower)
+
+    def widened(self) -> "BoxMap":
+        """With one more input, which passes unchanged."""
+        return BoxMap((*self.choices, RAW), np.c_[self.box, [0.0, 1.0]])
+
+    def module(self) -> InputTransform:
+        """The same for a model."""
+        bounds = torch.from_numpy(self._in_logs(self.box))
+        normalize = Normalize(d=len(self.choices), bounds=bounds)
+        if not any(self.choices):
+            return normalize
+        log = Log10(indices=np.flatnonzero(self.choices).tolist())
+        return ChainedInputTransform(log=log, normalize=normalize)
+
+
+class BoxOptions:
+    """Without p_x, an input whose positive bounds span a wide range may be in logs."""
+
+    def __init__(self, X: Array, box: Array) -> None:
+        self.box = box
+        positive = np.minimum(box[0], X.min(axis=0)) > 0
+        wide = positive & (box[1] > _LOG_RATIO * box[0])
+        self.allowed = [[RAW, LOG] if log else [RAW] for log in wide]
+
+    def starts(self) -> list[Any]:
+        """All inputs raw, and all in logs."""
+        rows = (tuple(allowed[i] for allowed in self.allowed) for i in (0, -1))
+        return [self.build(choices, False) for choices in dict.fromkeys(rows)]
+
+    def build(self, choices: tuple[int, ...], whitened: bool) -> BoxMap:
+        """The map with these choices."""
+        return BoxMap(choices, self.box)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +118,17 @@ class InputMap:
             _bend(X, self.bent, self.centres, self.widths) - self.offset
         ) @ self.matrix
 
+    def widened(self) -> "InputMap":
+        """With one more input, which passes unchanged."""
+        affine = np.append(self.offset, 0.0), linalg.block_diag(self.matrix, 1.0)
+        choices = (*self.choices, RAW)
+        return InputMap(choices, self.whitened, self.centres, self.widths, *affine)
+
+    def module(self) -> InputTransform:
+        """The same for a model."""
+        names = "bent", "centres", "widths", "offset", "matrix"
+        return InputScales(**{n: torch.tensor(getattr(self, n)) for n in names})
+
 
 def _bend(X: Array, bent: Array, centres: Array, widths: Array) -> Array:
     X = X.copy()
@@ -53,22 +137,20 @@ def _bend(X: Array, bent: Array, centres: Array, widths: Array) -> Array:
 
 
 class InputOptions:
-    """Each input's possible scales, all of the form asinh((x - centre) / width).
+    """Each input's possible transforms, all of the form asinh((x - centre) / width).
 
-    An input of one sign may be taken in logs. One with a long tail may be tamed: left
-    as it is in its bulk, and taken in logs beyond.
+    An input of one sign may be taken in logs. One with a long tail may go through
+    asinh: left as it is in its bulk, and taken in logs beyond.
 
     Attributes:
         allowed: For each input, its choices.
     """
 
     def __init__(self, quadrature: Quadrature, X: Array, box: Array) -> None:
+        self.box = box
         picked, factors = thin(quadrature.weights, 2048)
-        self._points, self._weights = (
-            quadrature.X[picked],
-            quadrature.weights[picked] * factors,
-        )
-        self._box = box
+        self._points = quadrature.X[picked]
+        self._weights = quadrature.weights[picked] * factors
         low = np.minimum(quadrature.X.min(axis=0), X.min(axis=0))
         high = np.maximum(quadrature.X.max(axis=0), X.max(axis=0))
         self._ends = np.stack([low, high])
@@ -84,32 +166,28 @@ class InputOptions:
         one_sided = (np.sign(low) * np.sign(high) >= 0) & (median != 0)
         heavy = (third > first) & (high - low > _HEAVY * (third - first))
         heavy |= one_sided & (far > 4 * abs(median)) & (near < abs(median) / 30)
-        self.allowed = [
-            [RAW, *[LOG] * log, *[ASINH] * asinh]
-            for log, asinh in zip(signed.tolist(), heavy.tolist(), strict=True)
-        ]
         zero = np.zeros(len(low))
         self._centres = np.stack([zero, zero, np.where(one_sided, 0.0, median)])
         bulk = np.where(one_sided, abs(median), third - first)
         self._widths = np.stack([zero, np.maximum(1e-7 * near, 1e-100 * far), bulk])
+        pairs = zip(signed.tolist(), heavy.tolist(), strict=True)
+        self.allowed = [[RAW, *[LOG] * log, *[ASINH] * long] for log, long in pairs]
 
-    def starts(self) -> list[InputMap]:
-        """All inputs raw, all in logs and all tamed, and whitened too on a ridge."""
+    def starts(self) -> list[Any]:
+        """All raw, all in logs and all through asinh, and whitened too on a ridge."""
         rows = dict.fromkeys(
             tuple(next(c for c in order if c in allowed) for allowed in self.allowed)
             for order in ((RAW,), (LOG, ASINH, RAW), (ASINH, LOG, RAW))
         )
         whitened = (self.build(choices, True) for choices in rows)
-        return [self.build(c, False) for c in rows] + [
-            m for m in whitened if m.whitened
-        ]
+        return [self.build(c, False) for c in rows] + [m for m in whitened if m.key[1]]
 
-    def build(self, choices: tuple[int, ...], whitened: bool) -> InputMap:
+    def build(self, choices: tuple[int, ...], whitened: bool) -> BoxMap | InputMap:
         """The map with these choices. It is whitened only if that can matter."""
         bent = np.flatnonzero(choices)
         index = np.take(choices, bent), bent
         bends = bent, self._centres[index], self._widths[index]
-        lower, upper = self._box.copy()
+        lower, upper = self.box.copy()
         lower[bent], upper[bent] = _bend(self._ends, *bends)[:, bent]
         matrix = np.diag(1 / (upper - lower))
         if whitened:
@@ -123,4 +201,6 @@ class InputOptions:
                 lower = np.average(_bend(self._points, *bends), 0, self._weights)
                 block = np.ix_(free, free)
                 matrix[block] = matrix[block] @ (axes / np.outer(12 * std, values**0.5))
+        if not (whitened or len(bent)):
+            return BoxMap(choices, self.box)
         return InputMap(choices, whitened, *bends[1:], lower, matrix)

@@ -12,7 +12,7 @@ from botorch_glw._checks import Array
 from botorch_glw.posteriors.exact._kernel_sums import correlations
 from botorch_glw.posteriors.exact._kernels import Points
 from botorch_glw.posteriors.exact._sweep import as_columns
-from botorch_glw.sampling._crowding import MANY_INPUTS
+from botorch_glw.sampling._crowding import crowding
 
 # The noise given to exact values, over the kernel's variance. BoTorch's floor of 1e-4
 # blurs the tails tenfold.
@@ -62,14 +62,17 @@ def _length_prior(logs: Array) -> tuple[float, Array]:
 
     Many inputs share one length, with Cauchy tails for the few that plainly differ.
     """
-    if len(logs) <= MANY_INPUTS:
-        return logs @ logs / (2 * _PRIOR_STD**2), logs / _PRIOR_STD**2
+    share, apart = crowding(len(logs)), logs / _PRIOR_STD**2
+    if not share:
+        return float(logs @ apart / 2), apart
     shared = float(np.median(logs))
     for _ in range(30):  # To the likeliest, whose own motion then adds no gradient.
         weights = 2 / (_SHARED_STD**2 + (logs - shared) ** 2)
         shared = weights @ logs / (weights.sum() + _PRIOR_STD**-2)
     cost = np.log1p(((logs - shared) / _SHARED_STD) ** 2).sum()
-    return cost + shared**2 / (2 * _PRIOR_STD**2), weights * (logs - shared)
+    cost += shared**2 / (2 * _PRIOR_STD**2)
+    slope = share * weights * (logs - shared) + (1 - share) * apart
+    return share * cost + (1 - share) * logs @ apart / 2, slope
 
 
 class MarginalLikelihood:
@@ -221,14 +224,14 @@ class MarginalLikelihood:
         return min(tried, key=lambda result: result.cost)
 
     def maximize(
-        self, nu: float, warm: Array | None, rival: float = math.inf
+        self, nu: float, warm: Array | None, to_beat: float = math.inf
     ) -> Optimum | None:
         """Run L-BFGS from the best of a few starts. None if none can be factorized.
 
-        It gives up early if it has no hope of reaching the cost of a `rival`.
+        It gives up early if it has no hope of reaching the cost `to_beat`.
         """
         tried = [self.start(nu, warm, (-2.0, -0.7, 0.7))]
-        n, costs, limit = len(self._rhs), [tried[0].cost], rival + _HOPELESS
+        n, costs, limit = len(self._rhs), [tried[0].cost], to_beat + _HOPELESS
 
         def objective(theta: Array) -> tuple[float, Array]:
             # Per point, so that the first step, of the gradient's size, is modest.

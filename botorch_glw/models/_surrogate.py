@@ -3,9 +3,8 @@
 from __future__ import annotations  # So that help() shows aliases by name.
 
 import functools
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,120 +16,117 @@ from botorch_glw._checks import (
     Array,
     TensorLike,
     as_array,
-    as_bounds,
-    as_column,
     as_points,
     as_tensor,
     require_finite,
 )
-from botorch_glw._exceptions import FitWarning, InputError
+from botorch_glw._compute.threads import serial_blas
+from botorch_glw._exceptions import FitWarning, InputError, warn
+from botorch_glw.models._arguments import check_stochastic, read_runs
 from botorch_glw.models._assembly import assemble
-from botorch_glw.models._fidelity import fit_fidelities, without_fidelity
-from botorch_glw.models._learning import clip_of, learn
+from botorch_glw.models._hypothesis import Fit, default_fit
+from botorch_glw.models._level_assembly import assemble_levels
 from botorch_glw.models._limits import check_inputs, check_runs
-from botorch_glw.models._record import (
-    GROWTH,
-    SURPRISE,
-    Hyperparameters,
-    default_hyperparameters,
-    is_constant,
-    select,
-)
-from botorch_glw.models._scatter import extended, learn_scatter
+from botorch_glw.models._record import Record, record_of
+from botorch_glw.models._runs import Runs, is_constant
+from botorch_glw.models._search import search
 from botorch_glw.models._warps import holds
+from botorch_glw.models.parts._censoring import censoring_of
+from botorch_glw.models.parts._scatter import extended
 from botorch_glw.posteriors._reading import RECORD
 from botorch_glw.posteriors.exact._fast_path import read_exact
-from botorch_glw.posteriors.exact._posterior import ExactPosterior
-from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
+from botorch_glw.posteriors.exact._levels import read_levels
+from botorch_glw.sampling._candidates import CandidateSet
+
+_GROWTH = 1.12  # Refit when the data has grown by this factor,
+_SURPRISE = 4.0  # or a new value is this many standard deviations from its prediction.
 
 
-@dataclass(frozen=True)
-class FitRecord:
-    """What a fitted model remembers, for use as `previous`."""
-
-    fit: Hyperparameters
-    fitted_size: int  # 0 if the hyperparameters are not from a fit.
-    data: Array  # X beside y.
-    noise_kind: type
-    posterior: ExactPosterior | None = None  # Only saves time, and is not pickled.
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> FitRecord:
-        return self
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return FitRecord, (self.fit, self.fitted_size, self.data, self.noise_kind)
-
-
-def _as_noise(noise: TensorLike | None, rows: int) -> Array | float | None:
-    if noise is None:
-        return None
-    variances = require_finite(as_array(noise, "noise"), "noise")
-    if variances.size == 1:
-        variances = np.full(rows, variances.item())
-    variances = as_column(variances, "noise", rows)
-    if (variances < 0).any():
-        raise InputError("`noise` holds variances, which cannot be negative.")
-    return variances if variances.any() else 0.0
-
-
-def check_stochastic(stochastic: Any, noise: Any) -> None:
-    """Refuse a `stochastic` that is no flag, or that `noise` contradicts."""
-    if not isinstance(stochastic, bool | np.bool_):
-        raise InputError(f"`stochastic` must be True or False, not {stochastic!r:.60}.")
-    if stochastic and noise is None:
-        raise InputError(
-            "`noise=None` and `stochastic=True` would both learn the same scatter. "
-            "Leave `noise` out, or give the variance of the measurement error."
-        )
-
-
-def _as_box(bounds: TensorLike | None, X: Array) -> Array:
-    if bounds is None:
-        box = np.stack([X.min(axis=0), X.max(axis=0)])
-    else:
-        box = as_bounds(bounds, X.shape[1], allow_flat=True)
-    box[1] += (box[0] == box[1]) * np.maximum(abs(box[0]), 1.0)
-    return box
-
-
-def record_of(model: Model) -> FitRecord:
-    """What a model from `fit_surrogate` remembers."""
-    return getattr(model, RECORD)
-
-
-def _earlier(previous: Model | None, dim: int, noise_kind: type) -> FitRecord | None:
+def _earlier(previous: Model | None, dim: int) -> Record | None:
     if previous is not None and not isinstance(previous, Model):
         raise InputError(
             f"`previous` must be a model or None, not a {type(previous).__name__}."
         )
-    record: FitRecord | None = getattr(previous, RECORD, None)
-    if record is not None and len(record.fit.logs) != dim:
+    if (record := record_of(previous)) is None:
+        return None
+    if record.data.shape[1] - 1 != dim:
         raise InputError(
-            f"`previous` has input dimension {len(record.fit.logs)}, but `X` has "
+            f"`previous` has input dimension {record.data.shape[1] - 1}, but `X` has "
             f"dimension {dim}."
         )
-    if record is None:
-        return None
-    # A GPyTorch model lives until a full garbage collection. Its n x n arrays need not.
-    setattr(previous, RECORD, replace(record, posterior=None))
-    return record if record.noise_kind is noise_kind else None
+    return record
 
 
-def _suits(
-    fit: Hyperparameters, X: Array, y: Array, noise: Array | float | None
-) -> bool:
-    """Whether the data can be put on the scales of an earlier fit."""
-    if fit.inputs is None:
-        return bool((X[:, fit.logs] > 0).all())
-    if fit.scatter is not None:
-        return holds(fit.warp, y) and len(y) >= len(fit.scatter.noise)
-    warp, clip = fit.warp, clip_of(X, y, noise)
+def _suits(fit: Fit, runs: Runs) -> bool:
+    """Whether the hypothesis of an earlier fit can hold these runs."""
+    warp, outliers, limits = fit.warp, fit.hypothesis.outliers, fit.warp
+    if runs.p_x and not (fit.scatter or fit.levels):
+        limits = censoring_of(runs)
     return (
-        max(fit.outliers, default=0) < len(y)
-        and holds(warp, np.delete(y, fit.outliers))
-        and (warp.low, warp.high) == (clip.low, clip.high)
-        and (warp.kind == "step") == (clip.kind == "step")
+        bool(np.isfinite(fit.hypothesis.inputs(runs.X)).all())
+        and max(outliers, default=0) < len(runs)
+        and len(fit.scatter.noise if fit.scatter else ()) <= len(runs)
+        and holds(warp, np.delete(runs.y, outliers))
+        and (warp.low, warp.high) == (limits.low, limits.high)
+        and (warp.kind == "step") == (limits.kind == "step")
     )
+
+
+def _fit_one(
+    runs: Runs, points: Array, previous: Model | None, keeps_box: bool
+) -> SingleTaskGP:
+    """The model with the earlier fit if that still serves, and else with a new one."""
+    levels = 0 if runs.fidelities is None else len(runs.fidelities)
+    known = None if runs.noise is None else isinstance(runs.noise, np.ndarray)
+    setting = known, runs.p_x is not None, runs.stochastic, levels
+    data, old = np.c_[points, runs.y], _earlier(previous, points.shape[1])
+    if old is not None:
+        # A model lives until a full garbage collection. Its n x n arrays need not.
+        setattr(previous, RECORD, replace(old, posterior=None))
+        old = old if old.setting == setting else None
+
+    def build(fit: Fit, counts: Array) -> tuple[SingleTaskGP, Any]:
+        """The model, and its posterior if that can be read."""
+        with serial_blas():
+            fit = extended(runs, fit)
+            model = (
+                assemble_levels(runs, points[:, -1], fit)
+                if levels
+                else assemble(runs, fit)
+            )
+        exact = read_exact(model, None, reuse=old.posterior if old else None)
+        record = Record(
+            fit, counts, data, runs.box, setting, exact[0] if exact else None
+        )
+        setattr(model, RECORD, record)
+        found = exact or read_levels(model)
+        return model, found and found[0]
+
+    usable = old is not None and old.counts.any() and _suits(old.fit, runs)
+    if (
+        old is not None
+        and usable
+        and (runs.counts < _GROWTH * old.counts).all()
+        and np.array_equal(data[: len(old.data)], old.data)
+        and (not keeps_box or np.array_equal(runs.box, old.box))
+    ):
+        model, posterior = build(old.fit, old.counts)
+        if posterior and (abs(posterior.z[len(old.data) :]) < _SURPRISE).all():
+            return model
+    if is_constant(runs.y):
+        return build(default_fit(runs), 0 * runs.counts)[0]
+    try:
+        fit = search(runs, old.fit if old else None)
+    except (ArithmeticError, ValueError, RuntimeError) as error:
+        warn(
+            f"The surrogate's fit failed ({error}), so it keeps "
+            f"{'earlier' if usable else 'default'} hyperparameters for now.",
+            FitWarning,
+        )
+        return build(old.fit if old and usable else default_fit(runs), 0 * runs.counts)[
+            0
+        ]
+    return build(fit, runs.counts)[0]
 
 
 def _fit_each(
@@ -188,10 +184,10 @@ def fit_surrogate(
     and whether to take the logarithm of a positive input that spans a wide range. If
     the fit fails, it warns with `FitWarning` and uses earlier or default values.
 
-    Given `candidates`, it also chooses the scale of each input and of the response, and
-    a trend. It recognizes a response that is clipped or has only two values, and sets a
-    wild result aside. The model still takes and gives your own units, but its posterior
-    may then be a function of a Gaussian.
+    Given `candidates`, it also chooses a transform of each input and of the response,
+    and a trend. It recognizes a response that is censored or has only two values, and
+    sets outliers aside. The model still takes and gives your own units, but its
+    posterior may then be a function of a Gaussian.
 
     Args:
         X: The `n x d` inputs: at most 10,000 runs of 500.
@@ -210,7 +206,7 @@ def fit_surrogate(
             are then learned, beside any `noise`. It needs `candidates`.
         fidelity: Whether `X` has one more column, the last, which holds one of a few
             fidelities. Each level is then a multiple of the one below plus a
-            difference. All share their scales, and no clip, jump or wild result is
+            difference. All share their transforms, and no censoring, jump or outlier is
             looked for. `bounds` and `candidates` lack that column.
 
     Returns:
@@ -233,72 +229,7 @@ def fit_surrogate(
             fidelity=fidelity,
         )
         return _fit_each(fit_one, X, table, previous, noise)
-    y = require_finite(as_column(table, "Y", len(points)), "Y")
     check_stochastic(stochastic, noise)
-    if stochastic and fidelity:
-        raise InputError(
-            "`stochastic=True` cannot be combined with `fidelity=True`. If the scatter "
-            "is only measurement error, use `noise=None`."
-        )
-    if stochastic and candidates is None:
-        raise InputError("`stochastic=True` needs `candidates`, to learn its scales.")
-    quadrature = None if candidates is None else quadrature_of(candidates)
-    inputs = without_fidelity(points, quadrature) if fidelity else points
-    if quadrature is not None:
-        as_points(inputs, "X", quadrature.dim)
-        bounds = quadrature.bounds if bounds is None else bounds
-    variances, box = _as_noise(noise, len(y)), _as_box(bounds, inputs)
-    if fidelity:
-        levels = fit_fidelities(points, y, variances, box, quadrature, previous)
-        return levels.to(X.device) if isinstance(X, Tensor) else levels
-    old = _earlier(previous, points.shape[1], type(variances))
-    if old is not None and (
-        (old.fit.inputs is None) != (quadrature is None)
-        or (old.fit.scatter is None) == stochastic
-    ):
-        old = None
-    data = np.column_stack([points, y])
-
-    def build(fit: Hyperparameters, size: int) -> tuple[SingleTaskGP, FitRecord]:
-        fit = extended(points, y, variances, fit)
-        model = assemble(points, y, variances, fit)
-        found = read_exact(model, None, reuse=old.posterior if old else None)
-        posterior = found[0] if found else None
-        record = FitRecord(fit, size, data, type(variances), posterior)
-        setattr(model, RECORD, record)
-        if isinstance(X, Tensor) and not X.is_cpu:
-            model.to(X.device)
-        return model, record
-
-    usable = old is not None and _suits(old.fit, points, y, variances)
-    if (
-        old is not None
-        and usable
-        and len(y) < GROWTH * old.fitted_size
-        and np.array_equal(data[: len(old.data)], old.data)
-        and (bounds is None or np.array_equal(box, old.fit.box))
-    ):
-        model, new = build(old.fit, old.fitted_size)
-        if new.posterior and (abs(new.posterior.z[len(old.data) :]) < SURPRISE).all():
-            return model
-
-    if is_constant(y):
-        return build(default_hyperparameters(y, box), 0)[0]
-    try:
-        start = old.fit if old else None
-        if quadrature is None:
-            fit = select(points, y, variances, box, start)
-        elif stochastic:
-            fit = learn_scatter(points, y, variances, box, quadrature)
-        else:
-            fit = learn(points, y, variances, box, quadrature, start)
-    except (ArithmeticError, ValueError, RuntimeError) as error:
-        earlier = old.fit if old and usable and old.fitted_size else None
-        warnings.warn(
-            f"The surrogate's fit failed ({error}), so it keeps "
-            f"{'earlier' if earlier else 'default'} hyperparameters for now.",
-            FitWarning,
-            stacklevel=2,
-        )
-        return build(earlier or default_hyperparameters(y, box), 0)[0]
-    return build(fit, len(y))[0]
+    runs = read_runs(points, table, bounds, noise, candidates, stochastic, fidelity)
+    model = _fit_one(runs, points, previous, bounds is not None or runs.p_x is not None)
+    return model.to(X.device) if isinstance(X, Tensor) and not X.is_cpu else model

@@ -9,7 +9,6 @@ import numpy as np
 from botorch_glw._checks import Array
 from botorch_glw.posteriors._warp import IDENTITY, Warp
 
-JUMP_COST = 9.0  # In nats: any sample has a gap that a jump could be put in.
 _LEAST_JUMP = 0.1  # Of the results' range.
 
 

@@ -208,7 +208,7 @@ class ChunkedPosterior(ScalarPosterior):
             and model.train_targets.ndim == 1
         ):
             return None
-        (offset, scale, _), X = outcome, model.train_inputs[0]  # type: ignore[index]
+        (offset, scale, _), X = outcome, model.train_inputs[0]
         with settings_lock(), torch.no_grad():
             prior: Any = model.likelihood(model.forward(X), X)
             gaps = as_numpy(model.train_targets) - as_numpy(prior.mean)

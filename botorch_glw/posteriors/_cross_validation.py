@@ -27,7 +27,7 @@ def held_out(
 
 
 def held_out_of(covariance: Array, gaps: Array) -> tuple[Array, Array]:
-    """`held_out`, from the covariance of the results and their gaps to the prior mean."""
+    """`held_out`, from the results' covariance and their gaps to the prior mean."""
     K, eye = torch.from_numpy(covariance), torch.eye(len(gaps), dtype=torch.double)
     L, failed = torch.linalg.cholesky_ex(K)
     root = torch.linalg.solve_triangular(

@@ -152,7 +152,8 @@ class SiteLikelihood(GaussianLikelihood):
     Args:
         inputs: The `n x d` training inputs, transformed.
         extra: The `n` added variances.
-        results: The `n` results as they were given.
+        results: The `n` results as they were given, or NaN for one that is not
+            replaced.
     """
 
     inputs: Tensor

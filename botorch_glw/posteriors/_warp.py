@@ -61,6 +61,12 @@ class Warp:
     def _sign(self) -> float:
         return math.copysign(1.0, self.scale)
 
+    def within(self, other: "Warp") -> "Warp":
+        """The same function, censored as `other` is."""
+        return dataclasses.replace(
+            other, kind=self.kind, shift=self.shift, scale=self.scale, power=self.power
+        )
+
     def then(self, offset: float, factor: float) -> "Warp":
         """The warp of offset + factor y. A negative factor negates the latent value."""
         low, high = sorted(offset + factor * end for end in (self.low, self.high))

@@ -17,7 +17,7 @@ from botorch_glw._compute.progress import is_watched, progress_bar
 from botorch_glw._compute.thinning import thin
 from botorch_glw._compute.threads import parallel_map, serial_blas, torch_map
 from botorch_glw.inputs._normals import log_normal
-from botorch_glw.sampling._crowding import MANY_INPUTS
+from botorch_glw.sampling._crowding import crowding
 from botorch_glw.sampling._mixture import BoxedInputs, normalized
 from botorch_glw.sampling._proposal import sobol
 from botorch_glw.sampling._quadrature import Quadrature
@@ -65,10 +65,12 @@ def _cluster(E: Array, weights: Array, size: int) -> _Level:
         mass = member.sum(axis=1)
         centres = member @ E / mass[:, None]
     scale = 1.0
-    if E.shape[1] > MANY_INPUTS:  # Where a tail may lie on a shell, around no centre.
+    if share := crowding(
+        E.shape[1]
+    ):  # Where a tail may lie on a shell, around no centre.
         squares = cdist(E, centres, "sqeuclidean").min(axis=1) @ weights / weights.sum()
         freedom = E.shape[1] * max(1 - len(centres) / effective, 0.5)
-        scale = float(np.clip(squares / freedom, 0.3, 3.0) ** 0.5)
+        scale = float(np.clip(squares / freedom, 0.3, 3.0) ** (share / 2))
     return _Level(centres, mass / mass.sum(), size, scale)
 
 

@@ -14,8 +14,8 @@ from botorch_glw import (
     fit_surrogate,
 )
 from botorch_glw._facade import core_of
-from botorch_glw.models import _fidelity
-from botorch_glw.models._difference import Below, DifferenceLikelihood
+from botorch_glw.models.parts import _levels
+from botorch_glw.models.parts._difference import Below, DifferenceLikelihood
 from botorch_glw.posteriors.exact._level_loop import level_covariance
 from botorch_glw.posteriors.exact._levels import read_levels
 from tests.helpers import (
@@ -48,7 +48,7 @@ def error(model, f=wavy, candidates=TARGET):
 def test_three_levels_match_the_textbook():
     Y, noise = biased(THREE), np.linspace(1e-5, 1e-4, len(THREE))
     model = fit_surrogate(THREE, Y, BOUNDS, noise=noise, fidelity=True)
-    assert all(level.rho for level in model._glw_levels.levels[1:])
+    assert all(level.rho for level in model._glw_record.fit.levels[1:])
     points = runs({0.25: 5, 1: 6, -1: 7})
     mean, covariance = dense_posterior(model, THREE, Y, noise, points)
     stock, own = model.posterior(points).distribution, read_levels(model)[0]
@@ -213,7 +213,7 @@ def test_a_failed_fit_falls_back(monkeypatch):
     def fail(*args):
         raise np.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr(_fidelity, "choose_scales", fail)
+    monkeypatch.setattr(_levels, "fit_difference", fail)
     with pytest.warns(FitWarning, match="default"):
         model = fit(X, biased(X))
     torch.testing.assert_close(model.posterior(X).mean, biased(X), atol=1e-3, rtol=0)

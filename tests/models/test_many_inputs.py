@@ -1,4 +1,4 @@
-"""What changes past 20 inputs, or past 512 runs."""
+"""What changes with many inputs, or past 512 runs."""
 
 import functools
 

@@ -127,7 +127,7 @@ def test_a_wild_result_is_followed_up_and_believed_if_it_is_real():
     X, outliers = design(30), []
     for _ in range(2):
         model = glw.fit_surrogate(X, f(X), candidates=CANDIDATES)
-        outliers.append(model._glw_record.fit.outliers)
+        outliers.append(model._glw_record.fit.hypothesis.outliers)
         acqf = glw.AdaptiveLikelihoodWeighted(model, CANDIDATES)
         X = torch.cat([X, glw.optimize_acqf_mcdo(acqf)[0]])
     assert outliers == [(4,), ()] and f(X)[30] > 400

@@ -167,13 +167,16 @@ def read_exact(
         own = torch.nn.Identity()
     else:
         own = copy.deepcopy(source).to("cpu", torch.double).requires_grad_(False).eval()
+    censored = np.full(len(z), warp.censored)
+    if (flags := getattr(model.likelihood, "censored", None)) is not None:
+        censored[: len(flags)] = flags.cpu().numpy()[: len(z)]
     scaled = {name: scale * factors for name, factors in trend.items()}
     posterior = ExactPosterior(
         *(factor, z, len(z), offset, scale * std, usual / variance, own, key),
         slopes=scaled.get("slopes"),
         curvatures=scaled.get("curvatures"),
         pseudo_observed=None if results is None else after[0] + after[1] * results,
-        censored=warp.censored,
+        censored=censored,
     )
     return posterior, warp
 

@@ -14,8 +14,8 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from botorch_glw._checks import Array
+from botorch_glw.models._evidence import KERNELS
 from botorch_glw.models._marginal_likelihood import NUGGET, floored_noise
-from botorch_glw.models._record import KERNELS
 from botorch_glw.posteriors.exact._kernels import correlation, decay_rate
 
 # Priors, in standardized units. A level often has only a few runs, which a multiple and
@@ -27,33 +27,6 @@ _RHO_STD = 2.0
 _TREND = 16.0  # The summed variances of the slopes of a difference that has a trend.
 _TREND_GAIN, _RHO_GAIN = 0.5, 3.0  # In nats, what each must gain over none.
 _REJECTED = 1e10
-
-
-@dataclass(frozen=True)
-class Level:
-    """One fidelity. All but `centre` and `scale` are in its standardized units.
-
-    Attributes:
-        centre: Its prior mean.
-        scale: What standardizes it.
-        nu: The smoothness of the difference.
-        lengths: Its `d` length scales.
-        variance: Its variance.
-        noise: The learned noise variance, or 0.
-        rho: The multiple of the standardized level below.
-        constant: The variance of the difference's constant,
-        trend: and of each of its slopes.
-    """
-
-    centre: float
-    scale: float
-    nu: float
-    lengths: Array
-    variance: float
-    noise: float
-    rho: float = 0.0
-    constant: float = 0.0
-    trend: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,96 @@
+"""The data of one fit, with what the search may assume of it."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from botorch_glw._checks import Array
+from botorch_glw.models._input_maps import BoxOptions, InputOptions
+from botorch_glw.sampling._quadrature import Quadrature
+
+
+def is_constant(y: Array) -> bool:
+    """Whether the values differ by no more than rounding."""
+    return bool(np.ptp(y) <= 1e-14 * abs(y).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Results, and what is known of each.
+
+    Attributes:
+        X: The `n x d` inputs, without a fidelity.
+        y: The results.
+        noise: 0.0, None to learn it, or their stated variances.
+        sides: 1 or -1 where the response is only known to be above or below `y`.
+        level: The index of each one's fidelity.
+        rows: The place of each among all the runs.
+        box: The `2 x d` box of the inputs.
+        p_x: Where they lie, without which only the kernel and logarithms are learned.
+        fidelities: Their rising values, if there is such a column.
+        stochastic: Whether the simulator is random.
+        limits: More responses that a warp must hold.
+        simple: Whether only a constant mean and a warp without a parameter may serve.
+        everywhere: The inputs of all the runs, if these are only some.
+    """
+
+    X: Array
+    y: Array
+    noise: Array | float | None
+    sides: Array
+    level: Array
+    rows: Array
+    box: Array
+    p_x: Quadrature | None = None
+    fidelities: Array | None = None
+    stochastic: bool = False
+    limits: Array = field(default_factory=lambda: np.empty(0))
+    simple: bool = False
+    everywhere: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def dim(self) -> int:
+        """The number of inputs."""
+        return self.X.shape[1]
+
+    @functools.cached_property
+    def options(self) -> BoxOptions | InputOptions:
+        """The transforms that the inputs may have."""
+        X = self.X if self.everywhere is None else self.everywhere
+        return (
+            InputOptions(self.p_x, X, self.box) if self.p_x else BoxOptions(X, self.box)
+        )
+
+    @property
+    def counts(self) -> Array:
+        """The number of runs at each level."""
+        return np.bincount(self.level)
+
+    @property
+    def reach(self) -> Array:
+        """All that a warp must hold."""
+        return np.append(self.y, self.limits)
+
+    def but(self, **changes: Any) -> "Runs":
+        """The same with other attributes."""
+        return dataclasses.replace(self, **changes)
+
+    def at(self, kept: Array) -> "Runs":
+        """Some of them."""
+        names = "X", "y", "sides", "level", "rows"
+        noise = self.noise[kept] if isinstance(self.noise, np.ndarray) else self.noise
+        all_X = self.X if self.everywhere is None else self.everywhere
+        return self.but(
+            noise=noise, everywhere=all_X, **{n: getattr(self, n)[kept] for n in names}
+        )
+
+    def enough(self) -> "Runs":
+        """Evenly spread ones, enough to decide between hypotheses at a bounded cost."""
+        count = min(len(self), max(512, 4 * self.dim))
+        return self.at(np.linspace(0, len(self) - 1, count).round().astype(int))
