@@ -23,12 +23,14 @@ from botorch_glw.acquisition._likelihood_weighted import LikelihoodWeighted
 from botorch_glw.acquisition._multi_fidelity import MultiFidelityLikelihoodWeighted
 from botorch_glw.acquisition._pointwise import PointwiseAcquisitionFunction
 from botorch_glw.inputs._copula import GaussianCopula
+from botorch_glw.inputs._distribution import distribution
 from botorch_glw.loop._design import initial_design
 from botorch_glw.loop._failures import avoid_failures
 from botorch_glw.loop._stopping import StoppingRule
 from botorch_glw.models._surrogate import fit_surrogate
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
+from botorch_glw.programs._program import Program
 from botorch_glw.response._censored import Censored
 from botorch_glw.response._distribution import ResponseDistribution, log_pdf_error
 from botorch_glw.response._event import Event

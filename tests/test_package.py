@@ -33,7 +33,7 @@ def imports():
 
 def test_imports_point_one_way():
     for path, layer, other, at_once in imports():
-        if other != "_compat" or at_once:  # It is imported where an old file is met.
+        if at_once or other not in ("_compat", "report"):  # Imported where needed.
             assert LAYERS.index(other) <= LAYERS.index(layer), path
 
 

@@ -101,7 +101,9 @@ def earlier_response(state: dict[str, Any]) -> Estimate:
         source = state["_surrogate"]
         if source is not None:
             fields = source.belief, core_of(source.candidates), None, None
-            source = NAMES["SurrogateResponse"](*fields, source.samples, NAMES["Link"]())
+            source = NAMES["SurrogateResponse"](
+                *fields, source.samples, NAMES["Link"]()
+            )
         given = state["_values"], state["_weights"], state["_density"].bandwidth
         state = {"_core": NAMES["Estimate"](*given, source, state["_device"], None)}
     values, weights, bandwidth, source, device, focus = state["_core"].args
