@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from botorch_glw._checks import Array, is_pandas
+from botorch_glw._checks import Array, as_tensor, is_pandas
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs._names import Names, names_if_any
 from botorch_glw.study._values import (
@@ -85,6 +84,12 @@ class Columns:
         taken = self.x_labels + self.y_labels
         return [_unlike(taken, "state"), _unlike(taken, "message")]
 
+    @property
+    def detail_labels(self) -> list[str]:
+        """Those of a run's id, time and folder, likewise."""
+        taken = self.x_labels + self.y_labels
+        return [_unlike(taken, label) for label in ("id", "seconds", "folder")]
+
     def output_index(self, output: Any) -> int:
         """The column of `Y` that the argument `output` names."""
         if not isinstance(output, str) or output not in self.y_labels:
@@ -100,9 +105,9 @@ class Columns:
             return values
         return dict(zip(self.names, values, strict=True))
 
-    def argument(self, x: Tensor) -> Any:
-        """What `f` is called with at a `1 x d` point."""
-        return x if self.names is None else self.point(x[0].numpy())
+    def argument(self, x: Array) -> Any:
+        """What `f` is called with at `d` inputs."""
+        return as_tensor(x[None]) if self.names is None else self.point(x)
 
     @property
     def wanted(self) -> str:

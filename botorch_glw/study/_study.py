@@ -31,6 +31,7 @@ from botorch_glw.study._answers import store_answer
 from botorch_glw.study._campaign import Campaign
 from botorch_glw.study._columns import as_outputs
 from botorch_glw.study._problem import as_candidates, revised_candidates
+from botorch_glw.study._program import accept_digest, check_digest, check_names
 from botorch_glw.study.running._run import Run
 from botorch_glw.study.storage._rows import PENDING, Row
 from botorch_glw.study.tables._table import as_frame
@@ -185,13 +186,16 @@ class Study(Facade[Campaign]):
             self._core.results_to_fit(self._core.store.rows())
         )
 
-    def table(self) -> DataFrame:
+    def table(self, details: bool = False) -> DataFrame:
         """A row for each point: its inputs, its outputs, `state` and `message`.
 
         Unnamed inputs are `x0`, `x1`, ..., and an unnamed output is `y`. Finished
         points come first, in the order they ended. `tell` reads such a table.
+
+        Args:
+            details: Add each run's `id`, its `seconds` and a `Program`'s `folder`.
         """
-        return as_frame(self._core.store.rows(), self._core.columns)
+        return as_frame(self._core.store.rows(), self._core.columns, details)
 
     def ask(self, q: int = 1) -> Tensor:
         """The next `q x d` points to evaluate. They are pending until they are told."""
@@ -226,6 +230,7 @@ class Study(Facade[Campaign]):
         tolerance: float | None = None,
         timeout: float | None = None,
         precision: float | None = None,
+        changed: bool = False,
     ) -> None:
         """Evaluate `f` until `budget` evaluations have finished, or no point is left.
 
@@ -240,7 +245,7 @@ class Study(Facade[Campaign]):
             f: Maps a `1 x d` float64 tensor, or a dict of floats if the inputs have
                 names, to one number in any shape. With `outputs` it returns a dict or
                 a sequence, in which some may be None or NaN. One output, or the whole
-                result, may be `Censored`.
+                result, may be `Censored`. Or it is a `Program`.
             budget: Counts every finished evaluation: failed, told and on file too.
                 No point is proposed past 10,000 successes.
             executor: Runs `f`, and is left open. The default is this thread for one
@@ -256,8 +261,13 @@ class Study(Facade[Campaign]):
                 focus's probability has been within it, without a warning, for five
                 results in a row, and 14 or more after the first design. A
                 `SurrogateWarning` says if the budget ends first.
+            changed: Keep the stored results though the `Program` has changed since.
+                Otherwise that is a `StudyError`.
         """
         core = self._core
+        if not changed:
+            check_digest(core.store, f)
+        check_names(f, core.columns)
         if not callable(f):
             raise InputError(f"`f` must be callable, not a {type(f).__name__}.")
         if executor is not None and not isinstance(executor, Executor):
@@ -282,6 +292,7 @@ class Study(Facade[Campaign]):
             core.store.sole_runner(),
             progress_bar(progress, total=budget, unit="run") as bar,
         ):
+            accept_digest(core.store, f, changed)
             watcher = Progress(core.planner, bar, tolerance, precision)
             settings = f, budget, executor, workers, timeout
             Run(core.store, core.columns, core.next_run, report, *settings).go()

@@ -1,21 +1,20 @@
 """What a worker runs: one call of the simulator, reduced to its outputs where it ran.
 
-All that the simulator can do wrong leaves as `Unsuccessful` or `Overdue`. So any other
-exception on a future is the executor's own.
+All that the simulator can do wrong leaves as `Unsuccessful`, `Changed` or `Overdue`. So
+any other exception on a future is the executor's own.
 """
 
 import os
 import pickle
 import sys
+import time
 import traceback
 import uuid
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from torch import Tensor
-
+from botorch_glw._checks import Array
 from botorch_glw.study._columns import Columns
 from botorch_glw.study._values import (
     Value,
@@ -25,6 +24,18 @@ from botorch_glw.study.running._deadline import (
     interrupt_after,
     leave_after,
 )
+from botorch_glw.study.running._simulator import Simulator
+
+
+class Returned(NamedTuple):
+    """The `m` outputs of a call, or None for None, and how long it took."""
+
+    y: list[Value] | None
+    seconds: float | None = None
+
+
+class Changed(Exception):
+    """The program was not called, for the reason in `args[0]`."""
 
 
 class Unsuccessful(Exception):
@@ -36,7 +47,7 @@ class NotANumber(Unsuccessful):
 
 
 class Raised(Unsuccessful):
-    """The simulator raised. `args` are the message, the traceback and a `Parcel`."""
+    """The simulator raised. `args`: the message, traceback, `Parcel` and seconds."""
 
 
 class Parcel:
@@ -78,8 +89,8 @@ class Evaluation:
     """One call of `f`, to be handed to an executor with its point.
 
     Args:
-        f: The simulator.
-        columns: What it takes and gives.
+        simulator: What is called.
+        id: The point's row.
         timeout: Seconds, counted by the worker, so that no queue counts.
         folder: Where a worker on this machine leaves a file as it starts.
 
@@ -88,16 +99,12 @@ class Evaluation:
     """
 
     def __init__(
-        self,
-        f: Callable[[Any], Any],
-        columns: Columns,
-        timeout: float | None,
-        folder: str | None,
+        self, simulator: Simulator, id: int, timeout: float | None, folder: str | None
     ) -> None:
-        self.key, self._columns = uuid.uuid4().hex, columns
-        self._f, self._timeout, self._home = f, timeout, os.getpid()
+        self.key, self._simulator, self._id = uuid.uuid4().hex, simulator, id
+        self._timeout, self._home = timeout, os.getpid()
         self._marker = None if folder is None else os.path.join(folder, self.key)
-        self.__name__ = str(getattr(f, "__name__", "simulator"))  # For dashboards.
+        self.__name__ = simulator.name  # For dashboards.
 
     def start_time(self) -> float | None:
         """The Unix time at which `f` was called, if that can be seen from here."""
@@ -105,7 +112,8 @@ class Evaluation:
             return os.path.getmtime(self._marker) if self._marker else None
         return None
 
-    def __call__(self, x: Tensor) -> list[Value] | None:
+    def __call__(self, x: Array) -> Returned:
+        # A tensor would reach a process pool through shared memory and a socket.
         if self._marker is not None:
             with suppress(OSError):
                 Path(self._marker).touch()
@@ -115,14 +123,19 @@ class Evaluation:
             return interrupt_after(self._timeout, lambda: self._simulate(x))
         return leave_after(self._timeout, lambda: self._simulate(x), self.key)
 
-    def _simulate(self, x: Tensor) -> list[Value] | None:
+    def _simulate(self, x: Array) -> Returned:
+        if change := self._simulator.change():
+            raise Changed(change)
+        start = time.monotonic()
         try:
-            result = self._f(self._columns.argument(x))
+            result = self._simulator(x, self._id)
         except BaseException as error:
             reschedule = getattr(sys.modules.get("distributed"), "Reschedule", ())
             if isinstance(error, (KeyboardInterrupt, reschedule)):
                 raise
-            raised = Raised(_describe(error), traceback.format_exc(), Parcel(error))
+            account = _describe(error), traceback.format_exc(), Parcel(error)
+            raised = Raised(*account, time.monotonic() - start)
         else:
-            return as_result(result, self._columns)
+            seconds = time.monotonic() - start
+            return Returned(as_result(result, self._simulator.columns), seconds)
         raise raised  # Out here it has no context, which Dask would pickle too.

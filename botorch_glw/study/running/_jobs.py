@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from botorch_glw._checks import Array
+from botorch_glw._exceptions import StudyError
 from botorch_glw.study._columns import Columns
 from botorch_glw.study.running._deadline import Overdue
-from botorch_glw.study.running._evaluation import Evaluation, Unsuccessful
+from botorch_glw.study.running._evaluation import Changed, Evaluation, Unsuccessful
 from botorch_glw.study.running._executors import dask_gave_up, executor_fault
 from botorch_glw.study.running._outcomes import Outcome, error_of, no_result, outcome_of
 from botorch_glw.study.running._restarts import KILLED, LIMIT, Note
@@ -48,6 +49,11 @@ class Job:
         """Whether its future has a result."""
         return self.future.done() and error_of(self.future) is None
 
+    @property
+    def is_overdue(self) -> bool:
+        """Whether a job that has been given its outcome may still be running."""
+        return not self.future.done() or isinstance(error_of(self.future), Overdue)
+
     def is_stuck(self, timeout: float | None) -> bool:
         """Whether it is overdue in compiled code, which its worker cannot interrupt."""
         start = None if timeout is None else self.evaluation.start_time()
@@ -65,6 +71,8 @@ class Job:
             return outcome_of(self.future, self.x, columns)
         if isinstance(error, Overdue):
             return no_result(f"within the `timeout` of {timeout:g} s")
+        if isinstance(error, Changed):
+            raise StudyError(str(error))
         if isinstance(error, KeyboardInterrupt):
             raise error
         if dask_gave_up(error):

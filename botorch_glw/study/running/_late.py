@@ -8,20 +8,21 @@ from typing import Any
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import FailureWarning, InputError, StorageError
-from botorch_glw.study._columns import Columns
 from botorch_glw.study._values import (
     is_known,
 )
 from botorch_glw.study.running._deadline import Overdue, claim, wait_on_dask_worker
 from botorch_glw.study.running._outcomes import Outcome, error_of, outcome_of
+from botorch_glw.study.running._simulator import Simulator
 from botorch_glw.study.storage._store import Store
 
 
 class LateResults:
     """Stores each success as it arrives, in that thread, even after `run` returns."""
 
-    def __init__(self, store: Store, executor: Executor, columns: Columns) -> None:
-        self._store, self._executor, self._columns = store, executor, columns
+    def __init__(self, store: Store, executor: Executor, simulator: Simulator) -> None:
+        self._store, self._executor = store, executor
+        self._simulator, self._columns = simulator, simulator.columns
         self._fetches: list[Future[Any]] = []
         self._closed = False
 
@@ -58,7 +59,7 @@ class LateResults:
     def _keep(self, id: int, x: Array, outcome: Outcome) -> None:
         try:
             with self._store.writing() as transaction:
-                outcome.store(transaction, id, x)
+                outcome.store(transaction, id, x, self._simulator.folder(id))
         except StorageError:  # No caller is there to catch it.
             row = [value if is_known(value) else None for value in outcome.y]
             warnings.warn(

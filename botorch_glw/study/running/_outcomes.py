@@ -14,7 +14,12 @@ from botorch_glw.study._values import (
     failure_message,
     numbers_of,
 )
-from botorch_glw.study.running._evaluation import NotANumber, Raised, as_result
+from botorch_glw.study.running._evaluation import (
+    NotANumber,
+    Raised,
+    Returned,
+    as_result,
+)
 from botorch_glw.study.storage._rows import NO_RESULT, Row
 from botorch_glw.study.storage._transaction import Transaction
 
@@ -30,16 +35,20 @@ class Outcome(NamedTuple):
         y: The outputs, or nothing if none were returned.
         message: Why it is a failure, or None.
         error: What to raise for that failure if nothing ever succeeds.
+        seconds: How long the simulator took, if that is known.
     """
 
     y: list[Value]
     message: str | None = None
     error: BaseException | None = None
+    seconds: float | None = None
 
-    def store(self, transaction: Transaction, id: int, x: Array) -> None:
+    def store(
+        self, transaction: Transaction, id: int, x: Array, folder: str | None = None
+    ) -> None:
         """Finish the row `id` with it."""
         y, sides = numbers_of(self.y)
-        transaction.finish(id, x, y, self.message, sides)
+        transaction.finish(id, x, y, self.message, sides, self.seconds, folder)
 
 
 def no_result(cause: str) -> Outcome:
@@ -58,27 +67,29 @@ def error_of(future: Future[Any]) -> BaseException | None:
 def outcome_of(future: Future[Any], x: Array, columns: Columns) -> Outcome:
     """The outcome of a future that has a result, or an `Unsuccessful`."""
     try:
-        y = as_result(future.result(), columns)
+        found = future.result()
+        if not isinstance(found, Returned):  # An executor may answer in its place.
+            found = Returned(as_result(found, columns))
     except NotANumber as error:
         raise InputError(
             f"`f` must return {columns.wanted}, but at {columns.point(x)} it "
             f"returned {error}."
         ) from None
     except Raised as error:
-        message, trace, parcel = error.args
+        message, trace, parcel, seconds = error.args
         own = parcel.error
         if own is None:
             own = StudyError(f"{_HOPELESS} {message}")
         if own.__traceback__ is None:
             own.add_note(f"In the worker:\n{trace}")
-        return Outcome([], message, own)
+        return Outcome([], message, own, seconds)
+    y, seconds = found
     if y is None:  # Not worded as a NaN is: a forgotten `return` is a false start.
         cause = f"{_HOPELESS} `f` must return {columns.wanted}, but it returned None."
-        return Outcome([], "The result was None.", InputError(cause))
+        return Outcome([], "The result was None.", InputError(cause), seconds)
     message = failure_message(y)
-    return Outcome(
-        y, message, StudyError(f"{_HOPELESS} {message}") if message else None
-    )
+    hopeless = StudyError(f"{_HOPELESS} {message}") if message else None
+    return Outcome(y, message, hopeless, seconds)
 
 
 def false_starts(rows: list[Row]) -> int:

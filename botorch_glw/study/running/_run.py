@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_glw._checks import Array, as_tensor
+from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, StorageError, StudyError
 from botorch_glw.study._columns import Columns
 from botorch_glw.study._values import (
@@ -28,7 +28,9 @@ from botorch_glw.study.running._jobs import Job
 from botorch_glw.study.running._late import LateResults
 from botorch_glw.study.running._outcomes import PATIENCE, Outcome, unstored
 from botorch_glw.study.running._restarts import Note, give_up
+from botorch_glw.study.running._simulator import Simulator
 from botorch_glw.study.storage._rows import Row
+from botorch_glw.study.storage._status import DIGEST
 from botorch_glw.study.storage._store import Store
 
 _STARVED = 60.0  # Seconds without a free worker, when others are stuck.
@@ -56,10 +58,11 @@ class Run:
         timeout: float | None,
     ) -> None:
         self._store, self._propose, self._report = store, propose, report
-        self._f, self._columns, self._budget = f, columns, budget
+        self._simulator = Simulator(f, columns, store.get(DIGEST))
+        self._columns, self._budget = columns, budget
         self._workers, self._timeout, self._own = workers, timeout, executor is None
         self._executor = executor or (InNewThreads() if workers > 1 else InThisThread())
-        self._late = LateResults(store, self._executor, columns)
+        self._late = LateResults(store, self._executor, self._simulator)
         self._folder: str | None = None
         self._active: list[Job] = []
         self._stuck: list[Future[Any]] = []
@@ -124,7 +127,7 @@ class Run:
 
     def _start(self, id: int, x: Array, before: Note | None) -> None:
         require_open(self._executor)
-        evaluation = Evaluation(self._f, self._columns, self._timeout, self._folder)
+        evaluation = Evaluation(self._simulator, id, self._timeout, self._folder)
         job = Job(id, x, evaluation, before, Future())
         for other in self._active:
             other.alone = job.alone = False
@@ -132,7 +135,7 @@ class Run:
         if self._own:
             self._note_start(job)
         try:
-            job.future = self._executor.submit(evaluation, as_tensor(x[None]))
+            job.future = self._executor.submit(evaluation, x.copy())
         except Exception as error:
             raise executor_fault(error) from error
         job.future.add_done_callback(lambda _: self._news.set())
@@ -204,7 +207,8 @@ class Run:
                     if outcome is None:
                         transaction.note(job.id, str(job.parting_note()))
                     else:
-                        outcome.store(transaction, job.id, job.x)
+                        folder = self._simulator.folder(job.id)
+                        outcome.store(transaction, job.id, job.x, folder)
         except StorageError as error:
             gaps: list[Value] = [np.nan] * self._columns.width
             X, Y = [job.x for job in ended], [o.y or gaps for o in ended.values()]
@@ -216,6 +220,8 @@ class Run:
             if outcome.error is not None:
                 self._errors.append(outcome.error)
                 self._late.expect(job.future, job.evaluation.key, job.id, job.x)
+            if job.is_overdue:
+                self._simulator.stop(job.id)
             if not job.future.done():
                 self._stuck.append(job.future)
 
@@ -223,6 +229,8 @@ class Run:
         """Keep what has finished and what still will, and note how the rest ended."""
         for job in self._active:
             job.future.cancel()
+            if isinstance(error, KeyboardInterrupt) and not job.succeeded:
+                self._simulator.stop(job.id)
         if not isinstance(error, KeyboardInterrupt):
             # What a wrapper returns once Ctrl-C has killed its program is not trusted.
             for job in self._active:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def as_frame(rows: list[Row], columns: Columns) -> "DataFrame":
+def as_frame(rows: list[Row], columns: Columns, details: bool) -> "DataFrame":
     """`Study.table`."""
     import pandas as pd
 
@@ -35,6 +35,12 @@ def as_frame(rows: list[Row], columns: Columns) -> "DataFrame":
     frame[state] = pd.Series([row.state for row in rows], dtype=str)
     causes = [row.message or "" if row.state == "failed" else "" for row in rows]
     frame[message] = pd.Series([inert(cause) for cause in causes], dtype=str)
+    if details:
+        id, seconds, folder = columns.detail_labels
+        frame[id] = pd.Series([row.id for row in rows], dtype=int)
+        frame[seconds] = pd.Series([row.seconds for row in rows], dtype=float)
+        if any(row.folder for row in rows):
+            frame[folder] = pd.Series([inert(r.folder or "") for r in rows], dtype=str)
     return frame
 
 

@@ -46,7 +46,7 @@ class Told(NamedTuple):
 
 def _table(value: Any, argument: str, columns: Columns) -> Table:
     known = columns.x_labels + columns.y_labels + columns.note_labels
-    return Table(value, argument, known)
+    return Table(value, argument, known + columns.detail_labels)
 
 
 def _require_inputs(X: Array, used: Array, table: Table, labels: list[str]) -> None:

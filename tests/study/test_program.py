@@ -1,0 +1,116 @@
+import os
+import signal
+import threading
+import time
+from contextlib import nullcontext
+from pathlib import Path
+
+import pytest
+from scipy.stats import norm
+
+from botorch_glw import CandidateSet, InputError, Study, StudyError
+from botorch_glw.programs._program import Program
+from botorch_glw.study.storage._status import read_status
+from tests.helpers import small_candidates
+from tests.study.running import counts, forked, run, until
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+LOAD = CandidateSet.from_distribution({"load": norm(5, 1), "id": norm()}, n=64)
+ECHO = {"file": "stdout", "pattern": r"u (\S+)"}
+
+
+@pytest.fixture
+def deck(tmp_path):
+    (tmp_path / "deck.sh").write_text("echo u {{load}}\n")
+    return tmp_path / "deck.sh"
+
+
+@pytest.fixture
+def study(tmp_path):
+    return Study(LOAD, path=tmp_path / "s.db")
+
+
+def program(deck, **outputs):
+    places = {"templates": [deck], "folder": deck.with_name("runs")}
+    return Program(["sh", deck.name], outputs=outputs or {"u": ECHO}, **places)
+
+
+@pytest.mark.parametrize("executor", [nullcontext, lambda: forked(2)])
+def test_each_run_has_its_id_time_and_folder(study, deck, executor):
+    study.tell([[5, 0]], [5.0])
+    with executor() as pool:
+        run(study, program(deck), 4, executor=pool, workers=2)
+    told, *runs = study.table(details=True).itertuples()
+    assert (told.id_, told.folder) == (1, "") and len(runs) == 3
+    for row in runs:
+        assert Path(row.folder) == deck.with_name("runs") / str(row.id_)
+        printed = float(Path(row.folder, "stdout").read_text().split()[1])
+        assert row.y == printed == pytest.approx(row.load) and row.seconds > 0
+    study.tell(study.table(details=True))
+    assert counts(study) == (4, 0, 0)
+
+
+def test_a_function_has_a_time_even_if_it_fails_and_no_folder(study):
+    study.tell([[5, 0]], [5.0])
+    table = run(study, lambda x: time.sleep(0.05) or 1 / 0, 2).table(details=True)
+    assert list(table)[-2:] == ["id_", "seconds"] and table.seconds[1] >= 0.05
+
+
+def test_a_changed_deck_is_refused_even_by_a_finished_study(study, deck, tmp_path):
+    run(study, program(deck), 2)
+    deck.write_text("echo u -{{load}}\n")
+    before = (tmp_path / "s.db").read_bytes()
+    with pytest.raises(StudyError, match=r"deck\.sh.* changed"):
+        run(Study(LOAD, path=tmp_path / "s.db"), program(deck), 2)
+    assert (tmp_path / "s.db").read_bytes() == before
+    run(run(study, program(deck), 3, changed=True), program(deck), 4)
+    assert study.Y.sign().view(-1).tolist() == [1, 1, -1, -1]
+    (change,) = read_status(tmp_path / "s.db").changes
+    assert change["results"] == 2 and "deck.sh" in change["what"][0]
+
+
+@pytest.mark.parametrize("edit", ["echo 'echo u 0' >", "rm"])
+def test_a_deck_that_is_edited_during_the_run_ends_it_at_no_cost(study, deck, edit):
+    deck.write_text(f"echo u 1; {edit} '{deck}'\n")
+    with pytest.raises(StudyError, match=r"deck\.sh"):
+        run(study, program(deck))
+    assert study.Y.tolist() == [[1]] and counts(study) == (1, 0, 1)
+
+
+def test_a_program_that_cannot_serve_is_refused_before_any_run(study, deck):
+    for target, f, cause in [
+        (Study(small_candidates(8)), program(deck), "named inputs"),
+        (study, program(deck, u=ECHO, v=ECHO), "needs `outputs=`"),
+        (Study(LOAD, outputs=["u", "v"]), program(deck), "include 'v'"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            run(target, f)
+    deck.write_text("echo u {{lode}}\n")
+    with pytest.raises(InputError, match="lode"):
+        run(study, program(deck))
+    assert counts(study) == (0, 0, 0) and not deck.with_name("runs").exists()
+
+
+def is_alive(pid):
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return False
+    return True
+
+
+@pytest.mark.parametrize("end", ["timeout", "Ctrl-C"])
+def test_the_program_does_not_outlive_its_evaluation(study, deck, end):
+    deck.write_text("echo $$; exec sleep 600\n")
+    printed = deck.with_name("runs") / "1" / "stdout"
+
+    def interrupt():
+        until(lambda: printed.exists() and printed.read_text())
+        os.kill(os.getpid(), signal.SIGINT)
+
+    if end == "Ctrl-C":
+        threading.Thread(target=interrupt).start()
+    with pytest.raises(StudyError if end == "timeout" else KeyboardInterrupt):
+        run(study, program(deck), 1, workers=2, timeout=1 if end == "timeout" else None)
+    until(lambda: not is_alive(int(printed.read_text())))
+    assert counts(study) == ((0, 1, 0) if end == "timeout" else (0, 0, 1))
