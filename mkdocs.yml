@@ -29,6 +29,8 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: ["docs/site_hooks.py:Examples"]
+            filters: ["!^_"]
             show_root_heading: true
             show_source: false
             show_bases: false
