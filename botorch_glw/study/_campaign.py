@@ -20,7 +20,7 @@ from botorch_glw.study.storage._identity import Identity
 from botorch_glw.study.storage._rows import PENDING, Row, State
 from botorch_glw.study.storage._store import Store
 from botorch_glw.study.tables._matching import Matcher
-from botorch_glw.study.tables._recording import record
+from botorch_glw.study.tables._recording import record, withdraw
 from botorch_glw.study.tables._told import Told
 
 _RANDOM = "A study with `stochastic=True` cannot use a `Censored` result."
@@ -153,10 +153,16 @@ class Campaign:
                 new = record(transaction, told, self.matcher, self.planner.is_noisy)
                 self.matcher.warn_if_outside(told.X[new])
         except StorageError as error:
-            if told.places is None:
+            if told.listing is None:
                 raise unstored(error, told.X, told.values()) from error
             # Unlike the table, arrays would repeat what is stored.
             raise StorageError(f"{error} Keep the table, and tell it again.") from error
+
+    def withdraw(self, X: Any, reason: str) -> None:
+        """Withdraw the evaluations at a user's points: all or, after an error, none."""
+        points = core_of(self.planner.candidates).read(X, "X", allow_empty=True)
+        with self.store.writing() as transaction:
+            withdraw(transaction, self.matcher.restored(points), reason, self.matcher)
 
     def propose(self, q: int, state: State) -> tuple[list[int], Array]:
         """Record `q` new points, and return their ids and inputs."""

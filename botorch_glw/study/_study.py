@@ -111,6 +111,7 @@ class Study(Facade[Campaign]):
             "outputs": core.columns.outputs and list(core.columns.outputs),
             "done": states["done"],
             "failed": states["failed"],
+            "withdrawn": states["withdrawn"] or None,
             "pending": sum(states[state] for state in PENDING),
             "focus": core.planner.focus,
             "path": core.path and str(core.path),
@@ -218,6 +219,20 @@ class Study(Facade[Campaign]):
                 Like `noise`, they are measurement errors.
         """
         self._core.record(read_told(X, Y, Yvar, self._core.columns))
+
+    def withdraw(self, X: Any, message: str = "") -> None:
+        """Take the results, or failures, at some points out of the answer.
+
+        They stay on file and in `table()` as "withdrawn", still count against `budget`,
+        and mark no failing region. Such a point may be told again.
+
+        Args:
+            X: `n x d` stored inputs, up to rounding, as an array or a table.
+            message: Why, for the record.
+        """
+        if not isinstance(message, str):
+            raise InputError(f"`message` must be text, not {message!r:.60}.")
+        self._core.withdraw(X, message)
 
     def run(
         self,

@@ -96,7 +96,8 @@ def false_starts(rows: list[Row]) -> int:
     """How many leading rows failed because the simulator was broken, not its inputs."""
     raised = itertools.takewhile(
         lambda row: (
-            row.state == "failed" and not (row.message or "").startswith(RETURNED)
+            (row.state == "withdrawn" and not row.y)
+            or (row.state == "failed" and not (row.message or "").startswith(RETURNED))
         ),
         rows,
     )

@@ -29,7 +29,7 @@ from botorch_glw.study.running._late import LateResults
 from botorch_glw.study.running._outcomes import PATIENCE, Outcome, unstored
 from botorch_glw.study.running._restarts import Note, give_up
 from botorch_glw.study.running._simulator import Simulator
-from botorch_glw.study.storage._rows import Row
+from botorch_glw.study.storage._rows import PENDING, Row
 from botorch_glw.study.storage._status import DIGEST
 from botorch_glw.study.storage._store import Store
 
@@ -89,7 +89,7 @@ class Run:
         while True:
             self._collect()
             rows = self._store.rows()
-            finished = sum(row.state in ("done", "failed") for row in rows)
+            finished = sum(row.state not in PENDING for row in rows)
             hopeless = self._errors and not any(row.state == "done" for row in rows)
             if hopeless and (len(self._errors) >= PATIENCE or finished >= self._budget):
                 if not self._active:

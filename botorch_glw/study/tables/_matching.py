@@ -41,7 +41,7 @@ class Matcher:
     def __init__(self, quadrature: Quadrature, spread: Array) -> None:
         self._bounds, self._names = quadrature.bounds, quadrature.names
         self._values = [quadrature.values(i) for i in range(quadrature.dim)]
-        self._spread = spread
+        self._spread, self.dim = spread, quadrature.dim
         # Two values of a discrete input are different points, however near.
         self._give = self._spread * [values is None for values in self._values]
 

@@ -1,14 +1,17 @@
 """Storing what was told: which rows are new, which are awaited, which are known."""
 
 import numpy as np
+from botorch.exceptions import InputDataWarning
 
 from botorch_glw._checks import Array
-from botorch_glw._exceptions import InputError
-from botorch_glw.study._values import values_of
-from botorch_glw.study.storage._rows import Row
+from botorch_glw._exceptions import InputError, warn
+from botorch_glw.study.storage._rows import NO_RESULT, PENDING, Row
 from botorch_glw.study.storage._transaction import Transaction
-from botorch_glw.study.tables._matching import Matcher, could_round_to, last_places
+from botorch_glw.study.tables._known import Known
+from botorch_glw.study.tables._matching import Matcher
 from botorch_glw.study.tables._told import Told
+
+_HOW = 'To take it out of the answer, set its state to "withdrawn", or use `withdraw`.'
 
 
 def record(
@@ -23,100 +26,69 @@ def record(
         noisy: Whether a point may have two different results.
     """
     rows = transaction.rows()
-    known = _Known(rows, matcher)
+    known = Known(rows, matcher)
     pairs = known.pair(told)
     new = []
     for i, (x, y, sides, message) in enumerate(zip(*told[:4], strict=True)):
         row = rows[pairs[i]] if i in pairs else None
-        if row is None and told.places is not None and known.repeats(told, i, noisy):
+        if row is None and told.listing and known.repeats(told, i, noisy):
             continue
+        id = transaction.add(x, "asked") if row is None else row.id
+        withdrawn = told.state(i) == "withdrawn"
         if row is None or row.awaits(message is None):
-            id = transaction.add(x, "asked") if row is None else row.id
             transaction.finish(id, x, y.tolist(), message, sides.tolist())
             if told.Yvar is not None and message is None:
                 transaction.set_variance(id, told.Yvar[i].tolist())
             new.append(i)
-        elif row.state == "done" and (np.isnan(row.y) & ~np.isnan(y)).any():
-            both = np.where(np.isnan(row.y), [y, sides], np.array([row.y, row.sides]))
-            transaction.complete(row.id, *both.tolist())
+        elif not withdrawn:
+            _object_to_edits(told, i, row, known)
+            if row.state == "done" and (np.isnan(row.y) & ~np.isnan(y)).any():
+                stored = np.array([row.y, row.sides])
+                both = np.where(np.isnan(row.y), [y, sides], stored)
+                transaction.complete(id, *both.tolist())
+        if told.listing and withdrawn and not (row and row.state == "withdrawn"):
+            transaction.withdraw(id, told.listing.notes[i])
     return new
 
 
-class _Known:
-    """The rows of a study, for told ones to be compared with."""
+def _object_to_edits(told: Told, i: int, row: Row, known: Known) -> None:
+    """Say so if a table's row asks for what `tell` will not do to the stored `row`."""
+    assert told.listing is not None
+    place, state, note = (column[i] for column in told.listing)
+    success = told.messages[i] is None
+    if row.state == "withdrawn" and success:
+        warn(
+            f"{place} has a result that was withdrawn, and it stays so. To put it "
+            "back, use `tell(X, Y)`.",
+            InputDataWarning,
+        )
+    if row.state != "done" or note.startswith(NO_RESULT):  # Its result came late.
+        return
+    if not success:
+        raise InputError(
+            f"{place} is a failure, but that point is stored with a result, and no "
+            f"result is overwritten. {_HOW}"
+        )
+    if state == "failed" and not known.has_failed(told.X[i]):
+        warn(
+            f'{place} has the state "failed", but its result is stored and counts. '
+            f"{_HOW}",
+            InputDataWarning,
+        )
 
-    def __init__(self, rows: list[Row], matcher: Matcher) -> None:
-        self._rows, self._matcher = rows, matcher
-        self._X = np.array([row.x for row in rows])
-        self._done = np.array([row.state == "done" for row in rows], dtype=bool)
-        self._Y = np.array([row.y for row in rows if row.state == "done"])
-        self._sides = np.array([row.sides for row in rows if row.state == "done"])
-        self._awaiting = {
-            success: np.array([row.awaits(success) for row in rows], dtype=bool)
-            for success in (False, True)
-        }
-        self._places: Array | None = None
-        self._free = np.ones(len(rows), dtype=bool)
 
-    def _distances(self, x: Array) -> Array:
-        """To each finished row. Either may be the one that was rounded."""
-        if self._places is None:
-            self._places = last_places(self._X)
-        places = np.maximum(last_places(x), self._places)
-        return self._matcher.distances(x, self._X, places)
-
-    def _agreeing(self, y: Array, sides: Array) -> Array:
-        """The results that `y` does not contradict."""
-        agree = self._done.copy()
-        if agree.any():
-            gaps = np.isnan(self._Y) | np.isnan(y)
-            same = could_round_to(y, self._Y) & (sides == self._sides)
-            agree[self._done] = (gaps | same).all(axis=1)
-        return agree
-
-    def pair(self, told: Told) -> dict[int, int]:
-        """The study's row that each told row stands for: one to one, nearest first."""
-        options = []
-        for i, (x, y, sides, message) in enumerate(zip(*told[:4], strict=True)):
-            success = message is None
-            awaiting = self._awaiting[success]
-            distance = np.where(awaiting, self._matcher.distances(x, self._X), np.inf)
-            if told.places is not None and self._rows:
-                same = self._agreeing(y, sides) if success else ~awaiting
-                distance = np.where(same, self._distances(x), distance)
-            state = "done" if success else "failed"
-            options += [
-                (distance[j], self._rows[j].state != state, i, j)
-                for j in np.flatnonzero(distance < np.inf).tolist()
-            ]
-        pairs: dict[int, int] = {}
-        for *_, i, j in sorted(options):
-            if i not in pairs and self._free[j]:
-                pairs[i], self._free[j] = j, False
-        return pairs
-
-    def repeats(self, told: Told, i: int, noisy: bool) -> bool:
-        """Whether a table's row without a pair is a copy. One in doubt is refused."""
-        if not self._rows:
-            return False
-        assert told.places is not None and told.listed is not None
-        x, y, success = told.X[i], told.Y[i], told.messages[i] is None
-        here, agreeing = self._distances(x) < np.inf, self._agreeing(y, told.sides[i])
-        if not noisy and (here & (agreeing if success else True)).any():
-            return True
-        for j in np.flatnonzero(here & self._done & (not noisy))[:1]:
-            stored = values_of(self._rows[j].y, self._rows[j].sides)
+def withdraw(transaction: Transaction, X: Array, reason: str, matcher: Matcher) -> None:
+    """Withdraw every finished evaluation at each of the points `X`, up to rounding."""
+    rows = [row for row in transaction.rows() if row.state not in PENDING]
+    known, chosen = Known(rows, matcher), {}
+    for i, x in enumerate(X):
+        if not (here := known.nearest(x)):
             raise InputError(
-                f"{told.places[i]} has the result {told.values()[i]}, but that point "
-                f"is stored with {stored}, and no result is overwritten. Put that "
-                "back, or add yours as another run with `tell(X, Y)`."
+                f"Row {i} of `X`, {x.tolist()}, is not a point with a stored result or "
+                "failure, so nothing was withdrawn. Take it from `study.X`, "
+                "`study.failed` or `study.table()`."
             )
-        coarse = could_round_to(x, self._X).all(axis=1) & self._free & ~here
-        coarse &= (agreeing | self._awaiting[False]) & told.listed[i]
-        for j in np.flatnonzero(coarse)[:1]:
-            raise InputError(
-                f"{told.places[i]} has the inputs {x.tolist()}, which are rounded too "
-                f"coarsely to tell whether they are {self._rows[j].x}. Keep more "
-                "digits, or add it as a new point with `tell(X, Y)`."
-            )
-        return False
+        chosen.update({row.id: row for row in here})
+    for row in chosen.values():
+        if row.state != "withdrawn":
+            transaction.withdraw(row.id, reason)

@@ -13,7 +13,7 @@ from botorch_glw.study._columns import Columns
 from botorch_glw.study._values import (
     values_of,
 )
-from botorch_glw.study.storage._rows import Row
+from botorch_glw.study.storage._rows import PENDING, Row
 from botorch_glw.study.tables._cells import cell_of, inert, number_in, text_in, value_in
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def as_frame(rows: list[Row], columns: Columns, details: bool) -> "DataFrame":
         frame[label] = pd.Series(cells, dtype=object if censored else float)
     state, message = columns.note_labels
     frame[state] = pd.Series([row.state for row in rows], dtype=str)
-    causes = [row.message or "" if row.state == "failed" else "" for row in rows]
+    causes = [row.message or "" if row.state not in PENDING else "" for row in rows]
     frame[message] = pd.Series([inert(cause) for cause in causes], dtype=str)
     if details:
         id, seconds, folder = columns.detail_labels

@@ -4,9 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from botorch.exceptions import InputDataWarning
 
 from botorch_glw._checks import Array, as_array, as_column, as_points, is_pandas
-from botorch_glw._exceptions import InputError
+from botorch_glw._exceptions import InputError, warn
 from botorch_glw.response._censored import Censored
 from botorch_glw.study._columns import Columns
 from botorch_glw.study._values import (
@@ -18,6 +19,20 @@ from botorch_glw.study._values import (
 from botorch_glw.study.tables._table import Table, is_table
 
 
+class Listing(NamedTuple):
+    """What a table of both `X` and `Y` says of each row, besides its numbers.
+
+    Attributes:
+        places: What a message calls it.
+        states: Its state in lower case, which may be empty.
+        notes: Its message, likewise.
+    """
+
+    places: list[str]
+    states: list[str]
+    notes: list[str]
+
+
 class Told(NamedTuple):
     """Evaluations that have ended.
 
@@ -26,8 +41,7 @@ class Told(NamedTuple):
         Y: Their `n x m` outputs, with NaN for each that has none.
         sides: Which of those are censored, as in `Results`.
         messages: Why each failed, or None.
-        places: For a table of both `X` and `Y`, what a message calls each row.
-        listed: For such a table, whether each row's state shows it to be a study's.
+        listing: The rest of a table that had both.
         Yvar: The known variances of `Y`, if any were given.
     """
 
@@ -35,9 +49,12 @@ class Told(NamedTuple):
     Y: Array
     sides: Array
     messages: list[str | None]
-    places: list[str] | None = None
-    listed: Array | None = None
+    listing: Listing | None = None
     Yvar: Array | None = None
+
+    def state(self, i: int) -> str:
+        """What a table gives as the state of a row, if anything."""
+        return self.listing.states[i] if self.listing else ""
 
     def values(self) -> list[list[Value]]:
         """The outputs, as `tell` would take them again."""
@@ -76,15 +93,24 @@ def _read_whole(value: Any, columns: Columns) -> Told:
     Y, sides = as_arrays(table.results(columns.y_labels), "X")
     states, notes = map(table.texts, columns.note_labels)
     state = np.array([text.casefold() for text in states], dtype=str)
-    used = ~np.isnan(Y).all(axis=1) | (state == "failed")
+    used = ~np.isnan(Y).all(axis=1) | np.isin(state, ("failed", "withdrawn"))
     _require_inputs(X, used, table, columns.x_labels)
+    for i in np.flatnonzero(~used & (state == "done"))[:1]:
+        warn(
+            f'{table.place(i)} has the state "done" but no result, and is left alone. '
+            'To take a stored result out of the answer, set its state to "withdrawn".',
+            InputDataWarning,
+        )
     rows = np.flatnonzero(used).tolist()
     told = _told(X[used], Y[used], sides[used])
     causes = zip(rows, told.messages, strict=True)
     return told._replace(
         messages=[cause and (notes[i] or cause) for i, cause in causes],
-        places=[table.place(i) for i in rows],
-        listed=np.isin(state[used], ("asked", "running", "done")),
+        listing=Listing(
+            [table.place(i) for i in rows],
+            state[used].tolist(),
+            [notes[i] for i in rows],
+        ),
     )
 
 
