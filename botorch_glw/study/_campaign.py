@@ -15,7 +15,8 @@ from botorch_glw.loop._planner import Planner
 from botorch_glw.loop._results import Results
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._columns import Columns
-from botorch_glw.study.running._outcomes import false_starts, unstored
+from botorch_glw.study._missing import Missing
+from botorch_glw.study.running._outcomes import unstored
 from botorch_glw.study.storage._identity import Identity
 from botorch_glw.study.storage._rows import PENDING, Row, State
 from botorch_glw.study.storage._store import Store
@@ -114,9 +115,12 @@ class Campaign:
             )
         return results
 
+    def _missing(self, rows: list[Row]) -> Missing:
+        return Missing(rows, self.matcher, self.planner.stochastic)
+
     def failing(self, rows: list[Row]) -> Array:
         """The points of the failures that mark a failing region."""
-        return self.inputs(rows[false_starts(rows) :], "failed")
+        return self.inputs(self._missing(rows).failures(), "failed")
 
     def failure_notice(
         self,
@@ -125,9 +129,12 @@ class Campaign:
         revised: CandidateSet | None = None,
     ) -> str | None:
         """The warning about where the response, or one `output`, is missing."""
-        X, Y, *_ = self.results(rows)
-        labels = enumerate(self.columns.y_labels)
-        gaps = {name: np.isnan(Y[:, j]) for j, name in labels if output in (None, j)}
+        X, missing = self.inputs(rows, "done"), self._missing(rows)
+        gaps = {
+            name: np.array(missing.gaps(j), dtype=bool)
+            for j, name in enumerate(self.columns.y_labels)
+            if output in (None, j)
+        }
         candidates = revised or self.planner.candidates
         return failure_notice(candidates, X, gaps, self.failing(rows))
 

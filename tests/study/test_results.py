@@ -7,8 +7,10 @@ import torch
 from botorch.exceptions import InputDataWarning
 from scipy import stats
 
-from botorch_glw import InputError, Study
-from tests.helpers import BOUNDS, P_X, design
+from botorch_glw import CandidateSet, InputError, Study
+from botorch_glw._facade import core_of
+from tests.helpers import BOUNDS, P_X, design, small_candidates
+from tests.study.running import run
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*MaskedTensor")
 
@@ -55,3 +57,40 @@ def test_points_far_outside_the_box_are_stored_with_a_warning_by_column():
         with pytest.raises(InputDataWarning):
             study.tell([[1.0, 10.0]], [5.0])
     assert study.Y.view(-1).tolist() == [1.0, 2.0, 3.0, 4.0]
+
+
+def with_results(**options):
+    study, X = Study(small_candidates(64), **options), design(8)
+    study.tell(X, X.sum(dim=1, keepdim=True).expand(-1, study.Y.shape[1]))
+    return study
+
+
+def notice(study):
+    core = core_of(study)
+    return core.failure_notice(core.store.rows())
+
+
+@pytest.mark.parametrize("options", [{}, {"stochastic": True}])
+def test_a_failure_that_was_made_good_marks_no_region(options):
+    study, x = with_results(**options), torch.tensor([[0.123456, 1.234567]])
+    study.tell(x, [None])
+    study.tell(x + 1e-4, [1.0])  # A neighbour says nothing of that point.
+    assert "1 evaluations failed" in notice(study)
+    study.tell(x.round(decimals=3), [1.358])
+    assert notice(study) is None and len(study.failed) == 1
+
+
+def test_each_output_is_made_good_by_itself():
+    study, x = with_results(outputs=["u", "v"]), [[0.5, 1.0]]
+    study.tell(x, [None])
+    study.tell(x, [[1.5, None]])
+    assert notice(study).startswith("1 evaluations gave no 'v', in")
+    study.tell(x, [[None, 1.5]])
+    assert notice(study) is None
+
+
+def test_a_random_simulator_that_fails_now_and_then_is_still_warned_of():
+    coin = CandidateSet.from_distribution([stats.bernoulli(0.5)], n=8)
+    results = iter([None, 1.0, 2.0, 3.0])
+    study = run(Study(coin, stochastic=True), lambda x: next(results), 4)
+    assert (study.failed == study.X).any() and "1 evaluations failed" in notice(study)

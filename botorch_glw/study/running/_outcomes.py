@@ -1,6 +1,5 @@
 """How an evaluation ended, in the words that the file keeps."""
 
-import itertools
 from concurrent.futures import CancelledError, Future
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ from botorch_glw._exceptions import InputError, StorageError, StudyError
 from botorch_glw.response._censored import Censored
 from botorch_glw.study._columns import Columns
 from botorch_glw.study._values import (
-    RETURNED,
     Value,
     failure_message,
     numbers_of,
@@ -20,11 +18,9 @@ from botorch_glw.study.running._evaluation import (
     Returned,
     as_result,
 )
-from botorch_glw.study.storage._rows import NO_RESULT, Row
+from botorch_glw.study.storage._rows import NO_RESULT
 from botorch_glw.study.storage._transaction import Transaction
 
-# With no success on record, this many failures in one run mean a broken simulator.
-PATIENCE = 8
 _HOPELESS = "No evaluation has succeeded."
 
 
@@ -90,19 +86,6 @@ def outcome_of(future: Future[Any], x: Array, columns: Columns) -> Outcome:
     message = failure_message(y)
     hopeless = StudyError(f"{_HOPELESS} {message}") if message else None
     return Outcome(y, message, hopeless, seconds)
-
-
-def false_starts(rows: list[Row]) -> int:
-    """How many leading rows failed because the simulator was broken, not its inputs."""
-    raised = itertools.takewhile(
-        lambda row: (
-            (row.state == "withdrawn" and not row.y)
-            or (row.state == "failed" and not (row.message or "").startswith(RETURNED))
-        ),
-        rows,
-    )
-    count = len(list(raised))
-    return count if count >= PATIENCE else 0
 
 
 def unstored(error: StorageError, X: Array, Y: list[list[Value]]) -> StorageError:

@@ -13,6 +13,7 @@ import numpy as np
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, StorageError, StudyError
 from botorch_glw.study._columns import Columns
+from botorch_glw.study._missing import PATIENCE
 from botorch_glw.study._values import (
     Value,
 )
@@ -26,7 +27,7 @@ from botorch_glw.study.running._executors import (
 )
 from botorch_glw.study.running._jobs import Job
 from botorch_glw.study.running._late import LateResults
-from botorch_glw.study.running._outcomes import PATIENCE, Outcome, unstored
+from botorch_glw.study.running._outcomes import Outcome, unstored
 from botorch_glw.study.running._restarts import Note, give_up
 from botorch_glw.study.running._simulator import Simulator
 from botorch_glw.study.storage._rows import PENDING, Row

@@ -70,6 +70,14 @@ class Matcher:
         near = (gaps <= slack).all(axis=1)
         return np.where(near, (gaps / self._spread).max(axis=1), np.inf)
 
+    def copies(self, x: Array, X: Array) -> list[int]:
+        """The rows of `X` that are `x`, or what rounding has left of it."""
+        gaps = abs(X.reshape(-1, len(x)) - x)
+        near = (gaps <= 0.05 * self._give + _FLOAT32 * abs(x)).all(axis=1)
+        return [
+            j for j in np.flatnonzero(near).tolist() if could_round_to(X[j], x).all()
+        ]
+
     def warn_if_outside(self, X: Array) -> None:
         """Name the columns that leave the box by a tenth of its width or the spread."""
         lower, upper = self._bounds
