@@ -1,6 +1,5 @@
 """What a study's inputs and outputs are called, and how `f` takes and gives them."""
 
-import math
 from collections.abc import Iterable, Mapping, Set
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,11 +10,11 @@ import numpy as np
 from botorch_glw._checks import Array, as_tensor, is_pandas
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs._names import Names, names_if_any
+from botorch_glw.response._censored import Censored
 from botorch_glw.study._values import (
     Value,
-    as_arrays,
-    value_of,
-    values_of,
+    is_known,
+    returned_values,
 )
 
 
@@ -37,11 +36,6 @@ def _unlike(taken: Iterable[str], label: str) -> str:
     while label in taken:
         label += "_"
     return label
-
-
-def _one(cell: Any) -> Value:
-    number, side = as_arrays(cell, "f")
-    return value_of(number.item(), side.item())
 
 
 @dataclass(frozen=True)
@@ -133,11 +127,13 @@ class Columns:
                 values = [returned[name] for name in self.outputs]
         with suppress(ValueError):
             if isinstance(values, list | tuple) and len(values) == self.width:
-                cells = [math.nan if value is None else value for value in values]
-                return [_one(cell) for cell in cells]
-            numbers, sides = as_arrays(values, "f")
-            if numbers.size == self.width:
-                return values_of(numbers.ravel(), sides.ravel())
-            if numbers.ndim == 0 and (sides or not np.isfinite(numbers)):
-                return [_one(values)] * self.width  # It holds for the whole run.
+                cells = (returned_values([cell]) for cell in values)
+                return [value for (value,) in cells]
+            if len(found := returned_values(values)) == self.width:
+                return found
+            (value,) = found
+            if np.ndim(values) == 0 and (
+                isinstance(value, Censored) or not is_known(value)
+            ):
+                return found * self.width  # It holds for the whole run.
         raise ValueError(f"{returned!r:.400}{shown}")

@@ -9,13 +9,17 @@ import numpy as np
 from botorch_glw._checks import Array, as_array
 from botorch_glw.response._censored import Censored, as_numbers
 
-Value: TypeAlias = float | Censored
+Value: TypeAlias = float | complex | Censored
 
 RETURNED = "The simulator returned"
 
 
 def is_known(value: Value) -> bool:
     """Whether an output says something of the response."""
+    if isinstance(
+        value, complex
+    ):  # Python's root of a negative number, and NumPy's NaN.
+        return False
     return isinstance(value, Censored) or math.isfinite(value)
 
 
@@ -28,12 +32,8 @@ def failure_message(values: Sequence[Value]) -> str | None:
 
 def numbers_of(values: Sequence[Value]) -> tuple[list[float], list[int]]:
     """A row of `Results.Y`, with NaN for a gap, and one of `Results.sides`."""
-    pairs = [
-        as_numbers(v)
-        if isinstance(v, Censored)
-        else (v if is_known(v) else math.nan, 0)
-        for v in values
-    ]
+    known: list[Any] = [value if is_known(value) else math.nan for value in values]
+    pairs = [as_numbers(v) if isinstance(v, Censored) else (v, 0) for v in known]
     return [y for y, _ in pairs], [side for _, side in pairs]
 
 
@@ -64,6 +64,23 @@ def _replaced(value: Any, by: Any) -> Any:
     if _is_nested(value):
         return [_replaced(item, by) for item in value]
     return by(value) if isinstance(value, Censored) else value
+
+
+def returned_values(returned: Any) -> list[Value]:
+    """All that a simulator returned, in a row. A `ValueError` if any is no number."""
+    if isinstance(returned, Censored):
+        return [returned]
+    if _is_nested(returned):
+        items = (math.nan if item is None else item for item in returned)
+        return [value for item in items for value in returned_values(item)]
+    if isinstance(returned, complex) or "complex" in str(
+        getattr(returned, "dtype", "")
+    ):
+        numbers = np.ravel(
+            returned.tolist() if hasattr(returned, "tolist") else returned
+        )
+        return [z if z.imag else z.real for z in numbers.tolist()]
+    return as_array(returned, "f").ravel().tolist()
 
 
 def as_arrays(value: Any, name: str) -> tuple[Array, Array]:

@@ -7,10 +7,10 @@ import torch
 from botorch.exceptions import InputDataWarning
 from scipy import stats
 
-from botorch_glw import CandidateSet, InputError, Study
+from botorch_glw import CandidateSet, InputError, Study, StudyError
 from botorch_glw._facade import core_of
 from tests.helpers import BOUNDS, P_X, design, small_candidates
-from tests.study.running import run
+from tests.study.running import SECOND, counts, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*MaskedTensor")
 
@@ -94,3 +94,38 @@ def test_a_random_simulator_that_fails_now_and_then_is_still_warned_of():
     results = iter([None, 1.0, 2.0, 3.0])
     study = run(Study(coin, stochastic=True), lambda x: next(results), 4)
     assert (study.failed == study.X).any() and "1 evaluations failed" in notice(study)
+
+
+@pytest.mark.parametrize("form", [complex, np.atleast_1d, torch.tensor, lambda z: [z]])
+def test_a_complex_result_is_a_failure_unless_it_is_real(form):
+    def f(x):
+        return form((-8.0) ** 0.5 if x[0, 0] == SECOND else 2 + 0j)
+
+    study = run(Study(small_candidates(64)), f, 3)
+    assert study.Y.tolist() == [[2], [2]] and "2.828" in study.failure_messages[0]
+
+
+def test_a_complex_output_is_a_gap():
+    study = Study(small_candidates(64), outputs=["u", "v"])
+    run(study, lambda x: {"u": 1j, "v": 2}, 1)
+    run(study, lambda x: np.array([3, 1j]), 2)
+    np.testing.assert_array_equal(study.Y, [[np.nan, 2], [3, np.nan]])
+    with pytest.raises(StudyError, match=r"No evaluation has succeeded.*1j"):
+        run(Study(small_candidates(64)), lambda x: 1j, 100)
+
+
+def test_one_point_without_a_number_does_not_block_every_resume():
+    def f(x):
+        return 1.0 if x[0, 0] != SECOND else "diverged"
+
+    study, broken = Study(small_candidates(64)), Study(small_candidates(64))
+    for _ in range(2):
+        with pytest.raises(InputError, match="must return one number"):
+            run(study, f)
+    assert (
+        counts(run(study, f)) == (3, 1, 0) and "diverged" in study.failure_messages[0]
+    )
+    for _ in range(4):  # Where nothing has ever succeeded, the point is not to blame.
+        with pytest.raises(InputError, match="must return one number"):
+            run(broken, str)
+    assert counts(broken) == (0, 0, 1)

@@ -9,7 +9,12 @@ from botorch_glw._checks import Array
 from botorch_glw._exceptions import StudyError
 from botorch_glw.study._columns import Columns
 from botorch_glw.study.running._deadline import Overdue
-from botorch_glw.study.running._evaluation import Changed, Evaluation, Unsuccessful
+from botorch_glw.study.running._evaluation import (
+    Changed,
+    Evaluation,
+    NotANumber,
+    Unsuccessful,
+)
 from botorch_glw.study.running._executors import dask_gave_up, executor_fault
 from botorch_glw.study.running._outcomes import Outcome, error_of, no_result, outcome_of
 from botorch_glw.study.running._restarts import KILLED, LIMIT, Note
@@ -61,12 +66,17 @@ class Job:
             return False
         return time.time() > start + timeout + _GRACE
 
-    def outcome(self, timeout: float | None, columns: Columns) -> Outcome | None:
+    def outcome(
+        self, timeout: float | None, columns: Columns, proven: bool
+    ) -> Outcome | None:
         """How a finished or stuck job ended, or None if it has to be run again.
 
-        Raises what must end the run, if the simulator's inputs are not to blame.
+        Raises what must end the run, if the simulator's inputs are not to blame. It
+        is `proven` if it has ever given a result.
         """
         error = error_of(self.future) if self.future.done() else Overdue(None)
+        if isinstance(error, NotANumber) and proven and self.restarts >= LIMIT:
+            return no_result(f"after repeated attempts: `f` returned {error}")
         if error is None or isinstance(error, Unsuccessful):
             return outcome_of(self.future, self.x, columns)
         if isinstance(error, Overdue):
@@ -93,6 +103,8 @@ class Job:
             return Note(self.restarts, "interrupted")
         if self.future.done() and dask_gave_up(error_of(self.future)):
             return Note(LIMIT - 1, "crashed")  # Dask has made its own attempts.
+        if self.future.done() and isinstance(error_of(self.future), NotANumber):
+            return Note(min(self.restarts, LIMIT - 1))
         if stop is not None and self._crashed(stop.__cause__):
             return Note(min(self.restarts, LIMIT - 1), "crashed")
         return self.before or Note()

@@ -11,6 +11,7 @@ from botorch_glw.study._values import (
     Value,
     failure_message,
     numbers_of,
+    values_of,
 )
 from botorch_glw.study.running._evaluation import (
     NotANumber,
@@ -90,6 +91,7 @@ def outcome_of(future: Future[Any], x: Array, columns: Columns) -> Outcome:
 
 def unstored(error: StorageError, X: Array, Y: list[list[Value]]) -> StorageError:
     """`error`, carrying the results that it kept out of the file."""
+    Y = [values_of(*numbers_of(row)) for row in Y]
     carrier = StorageError(
         f"{error} Not stored: X={X.tolist()}, Y={Y}. They are also in this "
         "error's `X` and `Y`: pass them to `tell` once the file can be written."

@@ -68,7 +68,7 @@ class Run:
         self._active: list[Job] = []
         self._stuck: list[Future[Any]] = []
         self._errors: list[BaseException] = []
-        self._news = threading.Event()
+        self._news, self._proven = threading.Event(), False
 
     def go(self) -> None:
         """Run until the budget is spent. Unfinished points stay on file as running."""
@@ -91,7 +91,8 @@ class Run:
             self._collect()
             rows = self._store.rows()
             finished = sum(row.state not in PENDING for row in rows)
-            hopeless = self._errors and not any(row.state == "done" for row in rows)
+            self._proven = any(row.state == "done" for row in rows)
+            hopeless = self._errors and not self._proven
             if hopeless and (len(self._errors) >= PATIENCE or finished >= self._budget):
                 if not self._active:
                     raise self._errors[0]
@@ -190,7 +191,9 @@ class Run:
         for job in self._ended():
             try:
                 if job.succeeded or not stopping:
-                    results[job] = job.outcome(self._timeout, self._columns)
+                    results[job] = job.outcome(
+                        self._timeout, self._columns, self._proven
+                    )
             except (StudyError, InputError, KeyboardInterrupt) as error:
                 fatal = fatal if isinstance(fatal, KeyboardInterrupt) else error
         if stopping or isinstance(fatal, KeyboardInterrupt):

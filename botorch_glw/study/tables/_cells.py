@@ -23,7 +23,7 @@ def inert(text: str) -> str:
     return f"'{text}" if _FORMULA.match(text) else text
 
 
-def cell_of(value: Value) -> float | str:
+def cell_of(value: Value) -> complex | str:
     """An output. A censored one is text, so that no reader takes it for exact."""
     if not isinstance(value, Censored):
         return value
