@@ -21,6 +21,7 @@ from botorch_glw.ax._trials import Trials, read_metrics, read_trials
 from botorch_glw.inputs._copula import GaussianCopula, as_joint
 from botorch_glw.inputs._labelled import square_matrix
 from botorch_glw.inputs._names import as_names
+from botorch_glw.inputs._stored import dropped_from, repair
 from botorch_glw.loop._planner import Planner, read_goals
 from botorch_glw.models._surrogate import check_stochastic
 from botorch_glw.response._focus import Focus
@@ -57,7 +58,15 @@ class TailNode(ExternalGenerationNode):
 
     def __getstate__(self) -> dict[str, Any]:
         own = SimpleNamespace(arguments=self.arguments, planner=None)
-        return vars(self) | {"_own": own}
+        return vars(self) | {"_own": own, "dropped": dropped_from(self._sources())}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        repair(self._sources(), vars(self).pop("dropped", ()))
+
+    def _sources(self) -> list[Any]:
+        p_x = self.arguments["p_x"]
+        return list(p_x.values()) if isinstance(p_x, Mapping) else []
 
     def _plan(self, candidates: CandidateSet) -> Planner:
         options = {name: self.arguments[name] for name in _PLANNER_ARGUMENTS}

@@ -35,6 +35,9 @@ class Block(Protocol):
     def log_density(self, Z: Array) -> Array:
         """The log of the copula's density."""
 
+    def stored(self) -> tuple[Any, ...]:
+        """Its kind and its arguments, for a pickle."""
+
 
 def _t_of(z: Array, df: Any) -> Array:
     return np.copysign(special.stdtrit(df, special.ndtr(-abs(z).clip(0, REACH))), z)
@@ -52,6 +55,9 @@ class StudentCopula:
     def __init__(self, df: float, correlation: Array) -> None:
         self.dim, self._df = len(correlation), df
         self._root = np.linalg.cholesky(correlation)
+
+    def stored(self) -> tuple[Any, ...]:
+        return "student", self._df, self._root @ self._root.T
 
     def colour(self, E: Array) -> Array:
         k, df = E.shape[1], self._df
@@ -95,16 +101,18 @@ class TabulatedCopula:
 
     dim, least_mass = 2, 1e-9
 
-    def __init__(self, copula: Any) -> None:
+    def __init__(self, copula: Any, nodes: Array | None = None) -> None:
         self._copula = copula
+        if nodes is not None:
+            self._adopt(nodes)
+            return
         checks = 2 * probe(512, 2)
         checks = checks[np.hypot(*checks.T) < 5.5]
         exact = self._exact(*checks.T)
         for stride in (8, 4, 2):
             ticks = _GRID[::stride]
             first, second = np.meshgrid(ticks, ticks, indexing="ij")
-            nodes = self._exact(first.ravel(), second.ravel()).reshape(first.shape)
-            self.__setstate__({"copula": copula, "nodes": nodes})
+            self._adopt(self._exact(first.ravel(), second.ravel()).reshape(first.shape))
             error = abs(self.colour(checks)[:, 1] - exact)
             if np.quantile(error, 0.99) < 2e-3 and self._keeps_its_marginal():
                 return
@@ -125,11 +133,11 @@ class TabulatedCopula:
                 return False
         return True
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"copula": self._copula, "nodes": self._nodes}
+    def stored(self) -> tuple[Any, ...]:
+        return "tabulated", self._copula, self._nodes
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._copula, self._nodes = state["copula"], state["nodes"]
+    def _adopt(self, nodes: Array) -> None:
+        self._nodes = nodes
         ticks = np.linspace(-_EDGE, _EDGE, len(self._nodes))
         spline = scipy.interpolate.RectBivariateSpline(ticks, ticks, self._nodes)
         # Rows rise from their middles, so that a wrong corner spoils only itself.

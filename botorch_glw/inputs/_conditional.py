@@ -54,7 +54,6 @@ class Conditional:
     """
 
     lower, upper = -math.inf, math.inf
-    _texts: Labels = {}
 
     def __init__(
         self,
@@ -62,11 +61,17 @@ class Conditional:
         label: str,
         parents: dict[str, int],
         texts: Labels,
+        discrete: bool | None = None,
     ) -> None:
         self._texts = texts  # It gets a category's labels, and not their codes.
         self._function, self._label, self.parents = function, label, parents
-        self.discrete: bool | None = None
+        self.discrete = discrete
         self.reach = np.array([-np.inf, np.inf])
+
+    def stored(self) -> tuple[Any, ...]:
+        """Its kind and its arguments, for a pickle."""
+        own = self._function, self._label, self.parents, self._texts, self.discrete
+        return "conditional", *own
 
     def _arguments(self, X: Array) -> dict[str, Array]:
         arguments = {name: X[:, i].copy() for name, i in self.parents.items()}

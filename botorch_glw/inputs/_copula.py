@@ -18,6 +18,7 @@ from botorch_glw.inputs._entries import Entry, read_entries, read_entry
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._labelled import square_matrix
 from botorch_glw.inputs._names import Names, input_label
+from botorch_glw.inputs._stored import load_joint, store_joint
 
 
 class GaussianCopula(Facade[JointDistribution]):
@@ -52,10 +53,19 @@ class GaussianCopula(Facade[JointDistribution]):
     def __repr__(self) -> str:
         return f"GaussianCopula(inputs={self._core.names or self._core.dim})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return store_joint(self._core)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_core" not in state:  # Format 1.
-            state = {"_core": JointDistribution(state["_marginals"], state["_root"])}
-        vars(self).update(state)
+        if "entries" in state:
+            self._core = load_joint(state)
+        else:
+            from botorch_glw._compat._inputs import earlier_copula
+
+            self._core = earlier_copula(state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> GaussianCopula:
+        return self  # It never changes, and a copy would be tabulated again.
 
 
 def _correlation_root(matrix: Array, dim: int) -> Array:

@@ -1,5 +1,6 @@
 """log p_x as a differentiable function, for acquisitions away from the candidates."""
 
+import functools
 import math
 from typing import Any, Protocol
 
@@ -10,7 +11,6 @@ from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
-from botorch_glw._facade import core_of
 from botorch_glw.inputs._joint import JointDistribution
 
 
@@ -40,41 +40,34 @@ class KnownDensity:
         bounds: Array | None = None,
         log_mass: float = 0.0,
     ) -> None:
-        self._joint, self._log_mass = joint, log_mass
-        self._ends = lower, upper = joint.support()
-        self._spread = joint.spread()
-        self._slack = np.zeros(joint.dim)
+        self.joint, self.log_mass = joint, log_mass
+        self.ends = lower, upper = joint.support()
+        self.slack = np.zeros(joint.dim)
         if bounds is not None:
-            self._ends = np.stack([bounds[0].clip(lower), bounds[1].clip(None, upper)])
-            self._slack = 2e-7 * abs(self._ends).max(axis=0)  # Rounding to float32.
+            self.ends = np.stack([bounds[0].clip(lower), bounds[1].clip(None, upper)])
+            self.slack = 2e-7 * abs(self.ends).max(axis=0)  # Rounding to float32.
         elif joint.held is not None:
-            self._slack = 2e-7 * abs(joint.held).max(axis=0) * joint.discrete
+            self.slack = 2e-7 * abs(joint.held).max(axis=0) * joint.discrete
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_copula" in state:  # Format 1.
-            state["_joint"] = core_of(state.pop("_copula"))
-        vars(self).update(state)
-
-    @property
-    def joint(self) -> JointDistribution:
-        """p_x, before it is conditioned."""
-        return self._joint
+    @functools.cached_property
+    def _spread(self) -> Array:
+        return self.joint.spread()
 
     def pole_excess(self, X: Array) -> Array:
-        return self._joint.pole_excess(X)
+        return self.joint.pole_excess(X)
 
     def log_pdf(self, X: Array) -> Array:
-        inside = X.clip(*self._ends)
-        value = self._joint.log_pdf(inside) - self._joint.pole_excess(inside)
-        outside = (abs(X - inside) > self._slack).any(axis=1)
-        return np.where(outside, -np.inf, value - self._log_mass)
+        inside = X.clip(*self.ends)
+        value = self.joint.log_pdf(inside) - self.joint.pole_excess(inside)
+        outside = (abs(X - inside) > self.slack).any(axis=1)
+        return np.where(outside, -np.inf, value - self.log_mass)
 
     def stencil(self, X: Array) -> tuple[Array, Array]:
-        lower, upper = self._joint.support()
+        lower, upper = self.joint.support()
         room = np.minimum(X - lower, upper - X)
         step = 1e-5 * room.clip(1e-4 * self._spread, self._spread)
-        step[:, self._joint.discrete] = 0.0
-        return (X - step).clip(*self._ends), (X + step).clip(*self._ends)
+        step[:, self.joint.discrete] = 0.0
+        return (X - step).clip(*self.ends), (X + step).clip(*self.ends)
 
 
 class EstimatedDensity:
@@ -86,26 +79,26 @@ class EstimatedDensity:
     """
 
     def __init__(self, X: Array) -> None:
-        self._origin, std = X.mean(axis=0), X.std(axis=0)
-        self._std = np.where(np.ptp(X, axis=0) > 0, std, np.inf)
-        scaled = (X - self._origin) / self._std
+        self.origin, std = X.mean(axis=0), X.std(axis=0)
+        self.std = np.where(np.ptp(X, axis=0) > 0, std, np.inf)
+        scaled = (X - self.origin) / self.std
         variances, axes = np.linalg.eigh(scaled.T @ scaled / len(X))
         keep = variances > 1e-10
         widths = np.sqrt(variances[keep]) * min(len(X), 8192) ** (-1 / (keep.sum() + 4))
-        self._projection = axes[:, keep] / widths
-        self._log_norm = np.log(widths * math.sqrt(2 * math.pi)).sum()
-        self._log_norm += np.log(self._std[np.isfinite(self._std)]).sum()
+        self.projection = axes[:, keep] / widths
+        self.log_norm = np.log(widths * math.sqrt(2 * math.pi)).sum()
+        self.log_norm += np.log(self.std[np.isfinite(self.std)]).sum()
         self._set_centres(X, np.ones(len(X)), 256, seed=0)
         pilot = self.log_pdf(X)
         rarity = np.exp((np.median(pilot) - pilot).clip(-30, 60) / 2)
         self._set_centres(X, rarity, 2048, seed=1)
 
     def _project(self, X: Array) -> Array:
-        return ((X - self._origin) / self._std) @ self._projection
+        return ((X - self.origin) / self.std) @ self.projection
 
     def _set_centres(self, X: Array, importance: Array, size: int, seed: int) -> None:
         picked, factors = thin(importance, size, seed)
-        self._centres, self._weights = self._project(X[picked]), factors / factors.sum()
+        self.centres, self.weights = self._project(X[picked]), factors / factors.sum()
 
     def pole_excess(self, X: Array) -> Array:
         return np.zeros(len(X))
@@ -114,14 +107,14 @@ class EstimatedDensity:
         result = np.empty(len(X))
         for start in range(0, len(X), 128):
             rows = slice(start, start + 128)
-            r2 = cdist(self._project(X[rows]), self._centres, "sqeuclidean")
+            r2 = cdist(self._project(X[rows]), self.centres, "sqeuclidean")
             nearest = r2.min(axis=1)
             kernel = np.exp(-0.5 * (r2 - nearest[:, None]).clip(None, 200))
-            result[rows] = np.log((kernel * self._weights).sum(axis=1)) - nearest / 2
-        return result - self._log_norm
+            result[rows] = np.log((kernel * self.weights).sum(axis=1)) - nearest / 2
+        return result - self.log_norm
 
     def stencil(self, X: Array) -> tuple[Array, Array]:
-        step = np.where(np.isfinite(self._std), 1e-6 * self._std, 0.0)
+        step = np.where(np.isfinite(self.std), 1e-6 * self.std, 0.0)
         return X - step, X + step
 
 

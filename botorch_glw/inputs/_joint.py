@@ -5,8 +5,7 @@ Each score then gives its input's value, by way of the earlier ones for a condit
 """
 
 import copy
-from collections.abc import Iterator, Mapping
-from types import MappingProxyType
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -39,11 +38,6 @@ class JointDistribution:
         held: A box outside which no conditional is asked, as it need not be valid.
     """
 
-    # Older pickles have none of these.
-    names: Names = None
-    blocks: Mapping[int, Block] = MappingProxyType({})
-    held: Array | None = None
-
     def __init__(
         self,
         marginals: list[Entry],
@@ -53,6 +47,7 @@ class JointDistribution:
     ) -> None:
         self.marginals, self.root, self.dim = marginals, root, len(marginals)
         self.names, self.blocks = names, blocks or {}
+        self.held: Array | None = None
         self.independent = not np.tril(root, -1).any()
 
     @property

@@ -2,6 +2,8 @@
 
 from __future__ import annotations  # So that help() shows aliases by name.
 
+import copy
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -31,6 +33,7 @@ from botorch_glw.inputs.univariate._discrete import Discrete, rounding_of
 from botorch_glw.sampling._box import read_bounds
 from botorch_glw.sampling._mixture import BoxedInputs
 from botorch_glw.sampling._quadrature import Quadrature
+from botorch_glw.sampling._stored import load_quadrature, store_quadrature
 
 _TENSORS = ("X", "weights", "log_density", "bounds")  # Views of the core's arrays.
 MAX_CANDIDATES = 2**24
@@ -243,14 +246,22 @@ class CandidateSet(Facade[Quadrature]):
         return f"CandidateSet(N={len(self)}, d={self.X.shape[1]})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in _TENSORS}
+        return store_quadrature(self._core)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_core" not in state:  # Format 1.
-            rest = ("_density", "_p_x", "_log_peak", "_inputs", "_fixed")
-            arrays = [state.pop(key).numpy() for key in _TENSORS]
-            state["_core"] = Quadrature(*arrays, *(state.pop(key) for key in rest))
-        vars(self).update(state)
+        if "joint" in state:
+            self._core = load_quadrature(state)
+        else:
+            from botorch_glw._compat._inputs import earlier_candidates
+
+            self._core = earlier_candidates(state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> CandidateSet:
+        """With its own arrays, but sharing p_x, which would be tabulated again."""
+        arrays = {
+            name: copy.deepcopy(getattr(self._core, name), memo) for name in _TENSORS
+        }
+        return wrap(type(self), dataclasses.replace(self._core, **arrays))
 
 
 def quadrature_of(candidates: Any) -> Quadrature:

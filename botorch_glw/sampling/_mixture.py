@@ -1,16 +1,13 @@
 """Importance sampling of p_x on a box, from normals of several scales."""
 
-import contextlib
 import math
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
-from botorch_glw._facade import core_of
-from botorch_glw.inputs._identity import SCORES, identity_of, is_plain
+from botorch_glw.inputs._identity import identity_of
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._names import input_label
 from botorch_glw.inputs._normals import log_mass
@@ -36,21 +33,22 @@ class BoxedInputs:
 
     Attributes:
         joint: p_x, with each circular input on the turn that holds the box.
-        bounds: The finite `2 x d` box.
-        log_mass: The log probability of the box.
+        asked: The `2 x d` box that the user gave.
+        bounds: The finite one.
+        limits: Its normal scores.
+        log_mass: Its log probability.
+        kept: The share of the proposal's points that it holds.
+        default_cut: The probability beyond its default ends, which no user asked to
+            cut. It is conditional on the user's own ends, and an upper bound if those
+            are on dependent inputs.
         truncation: The probability of the tails that the box cuts off, at most. A cut
             of over 1% is taken as part of the problem, and not counted.
     """
 
-    # Older pickles have none of these.
-    _asked: Array | None = None
-    _default_cut: float | None = None
-    _kept = 1.0
-
     def __init__(self, joint: JointDistribution, bounds: Array | None) -> None:
         asked = open_box(joint.dim) if bounds is None else on_values(joint, bounds)
         default = np.isinf(asked)
-        self._asked, self._default_box = asked, bool(default.all())
+        self.asked = asked
         self.joint = joint = joint.covering(asked, "bounds")
         alone = self._marginal_masses(asked)
         sources = joint.sources()
@@ -67,8 +65,8 @@ class BoxedInputs:
             shares[joined] = 1.0 if default[:, joined].all() else together
             if settled or not default.any():
                 break
-        self._default_cut = min(float((beyond / shares)[default].sum()), 1.0)
-        self.truncation = self._default_cut + float(
+        self.default_cut = min(float((beyond / shares)[default].sum()), 1.0)
+        self.truncation = self.default_cut + float(
             beyond[~default & (beyond < 0.01)].sum()
         )
 
@@ -88,14 +86,14 @@ class BoxedInputs:
         """Set the box, and return the `2 x d` probabilities beyond its ends."""
         self.bounds, beyond = close_box(self.joint, asked, tails)
         self.joint = joint = self.joint.holding(self.bounds)
-        self._limits = joint.limits(self.bounds)
+        self.limits = joint.limits(self.bounds)
         flat = (self.bounds[0] >= self.bounds[1]) & ~joint.discrete
         if flat.any():
             raise no_probability(joint, asked, int(flat.argmax()))
         self._check_reach()
-        self.log_mass, self._kept = self._proposal.measure()
+        self.log_mass, self.kept = self._proposal.measure()
         least = max([_LEAST_MASS, *(b.least_mass for b in joint.blocks.values())])
-        if not self.log_mass > math.log(least) or self._kept < _LEAST_KEPT:
+        if not self.log_mass > math.log(least) or self.kept < _LEAST_KEPT:
             given = np.flatnonzero(np.isfinite(asked).any(axis=0)).tolist()
             raise InputError(
                 "`bounds` hold no probability under the joint `p_x`, or too little to "
@@ -107,48 +105,24 @@ class BoxedInputs:
     def _check_reach(self) -> None:
         """Refuse a box whose probability is partly where a marginal is not known."""
         reach = np.array([m.reach for m in self.joint.marginals]).T
-        passed = (self._limits - reach) * SIDES > -1e-3
+        passed = (self.limits - reach) * SIDES > -1e-3
         unknown = (passed * special.ndtr(-abs(reach))).sum(axis=0)
-        if (wrong := unknown > 1e-3 * np.exp(log_mass(*self._limits))).any():
+        if (wrong := unknown > 1e-3 * np.exp(log_mass(*self.limits))).any():
             label = input_label(self.joint.names, int(wrong.argmax()))
             raise InputError(
                 f"`bounds` lie too far out in a tail of {label}: its distribution "
                 "cannot be resolved there. Give it an accurate density."
             )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_default_box" not in state:  # Format 1, whose scores may have been wrong.
-            if "copula" in state:
-                state["joint"] = core_of(state.pop("copula"))
-            state["_default_box"] = False
-            # It must load even if torch finds that its pickle broke a distribution.
-            with contextlib.suppress(InputError, AssertionError):
-                state = vars(BoxedInputs(state["joint"], state["bounds"]))
-                del state["_default_cut"]  # It did not record whose ends they were.
-        vars(self).update(state)
-
     @property
     def _proposal(self) -> Proposal:
-        asked = self.bounds if self._asked is None else self._asked
-        own = np.isfinite(asked[0]) | np.isfinite(asked[1])
-        return Proposal(self.joint, self.bounds, self._limits, own)
+        own = np.isfinite(self.asked[0]) | np.isfinite(self.asked[1])
+        return Proposal(self.joint, self.bounds, self.limits, own)
 
     @property
     def unboxed(self) -> JointDistribution:
         """`joint`, whose conditionals follow earlier inputs past the default ends."""
-        return self.joint if self._asked is None else self.joint.holding(self._asked)
-
-    @property
-    def default_cut(self) -> float:
-        """The probability beyond the box's default ends, which no user asked to cut.
-
-        It is conditional on the user's own ends, and an upper bound if those are on
-        dependent inputs.
-        """
-        if self._default_cut is not None:
-            return self._default_cut
-        beyond = special.ndtr(-SIDES * self._limits)
-        return float(beyond[abs(beyond / DEFAULT_TAIL - 1) < 0.01].sum())
+        return self.joint.holding(self.asked)
 
     def identity(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """Numbers that tell problems apart in any form of `p_x`, and their scales."""
@@ -156,27 +130,16 @@ class BoxedInputs:
 
     def earlier_identities(self) -> list[dict[str, Array]]:
         """What earlier releases would have stored in place of `identity()[0]`."""
-        if not is_plain(self.joint):
-            return []
-        scores = np.r_[SCORES, -SIDES[:, 0] * special.ndtri(DEFAULT_TAIL)]
-        marginals = [m for m in self.joint.marginals if isinstance(m, Marginal)]
-        try:
-            found = [m.as_recorded(scores) for m in marginals]
-        except (AttributeError, RuntimeError, ValueError):  # They refused this p_x.
-            return []
-        values, support = (np.stack(part, axis=1) for part in zip(*found, strict=True))
-        numbers = self.identity()[0] | {"quantiles": values[:-2]}
-        if self._default_box:
-            numbers["bounds"] = np.where(np.isfinite(support), support, values[-2:])
-        # A NaN would pass for any number.
-        return [] if any(np.isnan(v).any() for v in numbers.values()) else [numbers]
+        from botorch_glw._compat._identities import earlier_identities
+
+        return earlier_identities(self)
 
     def draw(self, n: int, seed: int, scales: tuple[float, ...] = SCALES) -> Array:
         """`n` points E of the mixture: one block of a Sobol sequence for each scale."""
         proposal = self._proposal
         if proposal.lossless:
             return np.vstack(proposal.blocks(n, seed, scales))
-        tries = int(1.05 * n / self._kept) + 64
+        tries = int(1.05 * n / self.kept) + 64
         for _ in range(8):
             blocks = proposal.blocks(tries, seed, scales)
             E = np.vstack(blocks)
@@ -189,7 +152,7 @@ class BoxedInputs:
 
     def log_proposal(self, E: Array) -> Array:
         """The log density of `draw`, at points inside the box."""
-        return self._proposal.log_density(E) - math.log(self._kept)
+        return self._proposal.log_density(E) - math.log(self.kept)
 
     def contains(self, E: Array) -> Array:
         """Which points lie in the box."""

@@ -142,16 +142,6 @@ class Quadrature:
     def _measured(self) -> MeasuredScores:
         return MeasuredScores(self.X[:, self.free])
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {key: value for key, value in vars(self).items() if key != "_measured"}
-        return state | {"failing": self.failing and tuple(self.failing)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        failing = state.get("failing")
-        vars(self).update(
-            {"labels": {}} | state, failing=failing and FailingRegion(*failing)
-        )
-
     def to_standard(self, X: Array) -> Array:
         """Rosenblatt's standard normal coordinates of `n x d` points.
 

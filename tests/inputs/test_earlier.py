@@ -26,7 +26,9 @@ FOLDER = Path(__file__).with_name("version_1")
 
 
 def boxed(p_x, bounds=None):
-    return core_of(CandidateSet.from_distribution(p_x, bounds, n=8)).inputs
+    return core_of(
+        through_a_pickle(CandidateSet.from_distribution(p_x, bounds, n=8))
+    ).inputs
 
 
 def is_stored(name, numbers, scales):
@@ -41,7 +43,7 @@ def is_stored(name, numbers, scales):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_an_earlier_identity_is_the_stored_one(name):
-    inputs = through_a_pickle(boxed(*PROBLEMS[name]))
+    inputs = boxed(*PROBLEMS[name])
     today, scales = inputs.identity()
     assert not is_stored(name, today, scales)
     assert any(is_stored(name, old, scales) for old in inputs.earlier_identities())

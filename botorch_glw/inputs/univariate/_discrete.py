@@ -1,6 +1,7 @@
 """An input that takes only some values. A constant takes one."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -29,10 +30,8 @@ class Discrete:
     ceiling = math.inf
     discrete = True
 
-    labels: tuple[str, ...] | None = None
-
     def __init__(self, atoms: Atoms, labels: tuple[str, ...] | None = None) -> None:
-        self.labels = labels
+        self._atoms, self.labels = atoms, labels
         self.values, masses = atoms.values, atoms.masses
         self._log_masses = np.log(masses)
         below, above = masses.cumsum()[:-1], masses[::-1].cumsum()[-2::-1]
@@ -48,6 +47,10 @@ class Discrete:
         gaps = np.diff(self.values)
         least = gaps.min() if gaps.size else abs(self.values[0]) or 1.0
         self.spread = float(max(third - first, least))
+
+    def stored(self) -> tuple[Any, ...]:
+        """Its kind and its arguments, for a pickle."""
+        return "discrete", tuple(self._atoms), self.labels
 
     def _index(self, x: Array) -> Array:
         above = np.searchsorted(self.values, x).clip(0, len(self.values) - 1)

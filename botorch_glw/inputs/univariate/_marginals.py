@@ -13,22 +13,19 @@ from torch import distributions
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import settings_lock
 from botorch_glw._exceptions import InputError
-from botorch_glw.inputs import _earlier, _openturns
+from botorch_glw.inputs import _openturns
 from botorch_glw.inputs.univariate import _torch
 from botorch_glw.inputs.univariate._choice import (
     NUMERICAL_FAILURES,
-    SHORT_REACH,
     score_map,
 )
 from botorch_glw.inputs.univariate._circular import circle_of
-from botorch_glw.inputs.univariate._inverse import OwnInverse
-from botorch_glw.inputs.univariate._law import Law, ScoreMap, read_law, restore_normals
+from botorch_glw.inputs.univariate._law import Law, ScoreMap, read_law
 from botorch_glw.inputs.univariate._table import Table
-from botorch_glw.inputs.univariate._torch import FromTorch
 
 
 @contextmanager
-def _probing() -> Iterator[None]:
+def probing() -> Iterator[None]:
     """Silence a distribution that is asked what it may not be able to answer."""
     with settings_lock(), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -46,7 +43,7 @@ def _label(source: Any, name: str) -> str:
 def reading(source: Any, name: str) -> Iterator[None]:
     """Turn whatever a distribution raises as it is read into a refusal by name."""
     try:
-        with _probing():
+        with probing():
             yield
     except (AssertionError, AttributeError, TypeError, *NUMERICAL_FAILURES) as error:
         cause = str(error).rstrip(".") or "it has no inverse CDF"
@@ -72,6 +69,7 @@ class Marginal:
         start: Where the turn of a circular distribution starts, if not at its own.
 
     Attributes:
+        source: That distribution, or a copy that the user's changes do not reach.
         lower: The lower end of the support, which may be infinite.
         upper: The upper end.
         spread: The interquartile range.
@@ -80,15 +78,14 @@ class Marginal:
     """
 
     discrete = False
-    _unchecked: dict[str, Any] | None = None  # An old state that is refused today.
 
     def __init__(self, source: Any, name: str, start: float | None = None) -> None:
-        self._source, self._name, self._start = source, name, start
+        self.source, self._name, self._start = source, name, start
         with reading(source, name):
-            self._source = _earlier.as_held(source)  # A twin holds no tensors.
+            self.source = _torch.as_held(source)
             if _openturns.is_distribution(source):
-                self._source = _openturns.copy_of(source)
-            law = _law_of(self._source)
+                self.source = _openturns.copy_of(source)
+            law = _law_of(self.source)
             self._circle = circle = circle_of(law)
             if circle is not None:
                 law = circle.on_turn(circle.start if start is None else start)
@@ -110,37 +107,11 @@ class Marginal:
 
     @property
     def _label(self) -> str:
-        return _label(self._source, self._name)
+        return _label(self.source, self._name)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self._unchecked or {
-            "source": self._source,
-            "name": self._name,
-            "start": self._start,
-            "inverses": _torch.inverse_transforms(self._source),
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "source" in state:
-            _torch.relink(state.pop("inverses"))
-            restore_normals(state["source"])
-            vars(self).update(vars(Marginal(**state)))
-            return
-        held = state["_cdf"].__self__  # Format 1 held the source's methods.
-        source = held.source if isinstance(held, FromTorch) else held
-        restore_normals(source)
-        try:
-            vars(self).update(vars(Marginal(source, "p_x")))
-        except InputError:  # The checkpoint must still load, and work as it did.
-            self._source, self._name, self._circle = source, "p_x", None
-            self._unchecked, self._law = state, _earlier.law_in(state)
-            self._scores = OwnInverse(self._law, SHORT_REACH)
-            self.reach = self._scores.reach
-            for name in ("lower", "upper", "spread", "ceiling"):
-                setattr(self, name, state[name])
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Marginal":
-        return self  # It never changes, and a copy would be tabulated again.
+    def stored(self) -> tuple[Any, ...]:
+        """Its kind and its arguments, for a pickle."""
+        return "continuous", self.source, self._name, self._start
 
     def covering(self, low: float, high: float, name: str) -> "Marginal":
         """Itself or, if it is circular, itself on the turn that holds this range."""
@@ -159,14 +130,7 @@ class Marginal:
             raise InputError(
                 f"`{name}` cannot serve {self._label}: {error}."
             ) from error
-        return (
-            self if start == self.lower else Marginal(self._source, self._name, start)
-        )
-
-    def as_recorded(self, z: Array) -> tuple[Array, Array]:
-        """The values at `z` and the support, as study files of format 1 had them."""
-        with _probing():
-            return _earlier.recorded(self._source, z)
+        return self if start == self.lower else Marginal(self.source, self._name, start)
 
     def log_pdf(self, x: Array) -> Array:
         """The log density, finite at a pole."""

@@ -84,10 +84,6 @@ class FromTorch:
         self._ends = np.where(goes_on, declared, reached.clip(declared[0], declared[1]))
         self._inside = np.nextafter(self._ends, self._ends[::-1])
 
-    @property
-    def source(self) -> distributions.Distribution:
-        return self._source
-
     def _has_density(self, x: Array) -> bool:
         try:
             return bool(np.isfinite(evaluate(self._source.log_prob, x)))
@@ -234,3 +230,13 @@ def from_torch(source: Any, part: int | None = None) -> Any:
     if part is not None:
         raise ValueError(f"its components are of the class {type(source).__name__}")
     return FromTorch(source)
+
+
+def as_held(source: Any) -> Any:
+    """SciPy's version of one of torch's own families, as that holds no tensors.
+
+    The three exceptions are those for which stored studies know torch's own quantiles.
+    """
+    kept = ("VonMises", "LogitRelaxedBernoulli", "GeneralizedPareto")
+    twinned = type(source) in _SCIPY_TWINS and type(source).__name__ not in kept
+    return from_torch(source) if twinned else source

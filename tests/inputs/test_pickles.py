@@ -1,0 +1,72 @@
+"""A pickle of the inputs holds no private name, and gives the same inputs back."""
+
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+import botorch_glw as glw
+from botorch_glw._facade import core_of
+from tests.inputs.kinds import KINDS, RHO
+
+
+class Public(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith("botorch_glw."), (module, name)
+        return super().find_class(module, name)
+
+
+def copied(thing):
+    return Public(io.BytesIO(pickle.dumps(thing))).load()
+
+
+def assert_survives(candidates):
+    first, second = core_of(candidates), core_of(copied(candidates))
+    X = first.X[:64]
+    assert (first.names, first.labels) == (second.names, second.labels)
+    for measure in (
+        lambda own: own.weights,
+        lambda own: own.allowed,
+        lambda own: own.log_p_x_at(torch.from_numpy(X)),
+        lambda own: own.to_standard(X),
+        lambda own: own.inputs.log_proposal(own.inputs.draw(8, 1)) if own.inputs else 0,
+    ):
+        np.testing.assert_allclose(measure(second), measure(first), 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_input(kind):
+    assert_survives(glw.CandidateSet.from_distribution(*KINDS[kind][:2], n=64))
+
+
+def test_given_points_and_a_failing_region():
+    table = pd.DataFrame({"a": np.linspace(-2, 2, 30), "b": list("xyz") * 10})
+    samples = glw.CandidateSet.from_samples(table).with_fixed_features({0: 1.0})
+    assert_survives(glw.avoid_failures(samples, samples.X[:9], samples.X[-1:]))
+    assert_survives(glw.CandidateSet.from_points(table[["a"]], [stats.norm()]))
+
+
+def test_a_copula_a_cache_and_a_study():
+    copula = glw.GaussianCopula(
+        {"a": 2 * stats.Normal(mu=6), "b": stats.poisson(3)}, RHO
+    )
+    first, second = (
+        glw.CandidateSet.from_distribution(p_x, n=64)
+        for p_x in (copula, copied(copula))
+    )
+    assert torch.equal(first.X, second.X)
+    assert repr(copied(glw.PosteriorCache(first))) == repr(glw.PosteriorCache(first))
+    assert torch.equal(copied(glw.Study(first)).ask(2), glw.Study(first).ask(2))
+
+
+def test_old_candidates_are_saved_again_in_todays_form():
+    folder = Path(__file__).parents[1] / "checkpoints"
+    first = torch.load(folder / "version_1.pt", weights_only=False)
+    second = torch.load(folder / "version_2/objects.pt", weights_only=False)
+    for old in (first["fixed"], first["samples"], second["kinds"], second["grid"]):
+        assert_survives(old)
