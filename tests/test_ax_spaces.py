@@ -14,7 +14,6 @@ from scipy import stats
 
 import botorch_glw as glw
 from botorch_glw.ax import generation_strategy
-from botorch_glw.inputs._distribution import distribution
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # Ax's own.
 LOAD = Range("load", (-4, 4), "float")
@@ -104,8 +103,8 @@ def test_a_discrete_distribution_is_saved(entry):
 def test_a_choice_of_words_is_a_category_and_is_saved(tmp_path):
     wood = Choice("wood", ["elm", "ash", "oak"], "str", is_ordered=False)
     p_x = {
-        "load": distribution("gumbel", mean=0, std=1, high=2),
-        "wood": distribution("categorical", shares={"oak": 0.4, "elm": 0.6}),
+        "load": glw.distribution("gumbel", mean=0, std=1, high=2),
+        "wood": glw.distribution("categorical", shares={"oak": 0.4, "elm": 0.6}),
     }
     client = client_of([LOAD, wood], p_x)
     trials = client.get_next_trials(8)

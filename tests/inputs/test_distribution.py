@@ -1,16 +1,13 @@
 """Laws from an engineer's parameters, and categories."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
-from botorch_glw import CandidateSet, InputError
+from botorch_glw import CandidateSet, InputError, distribution
 from botorch_glw._facade import core_of
 from botorch_glw.inputs._categories import codes_of
-from botorch_glw.inputs._distribution import distribution
 from botorch_glw.inputs.univariate._marginals import Marginal
 from tests.helpers import through_a_pickle
 
@@ -51,7 +48,7 @@ def test_other_laws_take_their_own_parameters():
 )
 def test_a_truncation_matches_the_integral_of_the_density(law, own, low, high):
     whole = distribution(law, **own)
-    cut = pickle.loads(pickle.dumps(distribution(law, **own, low=low, high=high)))
+    cut = through_a_pickle(distribution(law, **own, low=low, high=high))
 
     def mass(a, b):
         return integrate.quad(whole.pdf, a, b, epsabs=0, epsrel=1e-10)[0]
