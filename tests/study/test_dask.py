@@ -8,7 +8,7 @@ import dask
 import pytest
 from dask.distributed import Client, LocalCluster, get_worker
 
-from botorch_glw import Study, StudyError, SurrogateWarning
+from botorch_glw import Censored, Study, StudyError, SurrogateWarning
 from tests.helpers import BOUNDS, P_X
 from tests.study.running import FIRST, SECOND, counts, run, total, until
 
@@ -29,7 +29,7 @@ def cluster():
     with dask.config.set(settings):
         from distributed.utils import get_mp_context
 
-        get_mp_context().set_forkserver_preload(["distributed", "botorch_glw"])
+        get_mp_context().set_forkserver_preload(["distributed", "botorch_glw._api"])
         with LocalCluster(
             n_workers=1,
             threads_per_worker=2,
@@ -145,3 +145,20 @@ def test_names_and_outputs_travel_to_the_workers(client):
     run(study, lambda x: {"v": x["a"], "u": None}, **options)
     assert study.Y[:, 1].tolist() == study.X[:, 0].tolist() and len(study.X) == 4
     assert study.Y[:, 0].isnan().all()
+
+
+@pytest.mark.parametrize("end", ["dies", "closes"])
+def test_a_job_that_is_pre_empted_is_run_again(client, study, tmp_path, end):
+    def f(x):
+        if (tmp_path / "once").exists():
+            return 1.0
+        (tmp_path / "once").touch()
+        worker = get_worker()  # Its turn comes just after the solver's.
+        if end == "dies":
+            threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGTERM]).start()
+            raise FileNotFoundError("The solver left no output.")
+        worker.loop.call_later(0.3, worker.close, nanny=False)
+        return Censored("upper")
+
+    run(study, f, 1, executor=client.get_executor())
+    assert study.Y.tolist() == [[1.0]] and counts(study) == (1, 0, 0)

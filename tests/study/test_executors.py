@@ -1,5 +1,6 @@
 import os
 import signal
+import subprocess
 import threading
 import time
 import traceback
@@ -180,3 +181,40 @@ def test_a_point_that_keeps_needing_ctrl_c_is_set_aside_at_no_cost(study):
 def test_the_loop_needs_no_pool_once_the_script_has_ended(study, options, monkeypatch):
     monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
     assert counts(run(study, total, **options)) == (4, 0, 0)
+
+
+def killed_by(name, shell):
+    return subprocess.run(
+        ["sh", "-c", f"{shell} 'kill -{name} $$'; exit $?"], check=True
+    )
+
+
+def wrapped():
+    try:
+        killed_by("TERM", "sh -c")
+    except subprocess.CalledProcessError as error:
+        raise RuntimeError("The solver failed.") from error
+
+
+def interrupted():
+    raise InterruptedError("It was ended from outside.")
+
+
+@pytest.mark.parametrize(
+    "end", [lambda: killed_by("TERM", "exec sh -c"), wrapped, interrupted]
+)
+def test_a_simulator_that_is_ended_from_outside_is_run_again(study, end):
+    calls = []
+
+    def f(x):
+        calls.append(first := float(x[0, 0]))
+        twice = first == FIRST and calls.count(FIRST) < 3
+        return end() if twice or first == SECOND else 1.0
+
+    assert counts(run(study, f, 3)) == (2, 1, 0) and study.failed[0, 0] == SECOND
+    assert calls[:6] == [FIRST] * 3 + [SECOND] * 3 and len(calls) == 7
+
+
+def test_a_simulator_that_crashes_by_itself_is_not(study):
+    run(study, lambda x: killed_by("FPE", "exec sh -c") if x[0, 0] == FIRST else 1.0)
+    assert study.failure_messages[0].startswith("CalledProcessError")

@@ -7,8 +7,9 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import suppress
 from typing import Any, TypeVar
+
+from botorch_glw.study.running._termination import dask_worker
 
 T = TypeVar("T")
 
@@ -77,19 +78,14 @@ def leave_after(seconds: float, call: Callable[[], T], key: str) -> T:
     while not wait([future], min(POLL, end - time.monotonic())).done:
         if time.monotonic() >= end:
             _left[key] = future
-            raise Overdue(_dask_address())
+            worker = dask_worker()
+            raise Overdue(worker and worker.address)
     return future.result()
 
 
 def claim(key: str) -> Future[Any] | None:
     """The evaluation that was left running, if that was in this process."""
     return _left.pop(key, None)
-
-
-def _dask_address() -> str | None:
-    with suppress(KeyError, ValueError):
-        return sys.modules["distributed"].get_worker().address
-    return None
 
 
 def wait_on_dask_worker(key: str) -> Any:

@@ -1,9 +1,10 @@
 """What a worker runs: one call of the simulator, reduced to its outputs where it ran.
 
-All that the simulator can do wrong leaves as `Unsuccessful`, `Changed` or `Overdue`. So
-any other exception on a future is the executor's own.
+All that the simulator can do wrong leaves as `Unsuccessful`, `Terminated`, `Changed` or
+`Overdue`. So any other exception on a future is the executor's own.
 """
 
+import math
 import os
 import pickle
 import sys
@@ -25,6 +26,7 @@ from botorch_glw.study.running._deadline import (
     leave_after,
 )
 from botorch_glw.study.running._simulator import Simulator
+from botorch_glw.study.running._termination import shows_termination, worker_is_leaving
 
 
 class Returned(NamedTuple):
@@ -32,6 +34,17 @@ class Returned(NamedTuple):
 
     y: list[Value] | None
     seconds: float | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every output is a number."""
+        return all(
+            isinstance(v, float) and math.isfinite(v) for v in self.y or [math.nan]
+        )
+
+
+class Terminated(Exception):
+    """The simulator was ended from outside, as `args[0]` describes."""
 
 
 class Changed(Exception):
@@ -114,6 +127,17 @@ class Evaluation:
 
     def __call__(self, x: Array) -> Returned:
         # A tensor would reach a process pool through shared memory and a socket.
+        try:
+            found = self._in_time(x)
+        except Unsuccessful:
+            if not worker_is_leaving():
+                raise
+        else:
+            if found.is_exact or not worker_is_leaving():
+                return found
+        raise Terminated("Its worker was shut down")
+
+    def _in_time(self, x: Array) -> Returned:
         if self._marker is not None:
             with suppress(OSError):
                 Path(self._marker).touch()
@@ -134,7 +158,9 @@ class Evaluation:
             if isinstance(error, (KeyboardInterrupt, reschedule)):
                 raise
             account = _describe(error), traceback.format_exc(), Parcel(error)
-            raised = Raised(*account, time.monotonic() - start)
+            raised: Exception = Raised(*account, time.monotonic() - start)
+            if shows_termination(error):
+                raised = Terminated(account[0])
         else:
             seconds = time.monotonic() - start
             return Returned(as_result(result, self._simulator.columns), seconds)

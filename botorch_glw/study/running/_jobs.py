@@ -13,6 +13,7 @@ from botorch_glw.study.running._evaluation import (
     Changed,
     Evaluation,
     NotANumber,
+    Terminated,
     Unsuccessful,
 )
 from botorch_glw.study.running._executors import dask_gave_up, executor_fault
@@ -81,6 +82,9 @@ class Job:
             return outcome_of(self.future, self.x, columns)
         if isinstance(error, Overdue):
             return no_result(f"within the `timeout` of {timeout:g} s")
+        if isinstance(error, Terminated):
+            cause = f"after repeated attempts, each ended from outside: {error}"
+            return no_result(cause.rstrip(".")) if self.restarts >= LIMIT else None
         if isinstance(error, Changed):
             raise StudyError(str(error))
         if isinstance(error, KeyboardInterrupt):
@@ -103,7 +107,9 @@ class Job:
             return Note(self.restarts, "interrupted")
         if self.future.done() and dask_gave_up(error_of(self.future)):
             return Note(LIMIT - 1, "crashed")  # Dask has made its own attempts.
-        if self.future.done() and isinstance(error_of(self.future), NotANumber):
+        if self.future.done() and isinstance(
+            error_of(self.future), NotANumber | Terminated
+        ):
             return Note(min(self.restarts, LIMIT - 1))
         if stop is not None and self._crashed(stop.__cause__):
             return Note(min(self.restarts, LIMIT - 1), "crashed")
