@@ -8,7 +8,7 @@ import dask
 import pytest
 from dask.distributed import Client, LocalCluster, get_worker
 
-from botorch_glw import Censored, Study, StudyError, SurrogateWarning
+from botorch_glw import Censored, InputError, Study, StudyError, SurrogateWarning
 from tests.helpers import BOUNDS, P_X
 from tests.study.running import FIRST, SECOND, counts, run, total, until
 
@@ -162,3 +162,17 @@ def test_a_job_that_is_pre_empted_is_run_again(client, study, tmp_path, end):
 
     run(study, f, 1, executor=client.get_executor())
     assert study.Y.tolist() == [[1.0]] and counts(study) == (1, 0, 0)
+
+
+def test_work_under_way_is_stored_after_an_error_ends_the_run(client, study, tmp_path):
+    def f(x):
+        if x[0, 0] == FIRST:
+            return "not a number"
+        while not (tmp_path / "go").exists():
+            time.sleep(0.01)
+        return 7.0
+
+    with pytest.raises(InputError, match="must return one number"):
+        run(study, f, 2, executor=client.get_executor(), workers=2)
+    (tmp_path / "go").touch()
+    until(lambda: study.Y.tolist() == [[7.0]])

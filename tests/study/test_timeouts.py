@@ -116,3 +116,21 @@ def test_a_worker_that_cannot_be_interrupted_is_not_waited_for(
             run(study, f, executor=pool, timeout=0.1)
         assert counts(study) == (0, 1, 1) and study.failed[0, 0] == FIRST
         (tmp_path / "flag").touch()
+
+
+class Requeuing(ThreadPoolExecutor):
+    """Like a cluster whose first worker is lost, and is long in being replaced."""
+
+    def submit(self, fn, *args):
+        (first := FORK.Process(target=fn, args=args)).start()
+        first.join()
+        return super().submit(lambda: time.sleep(2 * TIMEOUT) or fn(*args))
+
+
+def test_nor_does_the_wait_for_a_worker_that_was_lost(study, monkeypatch):
+    monkeypatch.setattr(_jobs, "_GRACE", 0.0)
+    home = os.getpid()
+    with Requeuing(1) as executor:
+        options = {"executor": executor, "timeout": TIMEOUT}
+        run(study, lambda x: os.getpid() == home or os._exit(0), 1, **options)
+        assert counts(study) == (1, 0, 0)

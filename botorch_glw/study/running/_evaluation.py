@@ -4,6 +4,7 @@ All that the simulator can do wrong leaves as `Unsuccessful`, `Terminated`, `Cha
 `Overdue`. So any other exception on a future is the executor's own.
 """
 
+import functools
 import math
 import os
 import pickle
@@ -11,11 +12,12 @@ import sys
 import time
 import traceback
 import uuid
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from botorch_glw._checks import Array
+from botorch_glw._exceptions import StudyError
 from botorch_glw.study._columns import Columns
 from botorch_glw.study._values import (
     Value,
@@ -27,6 +29,7 @@ from botorch_glw.study.running._deadline import (
 )
 from botorch_glw.study.running._simulator import Simulator
 from botorch_glw.study.running._termination import shows_termination, worker_is_leaving
+from botorch_glw.study.storage._lock import is_held, run_lock
 
 
 class Returned(NamedTuple):
@@ -105,7 +108,8 @@ class Evaluation:
         simulator: What is called.
         id: The point's row.
         timeout: Seconds, counted by the worker, so that no queue counts.
-        folder: Where a worker on this machine leaves a file as it starts.
+        folder: Where a worker on this machine leaves a file as it starts, and holds a
+            lock while it works.
 
     Attributes:
         key: Unique, so that Dask never takes two calls at one point to be the same.
@@ -116,7 +120,7 @@ class Evaluation:
     ) -> None:
         self.key, self._simulator, self._id = uuid.uuid4().hex, simulator, id
         self._timeout, self._home = timeout, os.getpid()
-        self._marker = None if folder is None else os.path.join(folder, self.key)
+        self._marker = None if folder is None else Path(folder, self.key)
         self.__name__ = simulator.name  # For dashboards.
 
     def start_time(self) -> float | None:
@@ -124,6 +128,10 @@ class Evaluation:
         with suppress(OSError):
             return os.path.getmtime(self._marker) if self._marker else None
         return None
+
+    def is_under_way(self) -> bool:
+        """Whether a living worker is seen to have it. A lost one's is queued again."""
+        return self._marker is not None and is_held(self._marker)
 
     def __call__(self, x: Array) -> Returned:
         # A tensor would reach a process pool through shared memory and a socket.
@@ -138,14 +146,17 @@ class Evaluation:
         raise Terminated("Its worker was shut down")
 
     def _in_time(self, x: Array) -> Returned:
-        if self._marker is not None:
-            with suppress(OSError):
-                Path(self._marker).touch()
-        if self._timeout is None:
-            return self._simulate(x)
-        if os.getpid() != self._home and can_interrupt():
-            return interrupt_after(self._timeout, lambda: self._simulate(x))
-        return leave_after(self._timeout, lambda: self._simulate(x), self.key)
+        call = functools.partial(self._simulate, x)
+        with ExitStack() as stack:
+            if self._marker is not None:
+                with suppress(OSError, StudyError):
+                    self._marker.touch()
+                    stack.enter_context(run_lock(self._marker))
+            if self._timeout is None:
+                return call()
+            if os.getpid() != self._home and can_interrupt():
+                return interrupt_after(self._timeout, call)
+            return leave_after(self._timeout, call, self.key)
 
     def _simulate(self, x: Array) -> Returned:
         if change := self._simulator.change():

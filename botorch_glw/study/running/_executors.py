@@ -41,10 +41,18 @@ def executor_fault(error: BaseException) -> StudyError:
     )
 
 
+def _dask_client(executor: Executor) -> Any:
+    return getattr(executor, "_client", None)  # Dask has no public way to it.
+
+
+def cancels_running_work(executor: Executor) -> bool:
+    """Whether `cancel` would drop the result of an evaluation that has started."""
+    return _dask_client(executor) is not None
+
+
 def require_open(executor: Executor) -> None:
     """Notice a closed Dask client, whose futures may never finish."""
-    client = getattr(executor, "_client", None)  # Dask has no public way to it.
-    if getattr(client, "status", None) in ("closing", "closed"):
+    if getattr(_dask_client(executor), "status", None) in ("closing", "closed"):
         raise executor_fault(BrokenExecutor("its Dask client is closed"))
 
 

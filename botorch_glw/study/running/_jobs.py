@@ -62,10 +62,14 @@ class Job:
 
     def is_stuck(self, timeout: float | None) -> bool:
         """Whether it is overdue in compiled code, which its worker cannot interrupt."""
-        start = None if timeout is None else self.evaluation.start_time()
-        if start is None or timeout is None or self.future.done():
+
+        def is_late() -> bool:
+            start = None if timeout is None else self.evaluation.start_time()
+            return bool(start and timeout and time.time() > start + timeout + _GRACE)
+
+        if self.future.done() or not is_late():
             return False
-        return time.time() > start + timeout + _GRACE
+        return self.evaluation.is_under_way() and is_late()  # It may have begun anew.
 
     def outcome(
         self, timeout: float | None, columns: Columns, proven: bool

@@ -22,6 +22,7 @@ from botorch_glw.study.running._evaluation import Evaluation
 from botorch_glw.study.running._executors import (
     InNewThreads,
     InThisThread,
+    cancels_running_work,
     executor_fault,
     require_open,
 )
@@ -232,14 +233,18 @@ class Run:
     def _stop(self, error: BaseException) -> None:
         """Keep what has finished and what still will, and note how the rest ended."""
         for job in self._active:
-            job.future.cancel()
-            if isinstance(error, KeyboardInterrupt) and not job.succeeded:
-                self._simulator.stop(job.id)
-        if not isinstance(error, KeyboardInterrupt):
-            # What a wrapper returns once Ctrl-C has killed its program is not trusted.
-            for job in self._active:
-                if not job.future.done():
-                    self._late.expect(job.future, job.evaluation.key, job.id, job.x)
+            if isinstance(error, KeyboardInterrupt):
+                # What a wrapper returns once Ctrl-C has killed its program is no
+                # result.
+                job.future.cancel()
+                if not job.succeeded:
+                    self._simulator.stop(job.id)
+                continue
+            started = job.evaluation.start_time() is not None
+            if not (started or cancels_running_work(self._executor)):
+                job.future.cancel()
+            if not job.future.done():
+                self._late.expect(job.future, job.evaluation.key, job.id, job.x)
         if not (isinstance(error, StorageError) and error.X is not None):
             self._collect(stopping=True)
         if self._active:
