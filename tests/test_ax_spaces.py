@@ -1,6 +1,7 @@
 """Ax's other kinds of parameter, and several metrics."""
 
 import json
+import pickle
 
 import pytest
 import torch
@@ -172,3 +173,39 @@ def test_a_function_works_but_is_refused_before_the_last_snapshot_is_touched(
     with pytest.raises(glw.InputError, match=f"`{name}` cannot be saved.*function"):
         client.save_to_json_file(path)
     assert path.read_text() == "the last snapshot"
+
+
+def test_zero_is_one_of_the_steps_that_ax_rounds():
+    steps = stats.rv_discrete(values=([-0.2, 0.0, 0.3], [0.3, 0.4, 0.3]))
+    offset = Range("offset", (-0.3, 0.3), "float", step_size=0.1)
+    client = client_of([LOAD, offset], {"load": stats.norm(), "offset": steps})
+    found = {x["offset"] for x in client.get_next_trials(6).values()}
+    assert sorted(found) == pytest.approx([-0.2, 0, 0.3])
+    for value in found:
+        (x,) = client.get_next_trials(1, {"offset": value}).values()
+        assert x["offset"] == value
+
+
+def test_a_focus_concerns_a_minimized_sum_itself():
+    options = {
+        "p_x": {"load": stats.norm()},
+        "focus": glw.Focus("upper", threshold=6.0),
+    }
+    picks = []
+    for goal in ("u + 2 * v", "-u - 2 * v"):
+        client = client_of([LOAD], goal=goal, **options)
+        for index, x in client.get_next_trials(5).items():
+            client.complete_trial(index, {"u": x["load"], "v": x["load"]})
+        picks.append(client.get_next_trials(1)[5]["load"])
+    assert picks[0] == picks[1] > 0
+    with pytest.raises(glw.InputError, match="`focus` could concern"):
+        client_of([LOAD], goal="-(u - v)", **options).get_next_trials(1)
+
+
+def test_a_pickled_client_keeps_what_scipy_and_torch_drop():
+    td = torch.distributions
+    logit = td.TransformedDistribution(td.Uniform(0.1, 0.9), td.SigmoidTransform().inv)
+    p_x = {"load": stats.Normal(mu=2, sigma=0.1) + 1, "depth": logit}
+    client = client_of([LOAD, Range("depth", (-5, 5), "float")], p_x)
+    copy = pickle.loads(pickle.dumps(client))
+    assert copy.get_next_trials(3) == client.get_next_trials(3)

@@ -36,11 +36,16 @@ def read_fixed(
         if column in quadrature.labels:
             given = codes_of([given], quadrature.labels[column], label).item()
         value, (lower, upper) = as_array(given, label), quadrature.bounds[:, column]
+        allowed = quadrature.values(column)
+        if allowed is not None and value.size == 1:  # Ax's own steps are rounded.
+            nearest = allowed[abs(allowed - value.item()).argmin()]
+            close = np.isclose(value, nearest, 1e-9, 1e-13 * abs(allowed).max())
+            value = np.where(close, nearest, value)
         if value.size != 1 or not lower <= value.item() <= upper:
             raise InputError(
                 f"`{label}` must be a number in [{lower:g}, {upper:g}], not {given!r}."
             )
-        if (allowed := quadrature.values(column)) is not None and value not in allowed:
+        if allowed is not None and value not in allowed:
             raise InputError(
                 f"`{label}` must be a value that `p_x` can take, not {given!r}."
             )

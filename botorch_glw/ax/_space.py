@@ -27,7 +27,9 @@ def _as_value(parameter: Any, x: float | str) -> Any:
         return x if x in (_listed(parameter) or ()) else None
     if (listed := _listed(parameter)) is not None:
         nearest = min(listed, key=lambda value: abs(value - x))
-        return nearest if math.isclose(nearest, x, rel_tol=1e-9) else None
+        rounding = 1e-13 * max(map(abs, listed))  # Ax's steps miss 0 by that much.
+        close = math.isclose(nearest, x, rel_tol=1e-9, abs_tol=rounding)
+        return nearest if close else None
     if parameter.python_type is int and not x.is_integer():
         return None
     inside = parameter.lower <= x <= parameter.upper

@@ -88,7 +88,7 @@ class TailNode(ExternalGenerationNode):
         if not hasattr(own, "joint"):
             own.joint = as_joint(_joined(arguments["p_x"], arguments["correlation"]))
         space = Space(experiment.search_space, self._names, own.joint.labels)
-        goal = read_metrics(experiment, arguments.get("outputs"))
+        goal = read_metrics(experiment, arguments.get("outputs"), "focus" in arguments)
         if own.planner is None or (own.space.key, own.goal) != (space.key, goal):
             own.planner, own.space, own.goal = None, space, goal
             p_x = wrap(GaussianCopula, own.joint)

@@ -31,7 +31,7 @@ class Trials(NamedTuple):
 
 
 def read_metrics(
-    experiment: Experiment, outputs: list[str] | None
+    experiment: Experiment, outputs: list[str] | None, focused: bool
 ) -> tuple[list[str], list[float] | None]:
     """The metrics whose tails are wanted, and their weights if it is their sum's."""
     config = experiment.optimization_config
@@ -58,7 +58,16 @@ def read_metrics(
             f"The objective {goal.expression!r} has a sum among several objectives. "
             "Give one sum, or a list of metrics."
         )
-    return goal.metric_names, weights if goal.is_scalarized_objective else None
+    if not goal.is_scalarized_objective:
+        return goal.metric_names, None
+    if focused and max(weights) < 0:  # The signs are Ax's way to say "minimize".
+        weights = [-weight for weight in weights]
+    elif focused and goal.expression.lstrip(" (").startswith("-"):
+        raise InputError(
+            f"The `focus` could concern the objective {goal.expression!r} or, if that "
+            "is to be minimized, its negative. Write its positive term first."
+        )
+    return goal.metric_names, weights
 
 
 def read_trials(
