@@ -1,4 +1,6 @@
-"""Normal scores of measured inputs, column by column."""
+"""Normal scores of measured inputs, and Nataf's model of their dependence."""
+
+import functools
 
 import numpy as np
 
@@ -20,6 +22,25 @@ class MeasuredScores:
             values, counts = np.unique(column, return_counts=True)
             table = Discrete(Atoms(values, counts / len(X)))
             self._columns.append((table, table.to_normal(values)))
+        self._X = X
+
+    @functools.cached_property
+    def _root(self) -> Array:
+        """Of the scores' correlation, shrunk so that it is never singular."""
+        Z = self.to_normal(self._X)
+        Z -= Z.mean(axis=0)
+        Z /= np.linalg.norm(Z, axis=0).clip(1e-300)
+        correlation = (1 - np.clip(Z.shape[1] / len(Z), 1e-4, 1)) * Z.T @ Z
+        np.fill_diagonal(correlation, 1.0)
+        return np.linalg.cholesky(correlation)
+
+    def colour(self, E: Array) -> Array:
+        """Independent standard normals as scores, under a Gaussian copula."""
+        return E @ self._root.T
+
+    def whiten(self, Z: Array) -> Array:
+        """The inverse of `colour`."""
+        return Z @ np.linalg.inv(self._root).T
 
     def spread(self) -> Array:
         """A positive scale for each column: mostly its interquartile range."""

@@ -145,22 +145,27 @@ class Quadrature:
     def to_standard(self, X: Array) -> Array:
         """Rosenblatt's standard normal coordinates of `n x d` points.
 
-        A discrete or measured input has the score of its mid-probability, and a
-        constant or fixed column is 0. The box does not change them.
+        A discrete input has the score of its mid-probability, and a constant or fixed
+        column is 0. Measured inputs are taken to have a Gaussian copula. The box does
+        not change the coordinates.
         """
-        joint, free, E = self._joint, self.free, np.zeros(X.shape)
-        if joint is None:
-            E[:, free] = self._measured.to_normal(X[:, free])
-        elif len(X):
-            E[:, free] = joint.whiten(joint.to_normal(X[:, free]))
+        law, free, E = self._joint or self._measured, self.free, np.zeros(X.shape)
+        if len(X):
+            E[:, free] = law.whiten(law.to_normal(X[:, free]))
         return E
 
     def from_standard(self, E: Array) -> Array:
         """The inverse of `to_standard`, which is not held to the box."""
-        joint, E = self._joint, E[:, self.free]
-        if joint is None:
-            return self.insert_fixed(self._measured.from_normal(E))
-        return self.insert_fixed(joint.from_normal(joint.colour(E)))
+        law = self._joint or self._measured
+        return self.insert_fixed(law.from_normal(law.colour(E[:, self.free])))
+
+    def design_scores(self, X: Array) -> Array:
+        """`to_standard`, but with each measured input's own normal score."""
+        if self._joint is not None:
+            return self.to_standard(X)
+        Z = np.zeros(X.shape)
+        Z[:, self.free] = self._measured.to_normal(X[:, self.free])
+        return Z
 
     def values(self, i: int) -> Array | None:
         """The rising values of a discrete or constant column in the box, else None.

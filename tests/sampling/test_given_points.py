@@ -70,3 +70,15 @@ def test_a_grid_is_not_the_distribution_on_its_box():
     assert not same_problem(
         grid, CandidateSet.from_points(GRID, [stats.norm(0, 2)] * 2)
     )
+
+
+def test_correlated_measurements_have_the_standard_coordinates_of_their_law():
+    law = stats.multivariate_normal([10, 3], [[4, 0.9], [0.9, 0.25]])
+    X = law.rvs(8000, random_state=1)
+    own = core_of(
+        CandidateSet.from_samples(np.column_stack([X, 2 * X[:, 0], 0 * X[:, 0]]))
+    )
+    found = own.from_standard(np.array([[2.0, 0, 0, 0], [0, 1, 0, 0]]))
+    expected = [[14, 3 + 0.9, 28, 0], [10, 3 + 0.5 * 0.19**0.5, 20, 0]]
+    np.testing.assert_allclose(found, expected, rtol=0.02)
+    np.testing.assert_allclose(own.from_standard(own.to_standard(own.X)), own.X)
