@@ -1,7 +1,7 @@
-"""p_x as study files of format 1 recorded it.
+"""p_x as earlier study files recorded it.
 
-Its quantiles and support came unchecked from the distribution's own inverse, and some
-are wrong. They serve to recognize such a file, so nothing here may be corrected.
+In format 1, quantiles and support came unchecked from the distribution's own inverse.
+Some are wrong, but they serve to recognize such a file, so none may be corrected.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ from botorch_glw._checks import Array
 from botorch_glw.inputs._identity import SCORES, Numbers, is_plain
 from botorch_glw.inputs.univariate._law import functions_of
 from botorch_glw.inputs.univariate._marginals import Marginal, probing
-from botorch_glw.inputs.univariate._torch import evaluate
+from botorch_glw.inputs.univariate._torch import evaluate, from_torch
 from botorch_glw.sampling._box import DEFAULT_TAIL, SIDES
 from botorch_glw.sampling._mixture import BoxedInputs
 
@@ -31,8 +31,21 @@ def _recorded(source: Any, z: Array) -> tuple[Array, Array]:
     return x, np.ravel(source.support())
 
 
-def earlier_identities(inputs: BoxedInputs) -> list[Numbers]:
-    """What format 1 would have stored in place of `inputs.identity()[0]`."""
+def _in_format_2(inputs: BoxedInputs) -> list[Numbers]:
+    """Its default box ended where a transform of torch's clamps."""
+    box = inputs.bounds.copy()
+    for i, m in enumerate(inputs.joint.marginals):
+        if isinstance(m, Marginal) and isinstance(m.source, distributions.Distribution):
+            with probing():
+                ends = getattr(from_torch(m.source), "images", np.full(2, np.inf))
+            default = np.isinf(inputs.asked[:, i]) & np.isfinite(ends)
+            box[default, i] = ends[default]
+    return (
+        [] if (box == inputs.bounds).all() else [inputs.identity()[0] | {"bounds": box}]
+    )
+
+
+def _in_format_1(inputs: BoxedInputs) -> list[Numbers]:
     if not is_plain(inputs.joint):
         return []
     scores = np.r_[SCORES, -SIDES[:, 0] * special.ndtri(DEFAULT_TAIL)]
@@ -48,3 +61,8 @@ def earlier_identities(inputs: BoxedInputs) -> list[Numbers]:
         numbers["bounds"] = np.where(np.isfinite(support), support, values[-2:])
     # A NaN would pass for any number.
     return [] if any(np.isnan(v).any() for v in numbers.values()) else [numbers]
+
+
+def earlier_identities(inputs: BoxedInputs) -> list[Numbers]:
+    """What earlier releases would have stored in place of `inputs.identity()[0]`."""
+    return _in_format_1(inputs) + _in_format_2(inputs)

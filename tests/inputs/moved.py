@@ -6,6 +6,7 @@ from scipy import stats
 from torch import distributions as td
 
 LOAD = td.TransformedDistribution(td.Gumbel(50.0, 8.0), td.AffineTransform(0, 1e3))
+LOGISTIC = td.TransformedDistribution(td.Uniform(0.0, 1.0), td.SigmoidTransform().inv)
 PROBLEMS = {
     "clamped": ([LOAD, td.Gumbel(1.0, 2.0), stats.lognorm(0.3)], None),
     "clamped_in_a_box": ([LOAD], [[3e4], [1.5e5]]),

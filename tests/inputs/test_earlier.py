@@ -1,8 +1,9 @@
-"""What commit 0135dfc stored about a p_x that is now read differently."""
+"""What earlier commits stored about a p_x that is now read differently."""
 
 import json
 import math
 import pickle
+import shutil
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -15,12 +16,13 @@ from torch import distributions as td
 from botorch_glw import (
     CandidateSet,
     LikelihoodWeighted,
+    Study,
     fit_surrogate,
     optimize_acqf_mcdo,
 )
 from botorch_glw._facade import core_of
 from tests.helpers import through_a_pickle
-from tests.inputs.moved import LOAD, PROBLEMS
+from tests.inputs.moved import LOAD, LOGISTIC, PROBLEMS
 
 FOLDER = Path(__file__).with_name("version_1")
 
@@ -77,3 +79,13 @@ def test_candidates_whose_p_x_torch_did_not_pickle_whole_still_serve():
     model = fit_surrogate(saved.X[:6], saved.X[:6].sin())
     x, _ = optimize_acqf_mcdo(LikelihoodWeighted(model, saved))
     assert x in saved.X[6:]
+
+
+def test_a_logit_has_no_ends_but_its_file_of_format_2_is_known(tmp_path):
+    """Commit 664a03c wrote the file, and told it two runs."""
+    p_x = {"a": LOGISTIC, "n": stats.poisson(2)}
+    np.testing.assert_allclose(
+        boxed(p_x).bounds[:, 0], stats.logistic.interval(1 - 2e-9), 1e-6
+    )
+    path = shutil.copy(Path(__file__).with_name("logit_version_2.db"), tmp_path)
+    assert len(Study(CandidateSet.from_distribution(p_x, n=64), path=path).X) == 2

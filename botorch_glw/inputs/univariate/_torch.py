@@ -118,7 +118,11 @@ def _declared_support(source: distributions.Distribution) -> Any:
 
 
 class _Transformed:
-    """A monotone function of a distribution, whose support and tails it inherits."""
+    """A monotone function of a distribution, whose support and tails it inherits.
+
+    Attributes:
+        images: Those of the base's ends, rising, as torch computes them.
+    """
 
     def __init__(self, base: Any, transforms: list[distributions.Transform]) -> None:
         self._base = base
@@ -130,7 +134,12 @@ class _Transformed:
         images = images if self._rising else images[::-1]
         if not (self._map.bijective and (images[:-1] <= images[1:]).all()):
             raise ValueError("its transforms are not monotone where its base lies")
-        self._ends = images[[0, -1]]
+        # Some transforms clamp, as the logit does at 0 and 1. The end is then infinite.
+        endless, ends = np.array([-np.inf, np.inf]), np.array([lower, upper])
+        back = evaluate(self._map.inv, endless) - (ends if self._rising else ends[::-1])
+        clamped = abs(back) < 1e-12 * np.ptp(inner[[1, 3]])
+        self._ends = np.where(clamped, endless, images[[0, -1]])
+        self.images = images[[0, -1]]
         self._inside = np.nextafter(self._ends, self._ends[::-1])
 
     def _back(self, x: Array) -> Array:
