@@ -14,11 +14,14 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._facade import Facade, core_of
 from botorch_glw.inputs import _openturns
 from botorch_glw.inputs._blocks import Block
+from botorch_glw.inputs._checkerboard import CheckerboardCopula
 from botorch_glw.inputs._entries import Entry, read_entries, read_entry
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._labelled import square_matrix
 from botorch_glw.inputs._names import Names, input_label
+from botorch_glw.inputs._openturns_joint import dependence_of, names_of
 from botorch_glw.inputs._stored import load_joint, store_joint
+from botorch_glw.inputs.univariate._partly_discrete import PartlyDiscrete
 
 
 class GaussianCopula(Facade[JointDistribution]):
@@ -125,7 +128,8 @@ def _join(
             )
     for start, block in joint.blocks.items():
         for i in range(start, start + block.dim):
-            if entries[i].discrete:
+            atoms = entries[i].discrete or isinstance(entries[i], PartlyDiscrete)
+            if atoms and not isinstance(block, CheckerboardCopula):
                 raise InputError(
                     f"The discrete {input_label(names, i)} can be joined to others "
                     "only by a normal copula, or as a conditional in a dict."
@@ -135,14 +139,17 @@ def _join(
 
 def _from_openturns(source: Any) -> JointDistribution:
     source = _openturns.copy_of(source)
-    names, dim = _openturns.names_of(source), source.getDimension()
+    names, dim = names_of(source), source.getDimension()
     marginals = [source.getMarginal(i) for i in range(dim)] if dim > 1 else [source]
     given = marginals if names is None else dict(zip(names, marginals, strict=True))
     entries, _ = read_entries(given, "p_x")
     try:
-        correlation, blocks = _openturns.dependence_of(source)
+        correlation, blocks = dependence_of(source)
     except (RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"The copula of `p_x` is not supported ({error}).") from error
+    for start, block in blocks.items():
+        if isinstance(block, CheckerboardCopula):  # Their cells must be the very same.
+            entries[start : start + block.dim] = block.marginals
     return _join(entries, _correlation_root(correlation, dim), names, blocks)
 
 

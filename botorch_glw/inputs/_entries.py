@@ -9,14 +9,16 @@ from torch import Tensor
 
 from botorch_glw._checks import as_array
 from botorch_glw._exceptions import InputError
+from botorch_glw.inputs import _openturns
 from botorch_glw.inputs._categories import Labels
 from botorch_glw.inputs._conditional import Conditional, parents_of
 from botorch_glw.inputs._names import Names, as_names
 from botorch_glw.inputs.univariate._atoms import Atoms, atoms_of, is_discrete
 from botorch_glw.inputs.univariate._discrete import Discrete
 from botorch_glw.inputs.univariate._marginals import Marginal, reading
+from botorch_glw.inputs.univariate._partly_discrete import PartlyDiscrete
 
-Entry: TypeAlias = Marginal | Discrete | Conditional
+Entry: TypeAlias = Marginal | Discrete | PartlyDiscrete | Conditional
 
 
 def labels_of(entries: Sequence[Entry]) -> Labels:
@@ -51,6 +53,11 @@ def read_entry(
     if is_discrete(source):
         with reading(source, name):
             return Discrete(atoms_of(source), getattr(source, "labels", None))
+    if parts := _openturns.split_mixture(source):
+        continuous, share, discrete = parts
+        with reading(source, name):
+            atoms = atoms_of(discrete)
+        return PartlyDiscrete(Marginal(continuous, name), share, atoms)
     return Marginal(source, name)
 
 

@@ -7,6 +7,7 @@ every kind of p_x, and two kinds differ at least in the shape of that array.
 import numpy as np
 
 from botorch_glw._checks import Array
+from botorch_glw.inputs._checkerboard import CheckerboardCopula
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._normals import probe
 
@@ -29,7 +30,8 @@ def identity_from(
 
 def is_plain(joint: JointDistribution) -> bool:
     """Whether it is continuous marginals with a Gaussian copula, or none."""
-    return not (joint.blocks or joint.conditionals or joint.discrete.any())
+    atoms = joint.discrete.any() or joint.partly_discrete
+    return not (joint.blocks or joint.conditionals or atoms)
 
 
 def identity_of(joint: JointDistribution, bounds: Array) -> tuple[Numbers, Numbers]:
@@ -41,4 +43,11 @@ def identity_of(joint: JointDistribution, bounds: Array) -> tuple[Numbers, Numbe
         # A small change in a discrete law moves its cells, and none of its values.
         cells = joint.cells(X).clip(-6.5, 6.5) * joint.discrete
         rows = np.vstack([rows, X, *(cells * spread)])
+    if joint.partly_discrete:  # Its density may lie beyond all the scores above.
+        Z = np.zeros((45, joint.dim))
+        Z[:, joint.partly_discrete] = np.linspace(-5.5, 5.5, 45)[:, None]
+        rows = np.vstack([rows, joint.from_normal(Z)])
+    for block in joint.blocks.values():
+        if isinstance(block, CheckerboardCopula):  # A rare row escapes the probes.
+            rows = np.vstack([rows, block.digest() * spread])
     return identity_from(rows, joint.root @ joint.root.T, bounds, spread)

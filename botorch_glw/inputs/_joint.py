@@ -24,6 +24,9 @@ from botorch_glw.inputs._normals import (
 )
 from botorch_glw.inputs.univariate._discrete import Discrete
 from botorch_glw.inputs.univariate._marginals import Marginal
+from botorch_glw.inputs.univariate._partly_discrete import PartlyDiscrete
+
+_MOST_VALUES = 2**22
 
 
 class JointDistribution:
@@ -67,6 +70,13 @@ class JointDistribution:
         if any(m.discrete is None for m in self.marginals):
             self.from_normal(np.zeros((1, self.dim)))  # A conditional must be asked.
         return np.array([m.discrete for m in self.marginals])
+
+    @property
+    def partly_discrete(self) -> list[int]:
+        """The inputs that have both atoms and a density."""
+        return [
+            i for i, m in enumerate(self.marginals) if isinstance(m, PartlyDiscrete)
+        ]
 
     @property
     def constant(self) -> Array:
@@ -176,7 +186,7 @@ class JointDistribution:
         steps = sorted(tables, key=lambda i: -len(tables[i].values))
         k, order = len(smooth), [*smooth, *steps]
         root = np.linalg.cholesky(correlation[np.ix_(order, order)])
-        Z = finite_scores(cells[0][:, smooth])
+        Z = finite_scores(middle_score(*cells[:, :, smooth]))
         E = Z @ np.linalg.inv(root[:k, :k]).T
         total = 0.5 * (Z**2 - E**2).sum(axis=1) - np.log(root.diagonal()[:k]).sum()
         if steps:
@@ -199,7 +209,7 @@ class JointDistribution:
         if not self.independent:
             total += self._log_gaussian_copula(X, cells)
         for span, block in self._spans():
-            total += block.log_density(finite_scores(cells[0][:, span]))
+            total += block.log_density(finite_scores(middle_score(*cells[:, :, span])))
         return total
 
     def pole_excess(self, X: Array) -> Array:
@@ -226,8 +236,12 @@ class JointDistribution:
         return spread
 
     def values(self, i: int, low: float, high: float) -> Array | None:
-        """The values that a discrete input may take in a range. None if continuous."""
+        """The values that a discrete input may take in a range.
+
+        None if it is continuous, or is a conditional with too many to list.
+        """
         m = self.marginals[i]
         if isinstance(m, Discrete):
             return m.between(low, high)
-        return np.arange(np.ceil(low), np.floor(high) + 1) if self.discrete[i] else None
+        listed = self.discrete[i] and high - low < _MOST_VALUES
+        return np.arange(np.ceil(low), np.floor(high) + 1) if listed else None

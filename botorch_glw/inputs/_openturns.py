@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from botorch_glw._checks import Array
-from botorch_glw.inputs._blocks import Block, StudentCopula, TabulatedCopula
-from botorch_glw.inputs._names import Names, names_if_any
 
 
 def is_distribution(source: Any) -> bool:
@@ -41,6 +39,36 @@ def atoms_of(source: Any) -> tuple[Array, Array, tuple[bool, bool]]:
     return values, np.array(source.getProbabilities()), _endless(source)
 
 
+def _components(source: Any, weight: float = 1.0) -> list[tuple[Any, float]]:
+    own = copy_of(source).getImplementation()
+    if own.getClassName() != "Mixture":
+        return [(copy_of(source), weight)]
+    weights = weight * np.array(own.getWeights()) / sum(own.getWeights())
+    pairs = zip(own.getDistributionCollection(), weights.tolist(), strict=True)
+    return [found for part, w in pairs if w > 0 for found in _components(part, w)]
+
+
+def split_mixture(source: Any) -> tuple[Any, float, Any] | None:
+    """The continuous part, its share and the discrete part, if a mixture has both."""
+    if not is_distribution(source) or source.getDimension() != 1:
+        return None
+    components = _components(source)
+    smooth, steps = (
+        [pair for pair in components if pair[0].isDiscrete() == discrete]
+        for discrete in (False, True)
+    )
+    if not (smooth and steps):
+        return None
+
+    def mixture(pairs: list[tuple[Any, float]]) -> Any:
+        parts, weights = map(list, zip(*pairs, strict=True))
+        return (
+            sys.modules["openturns"].Mixture(parts, weights) if pairs[1:] else parts[0]
+        )
+
+    return mixture(smooth), sum(weight for _, weight in smooth), mixture(steps)
+
+
 class FromOpenTurns:
     """A continuous one, under the names of SciPy's newer random variables.
 
@@ -50,7 +78,10 @@ class FromOpenTurns:
     def __init__(self, source: Any) -> None:
         self._source = _one_variable(source)
         if not self._source.isContinuous():
-            raise ValueError("it is partly discrete and partly continuous")
+            raise ValueError(
+                "it is partly discrete and partly continuous, and is no `Mixture` of "
+                "such parts"
+            )
 
     def support(self) -> Array:
         ends = self._source.getRange()
@@ -77,54 +108,3 @@ class FromOpenTurns:
 
     def iccdf(self, u: Array) -> Array:
         return self._at(lambda v: self._source.computeQuantile(v[:, 0], True), u)
-
-
-def names_of(source: Any) -> Names:
-    """Its description, unless that is the default X0, X1, ..."""
-    labels = list(source.getDescription())
-    default = all(label == f"X{i}" for i, label in enumerate(labels))
-    return None if default else names_if_any(labels)
-
-
-def _parts(copula: Any) -> list[Array | Block]:
-    """Its independent parts in order: a Gaussian one is its correlation matrix."""
-    own, dim = copy_of(copula).getImplementation(), copula.getDimension()
-    kind = own.getClassName()
-    # Uncorrelated t variables are not independent, so its word is not taken for them.
-    if dim == 1 or (own.hasIndependentCopula() and "Student" not in repr(own)):
-        return [np.eye(dim)]
-    if kind == "BlockIndependentCopula":
-        return [part for inner in own.getCopulaCollection() for part in _parts(inner)]
-    if kind == "NormalCopula":
-        return [np.array(own.getShapeMatrix())]
-    if kind == "SklarCopula":
-        own = own.getDistribution().getImplementation()
-    if own.getClassName() == "BlockIndependentDistribution":
-        inner = own.getDistributionCollection()
-        return [part for block in inner for part in _parts(block.getCopula())]
-    if own.getClassName() in ("StudentCopula", "Student"):
-        return [StudentCopula(own.getNu(), np.array(own.getR()))]
-    try:
-        if dim > 2:
-            raise ValueError(
-                "only a normal or Student copula may join more than two inputs"
-            )
-        if not own.isContinuous():
-            raise ValueError("it has no density")
-        block = TabulatedCopula(copy_of(copula))
-        block.log_density(np.zeros((1, 2)))
-    except (RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(f"{kind}: {str(error).rstrip('.')}") from error
-    return [block]
-
-
-def dependence_of(source: Any) -> tuple[Array, dict[int, Block]]:
-    """The correlation of its Gaussian parts, and the others by their first column."""
-    correlation, blocks, start = np.eye(source.getDimension()), {}, 0
-    for part in _parts(source.getCopula()) if len(correlation) > 1 else []:
-        if isinstance(part, np.ndarray):
-            correlation[start : start + len(part), start : start + len(part)] = part
-            start += len(part)
-        else:
-            blocks[start], start = part, start + part.dim
-    return correlation, blocks

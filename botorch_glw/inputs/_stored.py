@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from botorch_glw.inputs._blocks import StudentCopula, TabulatedCopula
+from botorch_glw.inputs._checkerboard import CheckerboardCopula
 from botorch_glw.inputs._conditional import Conditional
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs.univariate import _torch
@@ -14,6 +15,7 @@ from botorch_glw.inputs.univariate._atoms import Atoms
 from botorch_glw.inputs.univariate._discrete import Discrete
 from botorch_glw.inputs.univariate._law import restore_normals
 from botorch_glw.inputs.univariate._marginals import Marginal
+from botorch_glw.inputs.univariate._partly_discrete import PartlyDiscrete
 
 
 def _unchecked(state: dict[str, Any]) -> Marginal:
@@ -25,6 +27,10 @@ def _unchecked(state: dict[str, Any]) -> Marginal:
 _KINDS: dict[str, Callable[..., Any]] = {
     "continuous": Marginal,
     "discrete": lambda atoms, labels: Discrete(Atoms(*atoms), labels),
+    "partly discrete": lambda continuous, share, atoms: PartlyDiscrete(
+        Marginal(*continuous), share, Atoms(*atoms)
+    ),
+    "checkerboard": CheckerboardCopula,
     "conditional": Conditional,
     "student": StudentCopula,
     "tabulated": TabulatedCopula,

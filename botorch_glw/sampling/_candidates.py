@@ -75,6 +75,14 @@ def _on_values(X: Array, joint: JointDistribution, names: Names) -> Array:
     return X
 
 
+def _require_a_density(joint: JointDistribution, use: str) -> None:
+    for i in joint.partly_discrete:
+        raise InputError(
+            f"{use} weights points by the density, and {input_label(joint.names, i)} "
+            "is partly discrete. Use `from_distribution` with its default `method`."
+        )
+
+
 def _hypercube(inputs: BoxedInputs, n: int, seed: int) -> Array:
     """Uniform over the box, and over the values of a discrete input."""
     U = scipy.stats.qmc.LatinHypercube(inputs.joint.dim, rng=seed).random(n)
@@ -83,6 +91,8 @@ def _hypercube(inputs: BoxedInputs, n: int, seed: int) -> Array:
     for i, u in enumerate(U.T):
         if (values := inputs.joint.values(i, low[i], high[i])) is not None:
             X[:, i] = values[(u * len(values)).astype(int).clip(0, len(values) - 1)]
+        elif inputs.joint.discrete[i]:
+            X[:, i] = X[:, i].round()
     return X
 
 
@@ -162,6 +172,7 @@ class CandidateSet(Facade[Quadrature]):
         joint = as_joint(p_x)
         inputs = BoxedInputs(joint, read_bounds(bounds, joint))
         if method == "lhs":
+            _require_a_density(joint, '`method="lhs"`')
             X, log_weights = _hypercube(inputs, n, seed), None
         else:
             E = inputs.draw(n, seed)
@@ -182,6 +193,7 @@ class CandidateSet(Facade[Quadrature]):
         matched to its names, and name the inputs if it has none.
         """
         joint = as_joint(p_x)
+        _require_a_density(joint, "`from_points`")
         points, names, labels = _given_points(X, joint)
         bounds = _box_of(points := _on_values(points, joint, names))
         joint = joint.covering(bounds, "X")

@@ -122,3 +122,10 @@ def test_refusals_name_the_conditional(function, cause):
 def test_a_list_cannot_hold_one():
     with pytest.raises(InputError, match=r"p_x\[1\]` is a function.*dict"):
         build([HEIGHT, period])
+
+
+def test_a_count_with_too_many_values_to_list_is_still_whole():
+    p_x = {"a": stats.uniform(1, 1), "k": lambda a: stats.randint(0, (1e9 * a).round())}
+    for method in ("mixture", "lhs"):
+        c = CandidateSet.from_distribution(p_x, n=64, method=method)
+        assert core_of(c).values(1) is None and (c.X[:, 1] % 1 == 0).all()
