@@ -66,6 +66,33 @@ def test_the_loops_give_the_dense_results_without_the_compiler():
     assert float(ratio) == pytest.approx(1, rel=0.01)
 
 
+CACHED = """
+import resource, sys
+sys.path.insert(0, sys.argv[1])
+resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[2]), -1))
+from formula import f
+print(f(3), sum(f.stats.cache_hits.values()))
+"""
+
+
+def test_a_cache_over_its_quota_or_cut_short_costs_only_a_compilation(tmp_path):
+    def define(formula):
+        source = "from botorch_glw._compute.jit import jit\n@jit()\ndef f(x): return "
+        (tmp_path / "formula.py").write_text(source + formula)
+
+    def call(quota=-1):
+        return output(CACHED, tmp_path, str(quota), NUMBA_CACHE_DIR=str(tmp_path))
+
+    define("x")
+    assert call() == ["3", "0"]
+    define("x * x")
+    assert call(quota=4096) == ["9", "0"]  # Room for the index, and not for the code.
+    assert call() == ["9", "0"] and call() == ["9", "1"]
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"")
+    assert call() == ["9", "0"]
+
+
 AFTER_THE_MAIN_THREAD = """
 import threading, torch
 from scipy.stats import norm
