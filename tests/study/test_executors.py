@@ -1,6 +1,8 @@
+import multiprocessing
 import os
 import signal
 import subprocess
+import tempfile
 import threading
 import time
 import traceback
@@ -218,3 +220,17 @@ def test_a_simulator_that_is_ended_from_outside_is_run_again(study, end):
 def test_a_simulator_that_crashes_by_itself_is_not(study):
     run(study, lambda x: killed_by("FPE", "exec sh -c") if x[0, 0] == FIRST else 1.0)
     assert study.failure_messages[0].startswith("CalledProcessError")
+
+
+def in_a_pool_under(folder, study):
+    tempfile.tempdir = str(folder)
+    multiprocessing.current_process()._config.pop("tempdir", None)
+    with forked(1) as pool:
+        run(study, total, 2, executor=pool)
+
+
+def test_a_pool_works_where_tmpdir_is_too_long_for_a_socket(study, tmp_path):
+    (folder := tmp_path / ("t" * 110)).mkdir()
+    (process := FORK.Process(target=in_a_pool_under, args=(folder, study))).start()
+    process.join()
+    assert counts(study) == (2, 0, 0)

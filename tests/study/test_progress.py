@@ -1,11 +1,14 @@
+import errno
+import io
 import os
 import signal
+from contextlib import redirect_stderr
 
 import pytest
 from tqdm import std, tqdm
 
 from botorch_glw import Study
-from tests.helpers import BOUNDS, P_X
+from tests.helpers import BOUNDS, P_X, small_candidates
 from tests.study.running import FORK, total
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
@@ -31,3 +34,33 @@ def test_a_child_that_died_with_tqdms_lock_holds_up_no_run():
     parent.join(60)
     parent.kill()
     assert parent.exitcode == 0
+
+
+class Full(io.StringIO):
+    def __init__(self, room):
+        super().__init__()
+        self.room = room
+
+    def write(self, text):
+        self.room -= 1
+        self.flush()
+        return super().write(text)
+
+    def flush(self):
+        if self.room < 0:
+            raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+
+def closed():
+    (stream := io.StringIO()).close()
+    return stream
+
+
+@pytest.mark.parametrize(
+    "stream", [lambda: None, closed, lambda: Full(-1), lambda: Full(0), lambda: Full(1)]
+)
+def test_a_run_needs_no_standard_error(stream):
+    study = Study(small_candidates(8))
+    with redirect_stderr(stream()):
+        study.run(total, 2)
+    assert len(study.X) == 2
