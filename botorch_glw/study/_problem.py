@@ -8,7 +8,7 @@ import numpy as np
 
 from botorch_glw._exceptions import InputError, ResolutionWarning, warn
 from botorch_glw._facade import core_of, wrap
-from botorch_glw.inputs._copula import GaussianCopula, as_joint
+from botorch_glw.inputs._copula import GaussianCopula, as_joint, count_inputs
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._names import input_label
 from botorch_glw.models._limits import check_inputs
@@ -26,8 +26,10 @@ def as_candidates(
     If `limited`, more inputs than the surrogate takes are refused.
     """
     if not isinstance(p_x, CandidateSet):
-        if limited and isinstance(p_x, list | tuple | Mapping):
-            check_inputs(len(p_x), "p_x")  # Before their candidates take a minute.
+        if limited:
+            check_inputs(
+                count_inputs(p_x), "p_x"
+            )  # Before their candidates take a minute.
         p_x = CandidateSet.from_distribution(p_x, bounds, seed=seed)
     elif bounds is not None:
         raise InputError("A CandidateSet has its own box, so `bounds` must be None.")
@@ -90,6 +92,8 @@ def revised_candidates(
             raise InputError("`bounds` are those of a revised `p_x`: give that too.")
         return None
     quadrature = core_of(own)
+    if not isinstance(p_x, CandidateSet) and count_inputs(p_x) > quadrature.dim:
+        check_inputs(count_inputs(p_x), "p_x")
     revised = core_of(
         as_candidates(_in_order(p_x, bounds, own.names or []), bounds, seed)
     )

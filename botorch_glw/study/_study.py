@@ -99,7 +99,8 @@ class Study(Facade[Campaign]):
             "focus": focus,
             "stochastic": stochastic,
         }
-        is_new = file is None or not file.exists()  # What is stored always opens.
+        # What is stored always opens.
+        is_new = not (file and file.is_file() and file.stat().st_size)
         candidates = as_candidates(p_x, bounds, seed, limited=is_new)
         self._core = Campaign(candidates, file, names, options)
 

@@ -15,8 +15,10 @@ import torch
 from scipy import stats
 
 from botorch_glw import (
+    CandidateSet,
     GaussianCopula,
     GeneralizedLikelihoodWeighted,
+    InputError,
     StorageError,
     Study,
     StudyError,
@@ -254,3 +256,16 @@ def test_a_broken_pool_is_not_blamed_on_the_simulator(path):
     assert len(study.failed) == 0
     study.run(wavy, budget=9, progress=False)
     assert len(study.X) == 9 and len(study.pending) == 0
+
+
+def test_an_empty_file_is_a_new_study_with_its_limits_in_any_form(path, monkeypatch):
+    path.touch()
+    monkeypatch.setattr(CandidateSet, "from_distribution", None)  # It is not reached.
+    for p_x in (
+        CandidateSet.from_samples(np.eye(501)),
+        stats.multivariate_normal(np.zeros(501)),
+        torch.distributions.MultivariateNormal(torch.zeros(501), torch.eye(501)),
+    ):
+        with pytest.raises(InputError, match="`p_x` has 501 inputs"):
+            Study(p_x, path=path)
+    assert path.read_bytes() == b""
