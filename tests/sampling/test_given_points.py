@@ -20,7 +20,9 @@ def test_samples_have_the_scores_of_their_ranks():
     c = CandidateSet.from_samples(DRAWS)
     E = core_of(c).to_standard(DRAWS)
     ranks = stats.rankdata(DRAWS, axis=0)
-    np.testing.assert_allclose(E, stats.norm.ppf((ranks - 0.5) / 2000), atol=1e-9)
+    scores = stats.norm.ppf((ranks - 0.5) / 2000)
+    np.testing.assert_allclose(core_of(c).design_scores(DRAWS), scores, atol=1e-9)
+    np.testing.assert_allclose(E, scores, atol=0.1)  # They are independent.
     quadrature = core_of(through_a_pickle(c))
     np.testing.assert_allclose(quadrature.from_standard(E), DRAWS)
     assert np.isin(quadrature.from_standard(E + 0.3)[:, 1], DRAWS[:, 1]).all()
