@@ -132,7 +132,7 @@ class Quadrature:
         return differentiable_log_pdf(self.density, X[:, self.free])
 
     @property
-    def _joint(self) -> JointDistribution | None:
+    def joint(self) -> JointDistribution | None:
         """p_x, unless it is known only by samples."""
         if self.inputs is not None:
             return self.inputs.unboxed
@@ -149,19 +149,19 @@ class Quadrature:
         column is 0. Measured inputs are taken to have a Gaussian copula. The box does
         not change the coordinates.
         """
-        law, free, E = self._joint or self._measured, self.free, np.zeros(X.shape)
+        law, free, E = self.joint or self._measured, self.free, np.zeros(X.shape)
         if len(X):
             E[:, free] = law.whiten(law.to_normal(X[:, free]))
         return E
 
     def from_standard(self, E: Array) -> Array:
         """The inverse of `to_standard`, which is not held to the box."""
-        law = self._joint or self._measured
+        law = self.joint or self._measured
         return self.insert_fixed(law.from_normal(law.colour(E[:, self.free])))
 
     def design_scores(self, X: Array) -> Array:
         """`to_standard`, but with each measured input's own normal score."""
-        if self._joint is not None:
+        if self.joint is not None:
             return self.to_standard(X)
         Z = np.zeros(X.shape)
         Z[:, self.free] = self._measured.to_normal(X[:, self.free])
@@ -172,12 +172,21 @@ class Quadrature:
 
         Samples do not tell which inputs are discrete, but for constants and categories.
         """
-        joint, (low, high) = self._joint, self.bounds[:, i]
+        joint, (low, high) = self.joint, self.bounds[:, i]
         if low == high:
             return np.array([low])
         if joint is None:
             return np.unique(self.X[:, i]) if i in self.labels else None
         return joint.values(self.free.index(i % self.dim), low, high)
+
+    @functools.cached_property
+    def whole_numbers(self) -> list[int]:
+        """The discrete or constant inputs that are whole numbers, and not labels."""
+        discrete = (
+            () if self.joint is None else np.compress(self.joint.discrete, self.free)
+        )
+        found = {int(i): self.values(i) for i in discrete if i not in self.labels}
+        return [i for i, x in found.items() if x is None or (x == x.round()).all()]
 
     def identity(self) -> tuple[Numbers, Numbers]:
         """Numbers that tell problems apart, and the positive scales of their changes.
@@ -185,7 +194,7 @@ class Quadrature:
         Given points count by their values, in any order. Names do not count, but labels
         do.
         """
-        joint, free = self._joint, self.free
+        joint, free = self.joint, self.free
         X, bounds = self.X[:, free], self.bounds[:, free]
         if self.inputs is not None:
             numbers, scales = self.inputs.identity()

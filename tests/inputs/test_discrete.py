@@ -129,10 +129,27 @@ def test_given_points_must_be_on_the_values():
         (np.nan, r"p_x\['n'\]` must be a distribution or one finite number"),
         (np.ones(5), "from_samples"),
         (4, "Every input is a constant"),
-        (ot.Mixture([ot.Dirac(0), ot.Exponential()]), "partly discrete"),
+        (
+            ot.TruncatedDistribution(
+                ot.Mixture([ot.Dirac(0), ot.Exponential()]), -1, 1
+            ),
+            "partly discrete",
+        ),
         (td.MixtureSameFamily(HALVES, td.VonMises(torch.ones(2), 1.0)), "periodic"),
     ],
 )
 def test_refusals(given, cause):
     with pytest.raises(InputError, match=cause):
         CandidateSet.from_distribution({"n": given}, n=8)
+
+
+def test_which_inputs_are_whole_numbers():
+    p_x = {
+        "count": stats.poisson(3),
+        "half": stats.poisson(3, loc=0.5),
+        "kind": glw.distribution("categorical", shares={"a": 0.5, "b": 0.5}),
+        "load": stats.norm(),
+        "given": lambda count: stats.binom(count + 1, 0.5),
+    }
+    c = CandidateSet.from_distribution(p_x, n=16).with_fixed_features({0: 1.0})
+    assert core_of(c).whole_numbers == [1, 5]
