@@ -20,6 +20,7 @@ from botorch_glw.study.running._outcomes import unstored
 from botorch_glw.study.storage._identity import Identity
 from botorch_glw.study.storage._rows import PENDING, Row, State
 from botorch_glw.study.storage._store import Store
+from botorch_glw.study.tables._arguments import read_inputs
 from botorch_glw.study.tables._matching import Matcher
 from botorch_glw.study.tables._recording import record, withdraw
 from botorch_glw.study.tables._told import Told
@@ -46,12 +47,14 @@ class Campaign:
     ) -> None:
         own = core_of(candidates)
         self.path, self.options, self._lock = path, options, threading.RLock()
-        self.columns = Columns(own.dim, own.names, outputs)
+        self.columns = Columns.of(own, outputs)
         self.planner = Planner(candidates, **options, width=self.columns.width)
         numbers, scales = own.identity()
         self.matcher = Matcher(own, scales["quantiles"])
         earlier = list if own.inputs is None else own.inputs.earlier_identities
-        self.store = Store(path, Identity(numbers, scales, earlier, own.names, outputs))
+        labels = [own.labels.get(i) for i in range(own.dim)]
+        identity = Identity(numbers, scales, earlier, own.names, outputs, labels)
+        self.store = Store(path, identity)
 
     def dump(self) -> dict[str, Any]:
         """What a pickle holds: the evaluations, or else the path of their file."""
@@ -167,7 +170,7 @@ class Campaign:
 
     def withdraw(self, X: Any, reason: str) -> None:
         """Withdraw the evaluations at a user's points: all or, after an error, none."""
-        points = core_of(self.planner.candidates).read(X, "X", allow_empty=True)
+        points = read_inputs(X, self.columns)
         with self.store.writing() as transaction:
             withdraw(transaction, self.matcher.restored(points), reason, self.matcher)
 

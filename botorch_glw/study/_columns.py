@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Mapping, Set
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from botorch_glw._checks import Array, as_tensor, is_pandas
+from botorch_glw._checks import Array, as_tensor
 from botorch_glw._exceptions import InputError
+from botorch_glw.inputs._categories import Labels
+from botorch_glw.inputs._labelled import columns_of, flat_headers
 from botorch_glw.inputs._names import Names, names_if_any
 from botorch_glw.response._censored import Censored
+from botorch_glw.sampling._quadrature import Quadrature
 from botorch_glw.study._values import (
     Value,
     is_known,
@@ -38,6 +41,23 @@ def _unlike(taken: Iterable[str], label: str) -> str:
     return label
 
 
+def _by_name(returned: Any, outputs: tuple[str, ...]) -> Any:
+    """A result that has labels as a dict, and any other as it is."""
+    if isinstance(returned, tuple) and {*outputs} <= {
+        *getattr(returned, "_fields", ())
+    }:
+        return returned._asdict()  # type: ignore[attr-defined]
+    if not (table := columns_of(returned)):
+        return returned
+    headers = flat_headers([header for header, _ in table], outputs)
+    if not any(isinstance(header, str) for header in headers):
+        return returned
+    pairs = zip(headers, table, strict=True)
+    return {
+        h: np.ravel(cells).tolist() for h, (_, cells) in pairs if headers.count(h) == 1
+    }
+
+
 @dataclass(frozen=True)
 class Columns:
     """The columns of `X` and `Y`.
@@ -46,11 +66,19 @@ class Columns:
         dim: The number of inputs.
         names: Theirs, if they have any.
         outputs: Those of the outputs. Without them there is one.
+        labels: Those of the inputs that are categories.
     """
 
     dim: int
     names: Names = None
     outputs: Names = None
+    labels: Labels = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, candidates: Quadrature, outputs: Names) -> "Columns":
+        """Those of a study with these candidates."""
+        inputs = candidates.dim, candidates.names
+        return cls(*inputs, outputs, candidates.labels)
 
     def __post_init__(self) -> None:
         for name in self.outputs or ():
@@ -92,12 +120,19 @@ class Columns:
             )
         return self.y_labels.index(output)
 
-    def point(self, x: Array | list[float]) -> dict[str, float] | list[float]:
-        """`d` inputs as plain floats, by name if they have names."""
+    def cells(self, x: Array | list[float]) -> list[Any]:
+        """`d` inputs as plain floats, and as text where they are categories."""
         values = np.asarray(x).tolist()
+        for i, texts in self.labels.items():
+            if values[i] in range(len(texts)):  # A file from before labels has any.
+                values[i] = texts[int(values[i])]
+        return values
+
+    def point(self, x: Array | list[float]) -> dict[str, Any] | list[Any]:
+        """Those, by name if they have names."""
         if self.names is None:
-            return values
-        return dict(zip(self.names, values, strict=True))
+            return self.cells(x)
+        return dict(zip(self.names, self.cells(x), strict=True))
 
     def argument(self, x: Array) -> Any:
         """What `f` is called with at `d` inputs."""
@@ -113,10 +148,8 @@ class Columns:
     def result(self, returned: Any) -> list[Value]:
         """The `m` outputs in what `f` returned. A `ValueError` shows what is wrong."""
         shown = ""
-        if is_pandas(returned, "Series") and names_if_any(returned.index):
-            returned = returned.to_dict() if self.outputs else returned
-        elif is_pandas(returned, "DataFrame") and names_if_any(returned.columns):
-            returned = returned.to_dict("list") if self.outputs else returned
+        if self.outputs and not isinstance(returned, Mapping):
+            returned = _by_name(returned, self.outputs)
         values = returned
         if isinstance(returned, Mapping):
             if self.outputs is None:

@@ -107,6 +107,12 @@ def revised_candidates(
             f"`p_x` must have the study's {quadrature.dim} inputs, but has "
             f"{revised.dim}."
         )
+    for i in range(quadrature.dim):
+        if (ours := quadrature.labels.get(i)) != (theirs := revised.labels.get(i)):
+            raise InputError(
+                f"`p_x` must give {input_label(quadrature.names, i)} the study's "
+                f"categories in their order, {ours}, not {theirs}. A share may be 0."
+            )
     _check_reach(quadrature, revised)
     named = dataclasses.replace(revised, names=quadrature.names or revised.names)
     return wrap(CandidateSet, named)

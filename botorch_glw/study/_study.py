@@ -34,8 +34,8 @@ from botorch_glw.study._problem import as_candidates, revised_candidates
 from botorch_glw.study._program import accept_digest, check_digest, check_names
 from botorch_glw.study.running._run import Run
 from botorch_glw.study.storage._rows import PENDING, Row
+from botorch_glw.study.tables._arguments import read_told
 from botorch_glw.study.tables._table import as_frame
-from botorch_glw.study.tables._told import read_told
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -210,7 +210,8 @@ class Study(Facade[Campaign]):
             X: `n x d` inputs, asked for or not. One that is a pending point up to
                 rounding settles that point, and is stored as it was told. So does a
                 result for a point that timed out or kept killing its process. The
-                columns of a DataFrame or a dict are matched by name.
+                columns of a DataFrame or a dict are matched by name, and its rows to
+                those of `Y` by their index. Or the path of a .csv or .xlsx file.
             Y: `n x m` outputs, likewise. An entry that is NaN, infinite, None, masked
                 or missing is a gap, and a row of gaps is a failure. An entry or a row
                 may be `Censored`. Without `Y`, `X` is like `table()`: rows without a
@@ -259,9 +260,10 @@ class Study(Facade[Campaign]):
 
         Args:
             f: Maps a `1 x d` float64 tensor, or a dict of floats if the inputs have
-                names, to one number in any shape. With `outputs` it returns a dict or
-                a sequence, in which some may be None or NaN. One output, or the whole
-                result, may be `Censored`. Or it is a `Program`.
+                names, where a category is its label, to one number in any shape. With
+                `outputs` it returns a dict or a sequence, in which some may be None or
+                NaN. One output, or the whole result, may be `Censored`. Or it is a
+                `Program`.
             budget: Counts every finished evaluation: failed, told and on file too.
                 No point is proposed past 10,000 successes.
             executor: Runs `f`, and is left open. The default is this thread for one

@@ -166,6 +166,7 @@ def test_a_message_stays_text_in_a_spreadsheet(message, tmp_path):
         (pd.Series({"Depth": 2.1, "Load": 55}), {"y": "3"}),
         ({"depth": ["2.1", ""], "load": [55, None]}, pd.Series(["3", " "])),
         (pd.DataFrame({"depth": [2.1], "load": 55, "n": 1}), pd.DataFrame({"z": [3]})),
+        (pd.DataFrame({"depth": 2.1, "load": 55}, index=[7]), pd.Series({"y": 3.0})),
         (np.array([[55, 2.1]]), pd.Series([3.0], index=["first"])),
     ],
 )
@@ -175,10 +176,11 @@ def test_x_and_y_may_each_be_a_table(X, Y):
     assert study.table().values.tolist() == [[55.0, 2.1, 3.0, "done", ""]]
 
 
-def test_without_names_a_frame_beside_y_is_read_by_position():
+def test_without_names_a_frame_is_read_by_position_unless_it_has_the_own_headers():
     study = few([norm(), norm()])
-    study.tell(pd.DataFrame({"x1": [1.0], "x0": [2.0]}), [3.0])
-    assert study.X.tolist() == [[1.0, 2.0]]
+    for headers in (["b", "a"], ["x1", "x2"], ["x1", "x0"]):
+        study.tell(pd.DataFrame([[1.0, 2.0]], columns=headers), [3.0])
+    assert study.X.tolist() == [[1, 2], [1, 2], [2, 1]]
 
 
 def test_names_may_differ_by_case_alone_or_be_those_of_the_tables_own_columns():

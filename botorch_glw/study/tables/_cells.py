@@ -23,6 +23,18 @@ def inert(text: str) -> str:
     return f"'{text}" if _FORMULA.match(text) else text
 
 
+def bare(header: Any, known: list[str]) -> Any:
+    """A header without what `inert` has added to one of the `known` names."""
+    if not isinstance(header, str) or header in known:
+        return header
+    text = header.lstrip("\ufeff ")
+    if text.startswith("'") and _FORMULA.match(text[1:]):
+        header = text[1:]
+    if "\\x" in header:
+        return next((n for n in known if inert(n) == inert(header)), header)
+    return header
+
+
 def cell_of(value: Value) -> complex | str:
     """An output. A censored one is text, so that no reader takes it for exact."""
     if not isinstance(value, Censored):
