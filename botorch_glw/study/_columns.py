@@ -19,6 +19,7 @@ from botorch_glw.study._values import (
     is_known,
     returned_values,
 )
+from botorch_glw.study._whole import Whole
 
 
 def as_outputs(outputs: Any) -> Names:
@@ -67,18 +68,21 @@ class Columns:
         names: Theirs, if they have any.
         outputs: Those of the outputs. Without them there is one.
         labels: Those of the inputs that are categories.
+        whole: The inputs that take only whole numbers.
     """
 
     dim: int
     names: Names = None
     outputs: Names = None
     labels: Labels = field(default_factory=dict)
+    whole: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, candidates: Quadrature, outputs: Names) -> "Columns":
         """Those of a study with these candidates."""
+        whole = np.flatnonzero((candidates.X % 1 == 0).all(axis=0)).tolist()
         inputs = candidates.dim, candidates.names
-        return cls(*inputs, outputs, candidates.labels)
+        return cls(*inputs, outputs, candidates.labels, tuple(whole))
 
     def __post_init__(self) -> None:
         for name in self.outputs or ():
@@ -136,7 +140,13 @@ class Columns:
 
     def argument(self, x: Array) -> Any:
         """What `f` is called with at `d` inputs."""
-        return as_tensor(x[None]) if self.names is None else self.point(x)
+        if self.names is None:
+            return as_tensor(x[None])
+        values = self.cells(x)
+        for i in self.whole:
+            if i not in self.labels and values[i].is_integer():
+                values[i] = Whole(values[i])
+        return dict(zip(self.names, values, strict=True))
 
     @property
     def wanted(self) -> str:
