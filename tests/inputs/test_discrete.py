@@ -129,12 +129,7 @@ def test_given_points_must_be_on_the_values():
         (np.nan, r"p_x\['n'\]` must be a distribution or one finite number"),
         (np.ones(5), "from_samples"),
         (4, "Every input is a constant"),
-        (
-            ot.TruncatedDistribution(
-                ot.Mixture([ot.Dirac(0), ot.Exponential()]), -1, 1
-            ),
-            "partly discrete",
-        ),
+        (ot.MaximumDistribution([ot.Dirac(0), ot.Normal()]), "partly discrete"),
         (td.MixtureSameFamily(HALVES, td.VonMises(torch.ones(2), 1.0)), "periodic"),
     ],
 )
