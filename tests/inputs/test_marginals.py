@@ -239,6 +239,22 @@ NORMAL = stats.Normal(mu=5, sigma=2)
 )
 def test_a_pickle_keeps_the_parameters_of_scipy_s_newer_normal(given):
     x = np.array([1.0, 4.0, 8.0])
-    copy = through_a_pickle(Marginal(given, "p_x"))
+    (copy,) = through_a_pickle(GaussianCopula([given], [[1]]))._core.marginals
     np.testing.assert_allclose(special.ndtr(copy.to_normal(x)), given.cdf(x), rtol=1e-5)
     np.testing.assert_allclose(copy.log_pdf(x), given.logpdf(x))
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        *(stats.gamma(0.2), stats.gamma(400, loc=1e4), stats.beta(2, 5, 10, 2)),
+        *(stats.t(2.5), stats.invgamma(2), stats.gennorm(1.3)),
+    ],
+    ids=lambda law: law.dist.name,
+)
+def test_an_inverse_that_iterates_is_interpolated_without_loss(law):
+    z = np.random.default_rng(0).uniform(-9, 9, 2000)
+    tail = stats.norm.sf(abs(z))
+    exact = np.where(z < 0, law.ppf(tail), law.isf(tail))
+    found = Marginal(law, "p_x").from_normal(z)
+    np.testing.assert_allclose(found, exact, rtol=1e-8, atol=1e-9 * (law.cdf(0) > 0))

@@ -1,6 +1,7 @@
 """Choosing a distribution's score map: the first that is both fast and right."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy import special
@@ -11,13 +12,28 @@ from botorch_glw.inputs.univariate._closed_forms import (
     ClosedForm,
     Conditioned,
 )
-from botorch_glw.inputs.univariate._inverse import OwnInverse
+from botorch_glw.inputs.univariate._inverse import InterpolatedInverse, OwnInverse
 from botorch_glw.inputs.univariate._law import REACH, Law, ScoreMap
 from botorch_glw.inputs.univariate._tabulation import Tabulation
 
 # How SciPy and torch fail in a far tail. Boost's overflows are among them.
 NUMERICAL_FAILURES = (ArithmeticError, RuntimeError, ValueError)
 SHORT_REACH = 6.5  # Past the default box, and within what 1 - u resolves.
+# Their own inverses are right, but iterate on an incomplete gamma or beta function.
+_ITERATED = {
+    *(
+        "beta",
+        "betaprime",
+        "chi",
+        "chi2",
+        "erlang",
+        "f",
+        "gamma",
+        "gengamma",
+        "gennorm",
+    ),
+    *("invgamma", "loggamma", "maxwell", "nakagami", "pearson3", "rice", "t"),
+}
 
 
 def _inverse(law: Law, reach: float, strict: bool) -> OwnInverse | None:
@@ -77,6 +93,9 @@ def score_map(law: Law) -> ScoreMap:
     if law.whole is not None and (conditioned := _conditioned(law, law.whole)):
         return conditioned
     if law.fast_inverse and (own := _inverse(law, REACH, strict=True)):
+        if law.family in _ITERATED:
+            with suppress(*NUMERICAL_FAILURES):
+                return InterpolatedInverse(law, REACH)
         return own
     faults: list[str] = []
     # The density is the function most often right in a far tail. But the quadrature can
