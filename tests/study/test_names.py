@@ -27,7 +27,7 @@ SEA = {"height": norm(3, 1), "period": period, "depth": 40.0, "waves": poisson(3
 
 
 def roll(x):
-    assert list(x) == list(SEA) and {type(value) for value in x.values()} == {float}
+    assert list(x) == list(SEA) and all(isinstance(v, float) for v in x.values())
     return x["height"] + x["period"] + x["depth"] + x["waves"]
 
 
