@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from botorch_glw._exceptions import InputError
+from botorch_glw.study.tables._cells import bare, inert
 from botorch_glw.study.tables._decimals import Ambiguous, marks_in, with_decimal_point
 from botorch_glw.study.tables._sheet_files import (
     MOST_ROWS,
@@ -24,13 +25,12 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _ABOVE = 100  # Rows of titles and notes that may come before the header.
-_FORMULA = r"\s*[=+\-@]"
 
 
 def _text(cell: Any) -> str:
     """A cell as text, without the apostrophe that kept it from being a formula."""
     text = "" if cell is None else re.sub("[\ufeff\u200b]", "", str(cell)).strip()
-    return re.sub(f"^'(?={_FORMULA})", "", text)
+    return str(bare(text, []))
 
 
 def _key(cell: Any) -> str:
@@ -142,13 +142,10 @@ def read_sheet(
 
 
 def _as_csv(rows: list[list[Any]]) -> bytes:
-    def inert(cell: Any) -> Any:
-        return (
-            f"'{cell}" if isinstance(cell, str) and re.match(_FORMULA, cell) else cell
-        )
-
     stream = io.StringIO()
-    csv.writer(stream).writerows([map(inert, row) for row in rows])
+    csv.writer(stream).writerows(
+        [inert(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
     text = stream.getvalue()
     return text.encode("ascii" if text.isascii() else "utf-8-sig")  # For Excel.
 
