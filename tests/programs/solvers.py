@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from botorch_glw.programs._program import Program
+from botorch_glw import Program
 
 Y = {"y": {"file": "stdout", "pattern": r"y = (\S+)"}}
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from botorch_glw import Censored, InputError
-from botorch_glw.programs._program import Program
+from botorch_glw import Censored, InputError, Program
+from tests.helpers import through_a_pickle
 from tests.programs.solvers import DIVERGED, Y, python
 
 
@@ -142,7 +142,7 @@ def test_a_script_beside_the_deck_runs_from_anywhere(options):
     before = program.digest()
     Path("go").write_text("#!/bin/sh\necho y = -$1")
     os.chdir("..")
-    assert program({"a": 3}) == {"y": -3}
+    assert through_a_pickle(program)({"a": 3}) == {"y": -3}
     assert program.digest() != before
 
 
