@@ -4,7 +4,8 @@ BIN := .venv/bin
 # The versions that the tests and the benchmarks ran on. pyproject.toml has the ranges.
 TORCH := torch==2.13.0
 PINS := $(TORCH) botorch==0.18.1 gpytorch==1.15.2 numba==0.68.1 numpy==2.4.6 \
-	scipy==1.17.1 matplotlib==3.11.2 openpyxl==3.1.5 pandas==3.1.2 psutil==7.2.2
+	scipy==1.17.1 matplotlib==3.11.2 openpyxl==3.1.5 pandas==3.1.2 psutil==7.2.2 \
+	click==8.5.1 pydantic==2.14.4
 DEV_PINS := ax-platform==1.3.1 dask==2026.11.0 distributed==2026.11.0 mypy==2.5.0 \
 	openturns==1.28 pytest==9.2.0 ruff==0.17.8
 SITE_PINS := mkdocs==1.6.1 mkdocs-jupyter==0.26.3 mkdocs-material==9.8.3 \
