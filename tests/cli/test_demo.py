@@ -1,12 +1,13 @@
 import pytest
 
 from botorch_glw.__main__ import _main
+from botorch_glw.cli._main import DEMOS
 from botorch_glw.test_functions._experiments import EXPERIMENTS
 
 
 def test_the_oscillator_beats_a_space_filling_design(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    _main(["oscillator"])
+    _main([])
     shown = capsys.readouterr()
     assert "4 + 96" in shown.out and "100/100" in shown.err
     assert shown.err.count("/100") <= 3  # It is no terminal, so the bar is quiet.
@@ -19,6 +20,10 @@ def test_the_oscillator_beats_a_space_filling_design(tmp_path, monkeypatch, caps
     ((ours, filling),) = (map(float, row[2:]) for row in rows if row[:1] == ["log-pdf"])
     assert ours < 0.1 and ours < filling / 3
     assert (tmp_path / "oscillator.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_help_lists_every_problem():
+    assert list(EXPERIMENTS) == DEMOS
 
 
 @pytest.mark.parametrize("problem", list(EXPERIMENTS)[1:])

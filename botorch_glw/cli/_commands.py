@@ -1,0 +1,159 @@
+"""The commands that need a study. Each returns its exit code."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from botorch_glw import InputError, Program, Study
+from botorch_glw._facade import core_of
+from botorch_glw.cli import _project
+from botorch_glw.cli._answers import answer_of, file_warnings, listening
+from botorch_glw.cli._output import aligned, conclude, say
+from botorch_glw.cli._status import require_same_simulator
+from botorch_glw.cli._study_file import StudyFile
+from botorch_glw.programs._spelling import Mistake
+from botorch_glw.study._columns import Columns
+from botorch_glw.study._program import accept_digest, check_digest
+from botorch_glw.study.tables._sheets import check_sheet_path, write_sheet
+
+
+def _open(file: StudyFile, changed: bool) -> Study:
+    """The study, if its simulator is the same as before or may have `changed`."""
+    study = _project.open_study(file)
+    if changed:
+        accept_digest(core_of(study).store, file.source, changed)
+    check_digest(core_of(study).store, file.source)
+    return study
+
+
+@contextlib.contextmanager
+def _simulating(file: StudyFile) -> Iterator[None]:
+    """A function's paths start at the file, and what it prints is not the answer."""
+    with contextlib.chdir(file.home), contextlib.redirect_stdout(sys.stderr):
+        yield
+
+
+def _median(law: Any) -> Any:
+    """That of an input, or a category's likeliest label."""
+    if isinstance(law, float):
+        return law
+    if labels := getattr(law, "labels", None):
+        return labels[law.pmf(range(len(labels))).argmax()]
+    return float(law.median())
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def check(file: StudyFile, changed: bool) -> int:
+    """One run at the medians."""
+    x = {name: _median(law) for name, law in _project.marginals(file).items()}
+    _project.p_x(file)
+    say(aligned([("input", "median"), *((n, _shown(v)) for n, v in x.items())]))
+    if file.settings.simulator is None:
+        say("\nThere is no [simulator] to run. `ask` writes the points to a sheet.")
+        return 0
+    outputs = tuple(file.settings.outputs)
+    columns = Columns(len(x), tuple(x), outputs)
+    with _simulating(file):
+        f = _project.simulator(file)
+        returned = f.run(x, "check") if isinstance(f, Program) else f(x)
+    try:
+        values = dict(zip(outputs, columns.result(returned), strict=True))
+    except ValueError as error:
+        raise Mistake(f"It must return {columns.wanted}, not {error}.") from None
+    say(
+        "\n"
+        + aligned([("output", "value"), *((n, _shown(y)) for n, y in values.items())])
+    )
+    if isinstance(f, Program):
+        say(
+            f"\nThe filled decks and the program's output are in {f.folder_of('check')}"
+        )
+    for message in file_warnings(file):
+        say(f"Warning: {message}", err=True)
+    if not changed:
+        require_same_simulator(file)
+    for name, y in values.items():
+        if isinstance(y, float) and not abs(y) < float("inf"):
+            raise Mistake(f"The output {name!r} is {y}, which counts as a failed run.")
+    return 0
+
+
+def run(
+    file: StudyFile,
+    budget: int | None,
+    workers: int | None,
+    changed: bool,
+    as_json: bool,
+) -> int:
+    """Run or resume."""
+    settings = file.settings.run
+    with _simulating(file), listening() as heard:
+        f = _project.simulator(file)
+        with _project.execution(file, workers) as options:
+            _open(file, changed).run(
+                f, budget or settings.budget, precision=settings.precision, **options
+            )
+    return conclude(*answer_of(file, _project.open_study(file), heard), as_json)
+
+
+def _require_replaceable(file: StudyFile, study: Study, sheet: Path) -> None:
+    """Only a sheet whose results the study holds may be written over."""
+    trial = _project.open_study(file, in_memory=True)
+    with listening(), contextlib.suppress(InputError):
+        trial.tell(study.table())
+        before = trial.table()
+        trial.tell(sheet)
+        if trial.table().equals(before):
+            return
+    raise Mistake(
+        f"{sheet} exists, and holds more than the study does. `tell` it first, or "
+        "choose another name."
+    )
+
+
+def ask(file: StudyFile, sheet: Path, count: int, changed: bool) -> int:
+    """Write new points to a sheet."""
+    check_sheet_path(sheet)
+    study = _open(file, changed)
+    if sheet.exists():
+        _require_replaceable(file, study, sheet)
+    with listening():
+        if count:
+            study.ask(count)
+    table = study.table()
+    asked = table[table[core_of(study).columns.note_labels[0]] == "asked"]
+    new = asked.tail(count or len(asked))
+    try:
+        write_sheet(new, sheet)
+    except OSError as error:
+        raise Mistake(
+            f"{sheet} cannot be written: {error.strerror}. The points are stored, and "
+            "`ask` with `-n 0` writes them."
+        ) from None
+    names = ", ".join(file.settings.outputs)
+    say(f"Wrote {len(new)} points to {sheet}. Fill in {names}, and `tell` it.")
+    say('For a run that gave no result, change its state to "failed".')
+    return 0
+
+
+def tell(file: StudyFile, sheet: Path, changed: bool) -> int:
+    """Store a sheet's results."""
+    study = _open(file, changed)
+    results, failures = len(study.X), len(study.failed)
+    with listening() as heard:
+        study.tell(sheet)
+    say(
+        f"Stored {len(study.X) - results} new results and "
+        f"{max(len(study.failed) - failures, 0)} failures. {len(study.pending)} points "
+        "have no result yet."
+    )
+    core = core_of(study)
+    if core.results(core.store.rows()).suffice:
+        say()
+        conclude(*answer_of(file, study, heard), as_json=False)
+    return 0

@@ -1,0 +1,31 @@
+import json
+import sys
+from typing import NamedTuple
+
+import pytest
+
+from botorch_glw.cli._main import main
+
+
+class Ended(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def glw(tmp_path, monkeypatch, capsys):
+    """Runs a command line in a new folder, and forgets the modules that it imports."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def command(line):
+        code = main(line.split())
+        sys.modules.pop("model", None)
+        return Ended(code, *capsys.readouterr())
+
+    return command

@@ -1,0 +1,166 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from scipy.stats import multivariate_normal, norm
+
+import botorch_glw
+from tests.programs.solvers import alive, members
+
+ROOT = {"PYTHONPATH": str(Path(botorch_glw.__file__).parents[1])}
+INPUTS = """
+[inputs]
+a = { law = "normal", mean = 0, std = 1 }
+b = { law = "normal", mean = 0, std = 1 }
+"""
+FUNCTION = '[simulator]\nfunction = "model:f"\n'
+
+
+def edit(name, old, new):
+    Path(name).write_text(Path(name).read_text().replace(old, new))
+
+
+def without_torch(line):
+    script = (
+        "import sys; from botorch_glw.cli._main import main; code = main(sys.argv[1:]);"
+        "assert not {'torch', 'numpy'} & set(sys.modules); print(code)"
+    )
+    command = [sys.executable, "-c", script, *line.split()]
+    return subprocess.check_output(command, env=os.environ | ROOT, text=True)
+
+
+def test_the_example_from_init_to_a_changed_deck(glw):
+    assert glw("init new/my.toml").code == 0
+    assert "exists already" in glw("init new/my.toml").err
+    checked = glw("check new/my.toml")
+    assert checked.code == 0 and "stress  117.148" in checked.out
+    assert "span 4000" in Path("new/my.runs/check/my.inp").read_text()
+    assert glw("status new/my.toml --json").json["probability"] is None
+    assert not Path("new/my.db").exists()
+
+    ran = glw("run new/my.toml --budget 11 --workers 2 --json")
+    assert ran.code == 3 and "budget" in " ".join(ran.json["warnings"])
+    assert ran.json["runs"] == 11 and Path("new/my.runs/11/stdout").exists()
+    status = glw("status new/my.db --json")
+    assert status.code == 3 and status.json.items() >= ran.json.items()
+    assert without_torch("status new/my.toml").endswith("\n3\n")
+    assert without_torch("--help").endswith("\n0\n")
+
+    edit("new/my.toml", "fails_above = 235", "fails_above = 200")
+    assert "limits in the TOML file have changed" in glw("status new/my.toml").out
+    edit("new/my.inp", "{{span}}", "5000")
+    for line in ("run --budget 11", "check", "status", "ask s.csv", "tell s.csv"):
+        name, _, rest = line.partition(" ")
+        refused = glw(f"{name} new/my.toml {rest}")
+        assert refused.code == 1 and "the template my.inp changed" in refused.err
+    assert glw("ask new/my.toml s.csv -n 0 --changed").code == 0
+    assert glw("status new/my.toml").code == 3
+
+
+def test_several_limits_are_a_series_system(glw):
+    Path("model.py").write_text(
+        "def f(x):\n    print('chatter')\n"
+        "    return {'u': 1e-6 * x['a'], 'v': 1e3 * (x['b'] + 2.5)}"
+    )
+    Path("s.toml").write_text(
+        f"{INPUTS}{FUNCTION}[[correlations]]\ninputs = ['b', 'a']\nvalue = -0.7\n"
+        "[outputs.u]\nfails_above = 2e-6\nfails_below = -3e-6\n"
+        "[outputs.v]\nfails_below = 0\n[run]\nbudget = 12"
+    )
+    inputs = multivariate_normal(cov=[[1, -0.7], [-0.7, 1]])
+    truth = 1 - inputs.cdf([2, 9], lower_limit=[-3, -2.5])
+    answer = glw("run s.toml --json").json
+    assert answer["probability"] == pytest.approx(truth, rel=0.03)
+    assert answer["event"] == "u > 2e-06 or u <= -3e-06 or v <= 0"
+    edit("model.py", "2.5", "3")
+    assert "the module model.py changed" in glw("run s.toml").err
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ("def f(x):\n    return x['c']", "KeyError: 'c' (%s/model.py, line 2)"),
+        ("def g(x): ...", "has no such function"),
+        ("import no_such_module", "importing it raised ModuleNotFoundError"),
+    ],
+)
+def test_a_broken_function_gets_no_traceback(glw, tmp_path, code, message):
+    Path("model.py").write_text(code)
+    Path("s.toml").write_text(f"{INPUTS}{FUNCTION}[outputs.y]")
+    ended = glw("run s.toml")
+    assert ended.code == 1 and message.replace("%s", str(tmp_path)) in ended.err
+
+
+def test_an_input_that_the_deck_lacks_is_a_warning(glw):
+    Path("s.toml").write_text(
+        f"{INPUTS}[simulator]\ncommand = ['echo', '{{{{a}}}}']\n"
+        "[outputs.y]\nfile = 'stdout'\npattern = '(.+)'\n[run]\nbudget = 8"
+    )
+    ended = glw("run s.toml --json")
+    assert ended.code == 3 and "'b' is in no template" in ended.json["warnings"][-1]
+    assert ended.json["quantiles"]["y"]["0.95"] == pytest.approx(1.645, abs=0.02)
+
+
+@pytest.mark.parametrize("sheet", ["s.csv", "s.xlsx"])
+def test_runs_made_elsewhere(glw, sheet):
+    kind = "kind = { law = 'categorical', shares = { '=weld' = 0.5, bolt = 0.5 } }\n"
+    Path("s.toml").write_text(f"{INPUTS}{kind}[outputs.y]\nfails_above = 2")
+    assert glw("ask s.toml s.pdf").code == 1
+    assert glw(f"ask s.toml {sheet} -n 14").code == 0
+    table = (pd.read_csv if sheet == "s.csv" else pd.read_excel)(sheet)
+    assert {label.lstrip("'") for label in table["kind"]} == {"=weld", "bolt"}
+    table["y"] = table["a"] + table["b"]
+    table.loc[0, ["y", "state", "message"]] = None, "failed", None
+    table["kind"] = table["kind"].replace("=weld", "'=weld")
+
+    def save(table):
+        if sheet == "s.csv":
+            table.to_csv(sheet, sep=";", decimal=",", float_format="%.5f", index=False)
+        else:
+            table.to_excel(sheet, startrow=2, index=False)
+
+    save(table.astype({"y": object}).replace({table["y"][5]: "12 kN"}))
+    assert "'12 kN'" in glw(f"tell s.toml {sheet}").err
+    assert glw("status s.toml --json").json["counts"]["asked"] == 14
+    save(table)
+    assert "`tell` it first" in glw(f"ask s.toml {sheet}").err
+    told = glw(f"tell s.toml {sheet}")
+    assert told.code == 0 and "13 new results and 1 failures. 0 points" in told.out
+    status = glw("status s.toml --json").json
+    assert status["probability"] == pytest.approx(norm.sf(2**0.5), rel=0.05)
+    assert len(status["failures"]) == 1
+    assert "Wrote 1 points" in glw(f"ask s.toml {sheet} -n 1").out
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It sends signals.")
+def test_ctrl_c_loses_nothing(glw):
+    Path("go").write_text(
+        "case $PWD in */[45]) touch $$.pid; echo diverged; exec sleep 600;; esac\n"
+        "echo $1"
+    )
+    Path("s.toml").write_text(
+        f"{INPUTS}[simulator]\ncommand = ['sh', 'go', '{{{{a}}}}', '{{{{b}}}}']\n"
+        "files = ['go']\ncensored = { file = 'stdout', pattern = 'diverged' }\n"
+        "[outputs.y]\nfile = 'stdout'\npattern = '(.+)'\nfails_below = -1\n"
+        "[run]\nbudget = 8\nworkers = 2"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-m", "botorch_glw", "run", "s.toml"],
+        env=os.environ | ROOT,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        pids = members("s.runs", 2)
+        process.send_signal(signal.SIGINT)
+        said = process.communicate()[1].decode()
+    assert process.returncode == 130 and "Traceback" not in said and not alive(pids)
+    counts = glw("status s.toml --json").json["counts"]
+    assert (counts["done"], counts["failed"], counts["running"]) == (3, 0, 2)
+    assert glw("run s.toml --json").json["probability"] == pytest.approx(
+        0.159, abs=0.01
+    )
+    assert len(os.listdir("s.runs")) == 10

@@ -1,0 +1,107 @@
+"""A mistake in the TOML file gets its key and its cause, before anything is stored."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from botorch_glw.cli._toml import read_settings
+
+GOOD = r"""# A bar, in µm.
+[inputs]
+load = { law = "gumbel", mean = 1000, std = 150 }
+area = { law = "lognormal", mean = 7.85e-5, cov = 0.05 }
+length = 1.0
+
+[[correlations]]
+inputs = ["load", "area"]
+value = 0.5
+
+[simulator]
+command = ["true", "bar"]
+templates = ["bar.inp"]
+
+[outputs.stretch]
+file = "bar.dat"
+pattern = '^\s+2\s+(\S+)'
+fails_above = 1.2e-4
+
+[run]
+budget = 150
+precision = 0.1
+"""
+PROGRAM = 'command = ["true", "bar"]\ntemplates = ["bar.inp"]'
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ("budget", "budgit", "`run.budgit` is not a key. Did you mean 'budget'?"),
+        ("[run]", "[Run]", "Did you mean 'run'?"),
+        (
+            "[run]",
+            "",
+            "`outputs.stretch.budget` is not a key there. It belongs under [run]",
+        ),
+        ("[outputs.", "[output.", "Did you mean 'outputs'?"),
+        ("fails_above", "fail_above", "Did you mean 'fails_above'?"),
+        (
+            "value",
+            "valeu",
+            "`correlations[1].valeu` is not a key. Did you mean 'value'",
+        ),
+        ("budget = 150", "budget = 1.5", "`run.budget` must be a whole number"),
+        ("budget = 150", "budget = true", "`run.budget` must be a whole number"),
+        ("budget = 150", "budget = 0", "`run.budget` must be at least 1, but is 0"),
+        ("= 0.1\n", "= 10\n", "`run.precision` must be a fraction"),
+        ("1.2e-4", '"1.2e-4"', "`outputs.stretch.fails_above` must be a number"),
+        ("1.2e-4", "nan", "`outputs.stretch.fails_above` must be finite"),
+        ("1.2e-4", "1\nfails_below = 2", "`outputs.stretch` always fails"),
+        ("fails_above = 1.2e-4", "", "`run.precision` concerns the probability"),
+        ('file = "bar.dat"', "", "`outputs.stretch.file` is missing"),
+        (r"(\S+)", r"\S+", "`outputs.stretch` needs a group"),
+        ("'^\\s+2\\s+(\\S+)'", '"(\\S+)"', "line 17, column 15). Put a pattern"),
+        ("1.0\n", "1,5\n", "Use a decimal point.\n  length = 1,5"),
+        ('"gumbel"', "gumbel", "Text needs quotation marks"),
+        ("1.0\n", '"long"\n', "`inputs.length` must be a number or a table"),
+        ('law = "gumbel"', 'lwa = "gumbel"', "`inputs.load` needs a `law`, not `lwa`"),
+        ('"gumbel"', '"gumble"', "Did you mean 'gumbel'?"),
+        ("std = 150", "std = -150", "`inputs.load`: `std` of the law"),
+        ('"gumbel"', '"range"', '`inputs.load` has the law "range", which is not supp'),
+        ("[run]", "[design]\nprobability = 0.1\n[run]", "`[design]` is not supported"),
+        ('"area"]', '"Area"]', "no random input. Did you mean 'area'?"),
+        ('"area"]', '"load"]', "`correlations[1].inputs` must be two inputs"),
+        ("0.5\n", "1\n", "`correlations[1].value` must be below 1"),
+        ("area = ", "stretch = ", "`outputs.stretch` has the name of an input"),
+        ("length", "lenght", "bar.inp has {{length}}, but 'length' is not an input"),
+        ('["true", "bar"]', '"ccx bar"', "`simulator.command` must be a list"),
+        ('"true"', '"no-such-solver"', "'no-such-solver', which is not on PATH"),
+        ("bar.inp", "bar.imp", "Did you mean 'bar.inp'?"),
+        (PROGRAM, "", "`simulator` needs either a `command` or a `function`"),
+        (PROGRAM, 'function = "model.f"', '`simulator.function` must be like "module:'),
+        ("[simulator]\n" + PROGRAM, "", "has no [simulator]"),
+    ],
+)
+def test_a_mistake(glw, right, wrong, message):
+    Path("bar.inp").write_text("{{load}} {{area}} {{length}}")
+    Path("bar.toml").write_text(GOOD.replace(right, wrong, 1), encoding="utf-8")
+    ended = glw("run bar.toml")
+    assert ended.code == 1 and not ended.out
+    assert ended.err.startswith("error: bar.toml") and message in ended.err
+    assert sorted(os.listdir()) == ["bar.inp", "bar.toml"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_file_that_windows_saved(tmp_path, encoding):
+    (tmp_path / "a").write_text(GOOD, encoding="utf-8")
+    (tmp_path / "b").write_text(GOOD, encoding=encoding, newline="\r\n")
+    assert read_settings(tmp_path / "a") == read_settings(tmp_path / "b")
+
+
+def test_a_missing_file_and_wrong_usage(glw):
+    Path("bar.toml").touch()
+    assert "Did you mean 'bar.toml'?" in glw("run baz.toml").err
+    assert "`inputs` is missing" in glw("run bar.toml").err
+    for line in ("run", "rnu bar.toml", "run bar.toml --jsn", "ask a b -n -1"):
+        assert glw(line).code == 2
+    assert glw("").code == 0 and "status" in glw("").out
