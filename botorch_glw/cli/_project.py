@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_glw import Focus, GaussianCopula, Program, Study, distribution
+from botorch_glw import Focus, GaussianCopula, Program, Study, StudyError, distribution
 from botorch_glw.cli._function import NamedFunction
 from botorch_glw.cli._study_file import StudyFile
 from botorch_glw.programs._spelling import Mistake
@@ -64,15 +64,19 @@ def _goal(file: StudyFile) -> dict[str, Any]:
 def open_study(file: StudyFile, in_memory: bool = False) -> Study:
     """The study, which is created if need be."""
     joint, run = p_x(file), file.settings.run
-    with file.blaming():
-        return Study(
-            joint,
-            path=None if in_memory else file.database,
-            seed=run.seed,
-            outputs=list(file.settings.outputs),
-            stochastic=run.stochastic,
-            **_goal(file),
-        )
+    options = {"seed": run.seed, "stochastic": run.stochastic} | _goal(file)
+    path, outputs = None if in_memory else file.database, list(file.settings.outputs)
+    try:
+        with file.blaming():
+            return Study(joint, path=path, outputs=outputs, **options)
+    except StudyError as error:
+        if "another problem" not in str(error):
+            raise
+        raise Mistake(
+            f"The inputs, correlations or outputs in {file.path.name} are not those of "
+            f"the study in {file.database.name}. Undo that, or start a new study by "
+            "giving one of the two files another name."
+        ) from None
 
 
 def simulator(file: StudyFile) -> Callable[[Any], Any]:

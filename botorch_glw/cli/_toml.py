@@ -30,6 +30,7 @@ _CAUSES = {
 }
 _SYNTAX = {
     r'"[^"]*\\': "Put a pattern or a Windows path in 'single quotes', which keep a \\.",
+    "\xa0": "Replace the no-break space with an ordinary one.",
     "[“”‘’]": "Use straight quotation marks.",
     r"=\s*-?\d+,\d": "Use a decimal point.",
     r"=\s*-?\.\d|\d\.(\D|$)": "A decimal point needs a digit on each side.",

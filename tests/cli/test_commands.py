@@ -59,6 +59,8 @@ def test_the_example_from_init_to_a_changed_deck(glw):
         assert refused.code == 1 and "the template my.inp changed" in refused.err
     assert glw("ask new/my.toml s.csv -n 0 --changed").code == 0
     assert glw("status new/my.toml").code == 3
+    edit("new/my.toml", "std = 1.5", "std = 2")
+    assert "not those of the study in my.db" in glw("run new/my.toml").err
 
 
 def test_several_limits_are_a_series_system(glw):

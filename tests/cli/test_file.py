@@ -62,6 +62,7 @@ PROGRAM = 'command = ["true", "bar"]\ntemplates = ["bar.inp"]'
         (r"(\S+)", r"\S+", "`outputs.stretch` needs a group"),
         ("'^\\s+2\\s+(\\S+)'", '"(\\S+)"', "line 17, column 15). Put a pattern"),
         ("1.0\n", "1,5\n", "Use a decimal point.\n  length = 1,5"),
+        ("length = ", "length =\xa0", "no-break space"),
         ('"gumbel"', "gumbel", "Text needs quotation marks"),
         ("1.0\n", '"long"\n', "`inputs.length` must be a number or a table"),
         ('law = "gumbel"', 'lwa = "gumbel"', "`inputs.load` needs a `law`, not `lwa`"),
