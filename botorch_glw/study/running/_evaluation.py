@@ -137,7 +137,7 @@ class Evaluation:
         # A tensor would reach a process pool through shared memory and a socket.
         try:
             found = self._in_time(x)
-        except Unsuccessful:
+        except (Unsuccessful, Terminated):  # Or the next attempt goes there too.
             if not worker_is_leaving():
                 raise
         else:
