@@ -13,8 +13,9 @@ import pytest
 import torch
 from scipy.stats import norm
 
-from botorch_glw import CandidateSet, StorageError, Study, StudyError
+from botorch_glw import CandidateSet, StorageError, Study, StudyError, distribution
 from botorch_glw.study.storage._lock import run_lock
+from botorch_glw.study.storage._status import read_status
 from tests.helpers import BOUNDS, P_X, small_candidates
 from tests.inputs.moved import PROBLEMS
 from tests.study.running import FORK, counts, forked, run
@@ -51,6 +52,30 @@ def test_a_file_of_version_2_opens_whole(tmp_path):
     np.testing.assert_array_equal(study.Y, [[1e-11, -3.25], [0.1, math.nan]])
     run(study, lambda x: (x["load"], 0), 4)
     assert study.Y[-1].tolist() == [49, 0]
+
+
+def test_a_file_of_version_3_opens_whole(tmp_path):
+    path = shutil.copy(HERE / "version_3.db", tmp_path)
+    joint = distribution("categorical", shares={"weld": 0.3, "bolt": 0.7})
+    study = Study({"load": norm(50, 8), "joint": joint}, path=path, outputs=["u", "v"])
+    assert study.table(details=True).astype(object).fillna("").values.tolist() == [
+        [48, "weld", 1e-11, "", "done", "", 1, "", ""],
+        [55.5, "bolt", 0.1, "<-3.25", "done", "", 2, "", ""],
+        [70, "bolt", ">inf", ">inf", "done", "", 3, "", ""],
+        [60, "weld", 9, 9, "withdrawn", "The mesh was inverted.", 4, "", ""],
+        [30, "bolt", "", "", "failed", "The simulator returned nan, nan.", 5, "", ""],
+        [65, "weld", 2, 3, "done", "", 6, 1.5, "runs/6"],
+        [66, "bolt", "", "", "running", "", 7, "", ""],
+    ]
+    status = read_status(path)
+    assert [(row.purpose, row.proposal, row.weight) for row in status.rows[4:]] == [
+        ("ordinary", None, None),
+        ("verification", "proposal 1", 0.125),
+        ("search", None, None),
+    ]
+    assert status.is_current and status.answer["interval"] == [0.005, 0.02]
+    assert status.digest == {"the command": "0123"} and len(status.changes) == 1
+    assert status.rows[1].variance == [0.25, 0.25]
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
