@@ -10,10 +10,10 @@ from botorch_glw._compat._marginals import FromTorch, earlier_marginal
 from botorch_glw._compat._retired import retired
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of
-from botorch_glw.inputs._blocks import Block, StudentCopula, TabulatedCopula
 from botorch_glw.inputs._conditional import Conditional
 from botorch_glw.inputs._entries import Entry
 from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs.dependence._blocks import Block, StudentCopula, TabulatedCopula
 from botorch_glw.inputs.univariate._atoms import Atoms
 from botorch_glw.inputs.univariate._discrete import Discrete
 from botorch_glw.sampling import _quadrature

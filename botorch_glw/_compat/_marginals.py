@@ -7,10 +7,10 @@ import numpy as np
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs._stored import repair
 from botorch_glw.inputs.univariate import _torch
-from botorch_glw.inputs.univariate._choice import SHORT_REACH
-from botorch_glw.inputs.univariate._inverse import OwnInverse
 from botorch_glw.inputs.univariate._law import Law
 from botorch_glw.inputs.univariate._marginals import Marginal
+from botorch_glw.inputs.univariate.scores._choice import SHORT_REACH
+from botorch_glw.inputs.univariate.scores._inverse import OwnInverse
 
 
 class FromTorch(_torch.FromTorch):

@@ -13,14 +13,14 @@ from botorch_glw._checks import Array, TensorLike, as_array
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import Facade, core_of
 from botorch_glw.inputs import _openturns
-from botorch_glw.inputs._blocks import Block
-from botorch_glw.inputs._checkerboard import CheckerboardCopula
 from botorch_glw.inputs._entries import Entry, read_entries, read_entry
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._labelled import square_matrix
 from botorch_glw.inputs._names import Names, input_label
-from botorch_glw.inputs._openturns_joint import dependence_of, names_of
 from botorch_glw.inputs._stored import load_joint, store_joint
+from botorch_glw.inputs.dependence._blocks import Block
+from botorch_glw.inputs.dependence._checkerboard import CheckerboardCopula
+from botorch_glw.inputs.dependence._openturns import dependence_of, names_of
 from botorch_glw.inputs.univariate._partly_discrete import PartlyDiscrete
 
 

@@ -3,56 +3,18 @@
 import difflib
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import scipy  # Loads the slow `scipy.stats` on first use.
-from scipy import special
 
-from botorch_glw._checks import Array, as_array, is_pandas
+from botorch_glw._checks import as_array, is_pandas
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs.univariate._atoms import atoms_of
 from botorch_glw.inputs.univariate._circular import PERIODIC
-from botorch_glw.inputs.univariate._search import least_float
+from botorch_glw.inputs.univariate._moments import BY_MOMENTS, Parameters
 
-Parameters = dict[str, Any]
-
-
-def _lognormal(mean: Array, std: Array) -> Parameters:
-    variance = np.log1p((std / mean) ** 2)
-    return {"s": np.sqrt(variance), "scale": mean * np.exp(-variance / 2)}
-
-
-def _gumbel(mean: Array, std: Array) -> Parameters:
-    scale = std * math.sqrt(6) / math.pi
-    return {"loc": mean - np.euler_gamma * scale, "scale": scale}
-
-
-def _weibull(mean: Array, std: Array) -> Parameters:
-    """With t = 1 / shape, 1 + cov^2 is Gamma(1 + 2t) / Gamma(1 + t)^2, which rises."""
-    target = np.atleast_1d(np.log1p((std / mean) ** 2))
-
-    def reached(t: Array) -> Array:
-        exact = special.gammaln(1 + 2 * t) - 2 * special.gammaln(1 + t)
-        series = t**2 * (special.zeta(2) - 2 * special.zeta(3) * t)  # Where it cancels.
-        return np.where(t < 1e-4, series, exact) >= target
-
-    t = least_float(reached, 0 * target, 0 * target + 1e3).reshape(np.shape(std / mean))
-    return {"c": 1 / t, "scale": mean / special.gamma(1 + t)}
-
-
-# SciPy's family, and its parameters from a mean and a standard deviation.
-_BY_MOMENTS: dict[str, tuple[str, Callable[[Array, Array], Parameters]]] = {
-    "normal": ("norm", lambda mean, std: {"loc": mean, "scale": std}),
-    "lognormal": ("lognorm", _lognormal),
-    "gumbel": ("gumbel_r", _gumbel),
-    "weibull": ("weibull_min", _weibull),
-    "gamma": (
-        "gamma",
-        lambda mean, std: {"a": (mean / std) ** 2, "scale": std**2 / mean},
-    ),
-}
 _MOMENTS, _ENDS = ("mean", "std", "cov"), ("low", "high")
 _SYNONYMS = {
     **dict.fromkeys(("sd", "sigma", "stdev", "stddev", "deviation"), "std"),
@@ -82,7 +44,7 @@ def _check_names(
     known = list(dict.fromkeys([*needed, *optional]))
     for name in given:
         if name not in known:
-            twins = [n for n, (family, _) in _BY_MOMENTS.items() if family == law]
+            twins = [n for n, (family, _) in BY_MOMENTS.items() if family == law]
             hint = _hint(name, known)
             if twins and name in _MOMENTS:
                 hint = f" The law {twins[0]!r} does."
@@ -122,14 +84,14 @@ def _from_moments(law: str, given: Parameters) -> tuple[Any, Parameters]:
         _require(mean > 0, law, "mean", mean, "positive")
     elif name == "cov":
         _require(mean != 0, law, "mean", mean, "other than 0 for a `cov`")
-    family, convert = _BY_MOMENTS[law]
+    family, convert = BY_MOMENTS[law]
     std = given[name] * (abs(mean) if name == "cov" else 1)
     return getattr(scipy.stats, family), convert(mean, std)
 
 
 def _from_scipy(law: str, given: Parameters) -> tuple[Any, Parameters]:
     if (family := _families().get(law)) is None:
-        own = [*_BY_MOMENTS, "uniform", "categorical"]
+        own = [*BY_MOMENTS, "uniform", "categorical"]
         raise InputError(
             f"`law` must be one of {own} or a distribution of `scipy.stats`, not "
             f"{law!r}.{_hint(law, [*own, *_families()])}"
@@ -239,7 +201,7 @@ def distribution(law: str, **parameters: Any) -> Any:
         for name in _ENDS:
             _require(np.isfinite(given[name]), law, name, given[name], "finite")
         return scipy.stats.uniform(low, high - low)
-    by_moments = law in _BY_MOMENTS and not (law == "gamma" and "a" in given)
+    by_moments = law in BY_MOMENTS and not (law == "gamma" and "a" in given)
     with np.errstate(all="ignore"):
         family, own = (_from_moments if by_moments else _from_scipy)(law, given)
         whole = family(**own)

@@ -7,9 +7,9 @@ every kind of p_x, and two kinds differ at least in the shape of that array.
 import numpy as np
 
 from botorch_glw._checks import Array
-from botorch_glw.inputs._checkerboard import CheckerboardCopula
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._normals import probe
+from botorch_glw.inputs.dependence._checkerboard import CheckerboardCopula
 
 SCORES = np.arange(-3.0, 4.0)
 Numbers = dict[str, Array]

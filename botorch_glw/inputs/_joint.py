@@ -10,7 +10,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from botorch_glw._checks import Array
-from botorch_glw.inputs._blocks import Block
 from botorch_glw.inputs._categories import Labels
 from botorch_glw.inputs._conditional import Conditional
 from botorch_glw.inputs._entries import Entry, labels_of
@@ -22,6 +21,7 @@ from botorch_glw.inputs._normals import (
     middle_score,
     probe,
 )
+from botorch_glw.inputs.dependence._blocks import Block
 from botorch_glw.inputs.univariate._discrete import Discrete
 from botorch_glw.inputs.univariate._marginals import Marginal
 from botorch_glw.inputs.univariate._partly_discrete import PartlyDiscrete

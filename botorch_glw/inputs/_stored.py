@@ -6,10 +6,10 @@ Each kind below, and the order of its `arguments`, is kept for good.
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from botorch_glw.inputs._blocks import StudentCopula, TabulatedCopula
-from botorch_glw.inputs._checkerboard import CheckerboardCopula
 from botorch_glw.inputs._conditional import Conditional
 from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs.dependence._blocks import StudentCopula, TabulatedCopula
+from botorch_glw.inputs.dependence._checkerboard import CheckerboardCopula
 from botorch_glw.inputs.univariate import _torch
 from botorch_glw.inputs.univariate._atoms import Atoms
 from botorch_glw.inputs.univariate._discrete import Discrete

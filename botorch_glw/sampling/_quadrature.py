@@ -21,9 +21,9 @@ from botorch_glw.inputs._density import (
 from botorch_glw.inputs._identity import SCORES, Numbers, identity_from, identity_of
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._labelled import read_points
-from botorch_glw.inputs._measured import MeasuredScores
 from botorch_glw.inputs._names import Names
 from botorch_glw.inputs._normals import probe
+from botorch_glw.inputs.dependence._measured import MeasuredScores
 from botorch_glw.sampling._failing import FailingRegion
 from botorch_glw.sampling._mixture import BoxedInputs, normalized
 

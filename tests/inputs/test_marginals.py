@@ -7,8 +7,8 @@ from scipy import integrate, special, stats
 from torch import distributions as td
 
 from botorch_glw import CandidateSet, GaussianCopula, InputError
-from botorch_glw.inputs.univariate._closed_forms import FORMULAS
 from botorch_glw.inputs.univariate._marginals import Marginal
+from botorch_glw.inputs.univariate.scores._closed_forms import FORMULAS
 from tests.helpers import through_a_pickle
 
 SCORES = np.array([-12, -8.5, -6, -2.2, -0.3, 0.4, 1.7, 6, 8.5, 12])

@@ -15,13 +15,13 @@ from botorch_glw._compute.threads import settings_lock
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs import _openturns
 from botorch_glw.inputs.univariate import _torch
-from botorch_glw.inputs.univariate._choice import (
+from botorch_glw.inputs.univariate._circular import circle_of
+from botorch_glw.inputs.univariate._law import Law, ScoreMap, read_law
+from botorch_glw.inputs.univariate.scores._choice import (
     NUMERICAL_FAILURES,
     score_map,
 )
-from botorch_glw.inputs.univariate._circular import circle_of
-from botorch_glw.inputs.univariate._law import Law, ScoreMap, read_law
-from botorch_glw.inputs.univariate._table import Table
+from botorch_glw.inputs.univariate.scores._table import Table
 
 
 @contextmanager

@@ -6,15 +6,18 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
-from botorch_glw.inputs.univariate import _tabulation
-from botorch_glw.inputs.univariate._closed_forms import (
+from botorch_glw.inputs.univariate._law import REACH, Law, ScoreMap
+from botorch_glw.inputs.univariate.scores import _tabulation
+from botorch_glw.inputs.univariate.scores._closed_forms import (
     FORMULAS,
     ClosedForm,
     Conditioned,
 )
-from botorch_glw.inputs.univariate._inverse import InterpolatedInverse, OwnInverse
-from botorch_glw.inputs.univariate._law import REACH, Law, ScoreMap
-from botorch_glw.inputs.univariate._tabulation import Tabulation
+from botorch_glw.inputs.univariate.scores._inverse import (
+    InterpolatedInverse,
+    OwnInverse,
+)
+from botorch_glw.inputs.univariate.scores._tabulation import Tabulation
 
 # How SciPy and torch fail in a far tail. Boost's overflows are among them.
 NUMERICAL_FAILURES = (ArithmeticError, RuntimeError, ValueError)

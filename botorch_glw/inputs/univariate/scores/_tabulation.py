@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 
 from botorch_glw._checks import Array
-from botorch_glw.inputs.univariate._axis import Axis
 from botorch_glw.inputs.univariate._law import REACH, Law, log_normal_density, scores_of
-from botorch_glw.inputs.univariate._table import Table
+from botorch_glw.inputs.univariate.scores._axis import Axis
+from botorch_glw.inputs.univariate.scores._table import Table
 
 _TOLERANCE = 1e-7  # Of a score z, over 1 + z^2, before the last halving.
 _ROUNDS = 80

@@ -5,9 +5,9 @@ import functools
 import numpy as np
 
 from botorch_glw._checks import Array
-from botorch_glw.inputs.univariate._axis import Axis
 from botorch_glw.inputs.univariate._law import REACH, Law, log_normal_density
-from botorch_glw.inputs.univariate._table import Cubics
+from botorch_glw.inputs.univariate.scores._axis import Axis
+from botorch_glw.inputs.univariate.scores._table import Cubics
 
 _STEP = 1 / 256
 _SCORES = np.arange(-8.5, 8.5 + _STEP, _STEP)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from botorch_glw._checks import Array
-from botorch_glw.inputs.univariate._axis import Axis
 from botorch_glw.inputs.univariate._law import log_normal_density
+from botorch_glw.inputs.univariate.scores._axis import Axis
 
 
 class Cubics:

@@ -1,0 +1,1 @@
+"""The maps between the values of a continuous input and their normal scores."""
