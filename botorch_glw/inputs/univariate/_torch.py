@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -136,8 +137,10 @@ class _Transformed:
             raise ValueError("its transforms are not monotone where its base lies")
         # Some transforms clamp, as the logit does at 0 and 1. The end is then infinite.
         endless, ends = np.array([-np.inf, np.inf]), np.array([lower, upper])
-        back = evaluate(self._map.inv, endless) - (ends if self._rising else ends[::-1])
-        clamped = abs(back) < 1e-12 * np.ptp(inner[[1, 3]])
+        clamped = np.zeros(2, bool)
+        with suppress(ValueError):  # torch's own check of the support.
+            gap = evaluate(self._map.inv, endless) - ends[:: 1 if self._rising else -1]
+            clamped = abs(gap) < 1e-12 * np.ptp(inner[[1, 3]])
         self._ends = np.where(clamped, endless, images[[0, -1]])
         self.images = images[[0, -1]]
         self._inside = np.nextafter(self._ends, self._ends[::-1])
