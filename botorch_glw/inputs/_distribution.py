@@ -194,6 +194,13 @@ def distribution(law: str, **parameters: Any) -> Any:
     if law == "categorical":
         return _categorical(parameters)
     given = {name: _number(law, name, value) for name, value in parameters.items()}
+    shapes = {name: np.shape(value) for name, value in given.items()}
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError as error:
+        raise InputError(
+            f"The law {law!r} has parameters of shapes {shapes}."
+        ) from error
     low, high = given.get("low", -math.inf), given.get("high", math.inf)
     _require(low < high, law, "low", low, "below `high`")
     if law == "uniform" and not given.keys() & {"loc", "scale"}:

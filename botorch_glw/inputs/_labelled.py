@@ -4,6 +4,7 @@ Each is read by its labels or refused. Headers that are only numbers are what a 
 gives to an array, so they say nothing, and such a table is read by position.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from botorch_glw._checks import Array, as_array, as_points, is_pandas, require_f
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs._categories import Labels, codes_of, labels_in
 from botorch_glw.inputs._names import Names, as_names, names_if_any
+
+_END = re.compile(r"(low|lower|min|minimum|lb|high|upper|max|maximum|ub)([ _]|$)")
 
 
 def folded(header: Any) -> str:
@@ -148,6 +151,15 @@ def named_points(
     return points, names, labels
 
 
+def _stacked(rows: Any) -> Any:
+    """Rows that have labels as one DataFrame. Anything else is returned as it is."""
+    if not (isinstance(rows, list | tuple) and rows and all(map(_has_labels, rows))):
+        return rows
+    import pandas as pd
+
+    return pd.DataFrame([pd.Series(row) for row in rows])
+
+
 def box_by_name(box: Any, argument: str, dim: int, names: Names) -> Any:
     """A labelled box as `{name: (low, high)}`, or as two rows if there are no names.
 
@@ -155,10 +167,7 @@ def box_by_name(box: Any, argument: str, dim: int, names: Names) -> Any:
     """
     if is_pandas(box, "Series") and any(map(_texts, box.index)):
         return box.to_dict()
-    if isinstance(box, list | tuple) and box and all(map(_has_labels, box)):
-        import pandas as pd
-
-        box = pd.DataFrame([pd.Series(row) for row in box]).reset_index(drop=True)
+    box = _stacked(box)
     if not is_pandas(box, "DataFrame"):
         return box
     wanted = names or [f"x{i}" for i in range(dim)]
@@ -166,7 +175,8 @@ def box_by_name(box: Any, argument: str, dim: int, names: Names) -> Any:
     def known(headers: Any) -> list[str]:
         return [n for n in wanted if _matches(n, flat_headers(list(headers), wanted))]
 
-    if len(known(box.index)) > len(known(box.columns)):
+    by_end = all(_END.match(folded(header)) for header in box.columns)
+    if len(known(box.index)) + by_end > len(known(box.columns)):
         box = box.T
     headers, ends = list(box.columns), as_array(box, argument)
     if names and len(given := known(headers)) == len(headers) < dim:  # Only some.
@@ -178,7 +188,7 @@ def box_by_name(box: Any, argument: str, dim: int, names: Names) -> Any:
 
 def square_matrix(matrix: Any, argument: str, dim: int, names: Names) -> Array:
     """A matrix with a row and a column for each input, such as from `df.corr()`."""
-    values = as_array(matrix, argument)
+    values = as_array(matrix := _stacked(matrix), argument)
     if not is_pandas(matrix, "DataFrame"):
         return values
     columns = positions(list(matrix.columns), names, dim, argument)

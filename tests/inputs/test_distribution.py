@@ -97,6 +97,7 @@ def test_truncnorm_keeps_its_quantiles(ends):
         ("normal", {"mean": "1", "std": 1}, "`mean` must hold real numbers"),
         ("normal", {"mean": np.nan, "std": 1}, "`mean` .* finite"),
         ("gamma", {"mean": -1, "std": 1}, "`mean` .* positive, not -1"),
+        ("normal", {"mean": [1, 2], "std": [1, 2, 3]}, "of shapes"),
         ("uniform", {"low": 1}, "needs `high`"),
         ("uniform", {"low": 1, "high": 1}, "`low` .* below `high`"),
         ("lognormal", {"mean": 1, "std": 1, "high": 0}, "no probability"),

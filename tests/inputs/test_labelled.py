@@ -63,6 +63,7 @@ def test_headers_that_do_not_tell_are_refused(headers):
         CORRELATION.loc[list("wuv"), list("wuv")].reset_index(drop=True),
         CORRELATION.reindex(index=list("twuv"), columns=list("twuv")),
         pd.DataFrame(MATRIX),
+        [row for _, row in CORRELATION.loc[list("vwu"), list("wuv")].iterrows()],
     ],
 )
 def test_a_correlation_matrix_is_read_by_name(matrix):
@@ -86,6 +87,12 @@ def test_a_correlation_matrix_of_other_inputs_is_refused():
 )
 def test_bounds_are_read_by_name(box):
     assert CandidateSet.from_distribution(P_X, box, n=8).bounds.tolist() == ROWS
+
+
+def test_a_column_for_each_end_is_not_taken_for_two_inputs():
+    box = pd.DataFrame({"Low": [-3, -2], "high": [1, 2]})
+    found = CandidateSet.from_distribution([norm(), norm()], box, n=8).bounds
+    assert found.tolist() == [[-3, -2], [1, 2]]
 
 
 def test_labelled_bounds_may_leave_inputs_out():
