@@ -179,15 +179,6 @@ class Quadrature:
             return np.unique(self.X[:, i]) if i in self.labels else None
         return joint.values(self.free.index(i % self.dim), low, high)
 
-    @functools.cached_property
-    def whole_numbers(self) -> list[int]:
-        """The discrete or constant inputs that are whole numbers, and not labels."""
-        discrete = (
-            () if self.joint is None else np.compress(self.joint.discrete, self.free)
-        )
-        found = {int(i): self.values(i) for i in discrete if i not in self.labels}
-        return [i for i, x in found.items() if x is None or (x == x.round()).all()]
-
     def identity(self) -> tuple[Numbers, Numbers]:
         """Numbers that tell problems apart, and the positive scales of their changes.
 

@@ -136,15 +136,3 @@ def test_given_points_must_be_on_the_values():
 def test_refusals(given, cause):
     with pytest.raises(InputError, match=cause):
         CandidateSet.from_distribution({"n": given}, n=8)
-
-
-def test_which_inputs_are_whole_numbers():
-    p_x = {
-        "count": stats.poisson(3),
-        "half": stats.poisson(3, loc=0.5),
-        "kind": glw.distribution("categorical", shares={"a": 0.5, "b": 0.5}),
-        "load": stats.norm(),
-        "given": lambda count: stats.binom(count + 1, 0.5),
-    }
-    c = CandidateSet.from_distribution(p_x, n=16).with_fixed_features({0: 1.0})
-    assert core_of(c).whole_numbers == [1, 5]
