@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeGuard
 
 from botorch_glw._exceptions import InputError, StudyError
 from botorch_glw.study._columns import Columns
@@ -12,7 +12,6 @@ from botorch_glw.study.storage._status import CHANGES, DIGEST
 from botorch_glw.study.storage._store import Store
 
 
-@runtime_checkable
 class Digested(Protocol):
     """A simulator that can show whether it has changed."""
 
@@ -20,7 +19,6 @@ class Digested(Protocol):
         """A hash of each part, by a readable label."""
 
 
-@runtime_checkable
 class External(Digested, Protocol):
     """A simulator with a folder for each run, as `Program` documents it."""
 
@@ -36,9 +34,23 @@ class External(Digested, Protocol):
     def stop(self, id: int) -> None: ...
 
 
+def _defines(f: object, *methods: str) -> bool:
+    """By its class, since a mock or a proxy has every attribute."""
+    return all(callable(getattr(type(f), name, None)) for name in methods)
+
+
+def _is_digested(f: object) -> TypeGuard[Digested]:
+    return _defines(f, "digest")
+
+
+def is_external(f: object) -> TypeGuard[External]:
+    """Whether `f` is a program, and not a plain function."""
+    return _defines(f, "digest", "check", "run", "folder_of", "stop")
+
+
 def check_names(f: object, columns: Columns) -> None:
     """Refuse a program that cannot serve the study, before it has cost a run."""
-    if not isinstance(f, External):
+    if not is_external(f):
         return
     if columns.names is None:
         raise InputError("A Program needs named inputs: give `p_x` as a dict.")
@@ -61,7 +73,7 @@ def _has_run(rows: list[Row]) -> bool:
 
 def check_digest(store: Store, f: object) -> None:
     """Refuse a simulator that has changed since the study ran it. It only reads."""
-    if isinstance(f, Digested):
+    if _is_digested(f):
         cause = refusal(store.get(DIGEST), f.digest())
         if cause and _has_run(store.rows()):
             raise StudyError(cause)
@@ -69,7 +81,7 @@ def check_digest(store: Store, f: object) -> None:
 
 def accept_digest(store: Store, f: object, changed: bool) -> None:
     """Store the simulator's digest. Another is refused or, if `changed`, recorded."""
-    if not isinstance(f, Digested) or (now := f.digest()) == store.get(DIGEST):
+    if not _is_digested(f) or (now := f.digest()) == store.get(DIGEST):
         return
     with store.writing() as transaction:
         stored, rows = transaction.get(DIGEST), transaction.rows()

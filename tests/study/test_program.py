@@ -4,6 +4,7 @@ import threading
 import time
 from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from scipy.stats import norm
@@ -53,6 +54,10 @@ def test_a_function_has_a_time_even_if_it_fails_and_no_folder(study):
     study.tell([[5, 0]], [5.0])
     table = run(study, lambda x: time.sleep(0.05) or 1 / 0, 2).table(details=True)
     assert list(table)[-2:] == ["id_", "seconds"] and table.seconds[1] >= 0.05
+
+
+def test_a_callable_that_has_every_attribute_is_a_plain_function(study):
+    assert run(study, Mock(return_value=2.0), 1).Y.tolist() == [[2.0]]
 
 
 def test_a_changed_deck_is_refused_even_by_a_finished_study(study, deck, tmp_path):

@@ -6,7 +6,7 @@ from typing import Any
 
 from botorch_glw._checks import Array
 from botorch_glw.study._columns import Columns
-from botorch_glw.study._program import External
+from botorch_glw.study._program import is_external
 from botorch_glw.study.storage._digest import refusal
 
 
@@ -28,7 +28,7 @@ class Simulator:
     def change(self) -> str | None:
         """The refusal of a program whose files have been edited during the run."""
         try:
-            if isinstance(self._f, External):
+            if is_external(self._f):
                 return refusal(self._digest, self._f.digest())
         except Exception as error:
             return f"The program's files cannot be read: {error}"
@@ -37,7 +37,7 @@ class Simulator:
     def __call__(self, x: Array, id: int) -> Any:
         """What `f` returns for the `d` inputs of the row `id`."""
         argument = self.columns.argument(x)
-        if not isinstance(self._f, External):
+        if not is_external(self._f):
             return self._f(argument)
         found = self._f.run(argument, id)
         lone = isinstance(found, Mapping) and len(found) == 1
@@ -48,10 +48,10 @@ class Simulator:
     def folder(self, id: int) -> str | None:
         """Where a program last ran the row `id`."""
         with suppress(OSError):
-            return str(self._f.folder_of(id)) if isinstance(self._f, External) else None
+            return str(self._f.folder_of(id)) if is_external(self._f) else None
         return None
 
     def stop(self, id: int) -> None:
         """End a program's run of that row. A function cannot be ended."""
-        if isinstance(self._f, External):
+        if is_external(self._f):
             self._f.stop(id)
