@@ -3,6 +3,7 @@
 from __future__ import annotations  # So that help() shows aliases by name.
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from botorch.acquisition.objective import PosteriorTransform
@@ -17,14 +18,14 @@ from botorch_glw.acquisition._scores import Scores
 from botorch_glw.acquisition.adaptive._density_error import density_error
 from botorch_glw.acquisition.adaptive._exploration import follow_up, largest_gap
 from botorch_glw.acquisition.adaptive._limit_state import LimitState
-from botorch_glw.acquisition.adaptive._scatter_error import scatter_error
+from botorch_glw.acquisition.adaptive._scatter_error import scatter_error, system_error
 from botorch_glw.acquisition.adaptive._surrogate import Surrogate
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.posteriors._objective import ObjectivePosterior, first_output
 from botorch_glw.posteriors._reading import fingerprint
-from botorch_glw.posteriors._row_store import includes_scatter
-from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.posteriors._row_store import RowStore, includes_scatter
+from botorch_glw.posteriors._warp import Warp
 from botorch_glw.posteriors._warped import split
 from botorch_glw.response._focus import Focus, check_focus, is_a_number
 from botorch_glw.response.estimation._tails import Tail
@@ -33,6 +34,7 @@ from botorch_glw.sampling._candidates import CandidateSet
 # A focused search spends one run in d + 2 on looking for regions that it has not seen,
 # and every other run once this share of the probability is all that is in uncertainty.
 _SETTLED = 0.01
+_LONGEST_PERIOD = 12
 _NEGLIGIBLE = 0.05  # It looks as far out as a region could add this share.
 
 
@@ -117,12 +119,13 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         return bool(self._objectives) or self.posterior_transform is not None
 
     def _read(self) -> ScalarPosterior:
-        if includes_scatter(self.model, self._observation_noise, self._combined):
-            return self._store.read_with_scatter(self.model)
+        scatter = includes_scatter(self.model, self._observation_noise)
         objective = (
             first_output if self._in_turn else next(iter(self._objectives), None)
         )
-        return self._store.read(self.model, self.posterior_transform, objective)
+        return self._store.read(
+            self.model, self.posterior_transform, objective, scatter
+        )
 
     def _model_key(self) -> object:
         modules = [fingerprint(o) for o in self._objectives if isinstance(o, Module)]
@@ -142,8 +145,8 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
             if self._in_turn:
                 whole, turn = outputs[turn % count], turn // count
                 outputs = [whole]
-        if isinstance(whole[0], ScatterPosterior):
-            return scatter_error(whole[0], *whole[1:], self._quadrature, self.focus)
+        if whole[0].scores:
+            return self._for_scatter(*whole, outputs[turn % len(outputs)], turn)
         surrogate = Surrogate(*whole, self._quadrature)
         each = [
             surrogate if output is whole else Surrogate(*output, self._quadrature)
@@ -163,7 +166,7 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
             period = (
                 2
                 if blind or limit.uncertainty < _SETTLED
-                else min(self._quadrature.dim + 2, 12)
+                else min(self._quadrature.dim + 2, _LONGEST_PERIOD)
             )
             if turn % period == 1:
                 scores = largest_gap(
@@ -175,6 +178,23 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         return scores or density_error(
             surrogate, self._bandwidth, self._span(surrogate)
         )
+
+    def _for_scatter(
+        self,
+        latent: Any,
+        warp: Warp,
+        store: RowStore,
+        output: tuple[Any, ...],
+        turn: int,
+    ) -> Scores:
+        """The criterion of a random simulator, which explores by one `output`."""
+        if is_a_number(self.focus) and turn % _LONGEST_PERIOD == 1:
+            mean = Surrogate(output[0].mean, output[1], output[2], self._quadrature)
+            if scores := largest_gap(mean):
+                return scores
+        if isinstance(latent, ObjectivePosterior):
+            return system_error(latent, store, self._quadrature, self.focus)
+        return scatter_error(latent, warp, store, self._quadrature, self.focus)
 
     def _span(self, surrogate: Surrogate) -> tuple[float, float]:
         """The latent levels that matter: those not censored, in the focus's tail."""

@@ -26,7 +26,6 @@ from botorch_glw.models._suspicion import looks_random
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
 from botorch_glw.posteriors._objective import check_objective
-from botorch_glw.posteriors._row_store import scatter_of_objective
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus, check_focus
 from botorch_glw.response._from_model import estimate_from
@@ -114,8 +113,6 @@ class Planner:
         stochastic: bool = False,
     ) -> None:
         check_stochastic(stochastic, noise)
-        if stochastic and objective is not None:
-            raise scatter_of_objective()
         self.stochastic, self._notice = bool(stochastic), Notice()
         self.is_noisy = self.stochastic or bool(noise != 0)
         self._goals = read_goals(acquisition, width, objective, focus)

@@ -1,8 +1,11 @@
 """What the acquisitions need from a model: a scalar posterior with pending points."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +13,7 @@ from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import UnsupportedModelError
+from botorch_glw.posteriors._warp import Warp
 
 # A pending point gets at least this noise, relative to its prior variance, so that
 # one given twice leaves the covariance invertible.
@@ -32,6 +36,17 @@ def stable_root(covariance: Tensor) -> Tensor:
     raise UnsupportedModelError(
         "`model` has a posterior covariance that is not finite."
     )
+
+
+def shared_rows(samples: Sequence[Array]) -> list[list[int]]:
+    """For the inputs of each output's runs, the rows of the runs that gave them all."""
+    tables = []
+    for X in samples:  # A repeated point is matched with the same repeat.
+        repeats = defaultdict[bytes, Iterator[int]](itertools.count)
+        keys = ((x.tobytes(), next(repeats[x.tobytes()])) for x in X)
+        tables.append({key: i for i, key in enumerate(keys)})
+    shared = [key for key in tables[0] if all(key in table for table in tables)]
+    return [[table[key] for key in shared] for table in tables]
 
 
 @dataclass(frozen=True)
@@ -64,15 +79,18 @@ class LeaveOneOut:
         """Whether the results differ by no more than rounding."""
         return bool(np.ptp(self.values) <= 1e-12 * abs(self.values).max())
 
-    def bracket(self) -> tuple[float, float]:
-        """The nearest values of the runs on either side of a warp's jump, at 0.
+    def bracket(self, at: float) -> tuple[float, float]:
+        """The nearest values of the runs on either side of a jump, which is put `at`.
 
-        The jump may really be anywhere between them.
+        It may really be anywhere between them.
         """
-        positions, above = np.where(self.taken, self.values, self.mean), self.values > 0
-        low = positions[~above].max(initial=-np.inf)
-        high = positions[above].min(initial=np.inf)
-        return min(float(low), 0.0), max(float(high), 0.0)
+        positions, above = (
+            np.where(self.taken, self.values, self.mean),
+            self.values >= at,
+        )
+        low = positions[~above & ~self.outliers].max(initial=-np.inf)
+        high = positions[above & ~self.outliers].min(initial=np.inf)
+        return min(float(low), at), max(float(high), at)
 
     @property
     def errors(self) -> Array:
@@ -87,14 +105,18 @@ class ScalarPosterior(ABC):
     on tensors are differentiable in their first argument.
     """
 
+    scores = 0  # How many more columns the points have, for a simulator's scatter.
+    compiled = False  # Whether compiled loops do its work, which then need the cores.
+
     @property
     @abstractmethod
     def size(self) -> int:
         """How many points it rests on, as far as is known, pending ones included."""
 
-    @abstractmethod
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the variance."""
+        """The mean and the variance. One that has a gradient overrides this."""
+        mean, variance = self.bulk_moments(X.numpy())
+        return torch.from_numpy(mean), torch.from_numpy(variance)
 
     @abstractmethod
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
@@ -115,6 +137,30 @@ class ScalarPosterior(ABC):
     @abstractmethod
     def with_pending(self, X: Array) -> "ScalarPosterior":
         """The posterior once `X` has been observed at the posterior mean."""
+
+    def stored_moments(self, store: Any, Z: Array | None = None) -> tuple[Array, Array]:
+        """At the points of a `RowStore`, repeated as often as there are scores `Z`."""
+        return store.computed(self)
+
+    def draws(self, X: Tensor, normals: Callable[[], Tensor]) -> Tensor:
+        """Joint draws at `X`, in opposite pairs, from new float32 `normals`."""
+        mean, variance = self.moments(X)
+        root = stable_root(self.covariance_with(X)(X))
+        root /= root.norm(dim=1, keepdim=True)
+        moves = (normals() @ root.float().T).double() * variance.sqrt()
+        return torch.cat([mean + moves, mean - moves])
+
+    def calibrated(self, warp: Warp) -> "ScalarPosterior":
+        """With its variance scaled to its errors, if it knows them, beneath `warp`."""
+        return self
+
+    def rescaled(self, X: Array, mean: Array, variance: Array) -> Array:
+        """Its variance, given the moments from before it was calibrated."""
+        return variance
+
+    def warps(self) -> list[Warp]:
+        """Those within it."""
+        return []
 
     def runs(self) -> tuple[Array, Callable[[Tensor], Tensor]] | None:
         """The observed and pending points if known, and the map to their scale."""

@@ -1,73 +1,133 @@
-"""Where a stationary GP overstates or understates its own uncertainty.
+"""A surrogate's variance, scaled to the errors that it really makes.
 
-One amplitude for the whole box is too large where the response is flat and too small
-where it bends. The leave-one-out errors of the nearby samples tell which is the case.
+A stationary GP has one amplitude for the whole box, which is too large where the
+response is flat and too small where it bends. So its variance v(x) is multiplied by
+
+    1.3 s + (1 - s) (0.1 + e(x) + v(x) / the prior variance).
+
+e is the mean squared leave-one-out error of the runs near x, in deviations. The last
+term keeps all of v far from every run, and 0.1 is a share that no luck takes away. s is
+1 if the typical error is as large as the model says, as for a stationary response, and
+falls as a few regions set the amplitude. 1.3 allows for uncertain hyperparameters.
+Both the picks and the answers use this.
 """
 
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
+import torch
 from scipy.spatial.distance import cdist
+from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
+from botorch_glw.posteriors._warp import Warp
 from botorch_glw.posteriors.exact._kernel_sums import interpolate
-from botorch_glw.posteriors.exact._posterior import ExactPosterior
+from botorch_glw.posteriors.exact._kernels import Points
 
-# Set on the development problems: see `variance_factors`.
-_STATIONARY, _AMONG, _AWAY, _CONVINCING = 1.3, 0.25, 0.4, 0.8
+# Set on the paper's problems.
+_KEPT, _STATIONARY, _CONVINCING = 0.1, 1.3, 0.8
 _LOG_SQUARE = -1.2704  # The mean of log(z^2) for a standard normal z.
+_BRACKET = 1.645  # The runs on either side of a jump are its 90% interval.
+_NEAR_A_JUMP = 6.0  # In deviations of its position: the values that it concerns.
 
 
-def nearby_squares(
-    posterior: ExactPosterior, residuals: LeaveOneOut, columns: Array
-) -> Array:
-    """At some points' `posterior.columns`, the mean squared error of nearby runs.
+@dataclass(frozen=True, eq=False)
+class CalibratedPosterior(ScalarPosterior):
+    """`raw` with its deviations scaled, and with the position of a jump uncertain.
 
-    A censored result counts as predicted without error.
+    That position is one more normal variable, which shifts all the values near it. The
+    methods have no gradient.
+
+    Attributes:
+        raw: The posterior of an exact GP.
+        warp: From it to the response.
+        residuals: Its cross-validation.
+        points: Its runs, but for outliers.
+        columns: Lays out any points for comparison with those.
+        prior: Its prior variance.
     """
-    points = posterior.factor.points(np.flatnonzero(~residuals.outliers))
-    return interpolate(points, residuals.errors[~residuals.outliers] ** 2, columns)
 
+    raw: ScalarPosterior
+    warp: Warp
+    residuals: LeaveOneOut
+    points: Points
+    columns: Callable[[Array], Array]
+    prior: float
 
-def expected_squares(posterior: ExactPosterior, residuals: LeaveOneOut) -> Array:
-    """`nearby_squares` at each run that was taken, from the other runs."""
-    U = posterior.factor.X[: posterior.observed] / posterior.factor.lengths
-    weights = ~residuals.outliers / (cdist(U, U, "sqeuclidean") ** 2 + 1e-24)
-    np.fill_diagonal(weights, 1e-300)
-    expected = np.einsum("ij,j->i", weights, residuals.errors**2) / weights.sum(axis=1)
-    return expected[residuals.taken]
+    compiled = True
 
+    @property
+    def size(self) -> int:
+        return self.raw.size
 
-def variance_factors(
-    posterior: ScalarPosterior,
-    residuals: LeaveOneOut | None,
-    X: Array,
-    variance: Array,
-) -> Array:
-    """By how much to multiply the posterior `variance` at the points `X`.
+    def factors(self, X: Array, variance: Array) -> Array:
+        """On the `variance` at `X`. A censored result counts as predicted exactly."""
+        squares = self.residuals.errors[~self.residuals.outliers] ** 2
+        near = interpolate(self.points, squares, self.columns(X))[: len(X)]
+        return self._blend(near + variance / self.prior)
 
-    If the typical leave-one-out error is as large as the model says, the response is
-    taken to be stationary. The variance is then raised a little, for the uncertainty
-    about the hyperparameters, since a missed extreme costs more than anything else.
+    def _blend(self, local: Array) -> Array:
+        squares = self.residuals.errors[self.residuals.taken] ** 2
+        typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
+        share = min(1.0, typical / _CONVINCING) ** 4
+        return share * _STATIONARY + (1 - share) * (_KEPT + local)
 
-    The smaller that error is, the more the model's amplitude is owed to a few regions,
-    and the more the local evidence counts. That is a quarter of the nearby errors' mean
-    square, as later samples will shrink them, plus a part that grows where the variance
-    is still near the prior's and the samples say little.
+    def _shifts(self, mean: Array) -> Array:
+        """How far one deviation of a jump's position moves each value."""
+        total = np.zeros(len(mean))
+        for at in self.warp.jumps():
+            low, high = self.residuals.bracket(at)
+            if 0 < (std := max(at - low, high - at) / _BRACKET) < math.inf:
+                total += std * np.exp(-(((mean - at) / (_NEAR_A_JUMP * std)) ** 4))
+        return total
 
-    The factor is 1 for a model that is not on the fast path.
-    """
-    if (
-        not isinstance(posterior, ExactPosterior)
-        or not residuals
-        or not residuals.taken.any()
-    ):
-        return np.ones(len(variance))
-    squares = residuals.errors[residuals.taken] ** 2
-    typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
-    trust = min(1.0, typical / _CONVINCING) ** 4
-    if trust == 1:
-        return np.full(len(variance), _STATIONARY)
-    local = nearby_squares(posterior, residuals, posterior.columns(X))
-    prior = posterior.scale**2 or 1.0
-    evidence = _AMONG * local[: len(variance)] + _AWAY * variance / prior
-    return trust * _STATIONARY + (1 - trust) * evidence
+    def bulk_moments(self, X: Array) -> tuple[Array, Array]:
+        mean, variance = self.raw.bulk_moments(X)
+        return mean, self.rescaled(X, mean, variance)
+
+    def rescaled(self, X: Array, mean: Array, variance: Array) -> Array:
+        return variance * self.factors(X, variance) + self._shifts(mean) ** 2
+
+    def bulk_mean(self, X: Array) -> Array:
+        return self.raw.bulk_mean(X)
+
+    def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        def loadings(X: Tensor) -> Tensor:
+            mean, variance = self.raw.bulk_moments(X.numpy())
+            gains = np.sqrt(self.factors(X.numpy(), variance))
+            return torch.from_numpy(np.stack([gains, self._shifts(mean)]))
+
+        raw, right = self.raw.covariance_with(B), loadings(B)
+
+        def covariance(A: Tensor) -> Tensor:
+            left = right if A is B else loadings(A)
+            return (left[0, :, None] * raw(A) * right[0]).addr(left[1], right[1])
+
+        return covariance
+
+    def noise(self, X: Tensor) -> Tensor:
+        return self.raw.noise(X)
+
+    def with_pending(self, X: Array) -> "CalibratedPosterior":
+        return dataclasses.replace(self, raw=self.raw.with_pending(X))
+
+    @functools.cached_property
+    def _expected(self) -> Array:
+        """`factors` at each run, from the other runs."""
+        kept, U = ~self.residuals.outliers, self.points.scaled
+        weights = 1 / (cdist(U, U, "sqeuclidean") ** 2 + 1e-24)
+        np.fill_diagonal(weights, 1e-300)
+        squares, result = self.residuals.errors[kept] ** 2, np.ones(len(kept))
+        result[kept] = self._blend(
+            np.einsum("ij,j", weights, squares) / weights.sum(axis=1)
+        )
+        return result
+
+    def leave_one_out(self) -> LeaveOneOut:
+        std = self.residuals.std * np.sqrt(self._expected)
+        return dataclasses.replace(self.residuals, std=std)

@@ -12,8 +12,14 @@ from botorch.acquisition.objective import MCAcquisitionObjective
 from torch import Tensor
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import InputError
-from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior, safe_sqrt
+from botorch_glw.posteriors._base import (
+    LeaveOneOut,
+    ScalarPosterior,
+    safe_sqrt,
+    shared_rows,
+)
 from botorch_glw.posteriors._warp import Warp
 
 _REACH = 3.0  # Deviations to either side over which the objective's slope is taken.
@@ -100,18 +106,31 @@ class ObjectivePosterior(ScalarPosterior):
     def size(self) -> int:
         return max(part.size for part, _ in self.parts)
 
+    @property
+    def scores(self) -> int:  # type: ignore[override]
+        return self.parts[0][0].scores
+
+    @property
+    def compiled(self) -> bool:  # type: ignore[override]
+        return self.parts[0][0].compiled
+
+    def _of(self, Y: Tensor, X: Tensor) -> Tensor:
+        """The objective of `... x n x m` outputs, at `n` points."""
+        inputs = X[:, : self.samples[0].shape[1]].expand(*Y.shape[:-1], -1)
+        found = evaluate(self.objective, Y.flatten(0, -2), inputs.flatten(0, -2))
+        return found.view(Y.shape[:-1])
+
     def _linearized(
         self, X: Tensor, means: Tensor, stds: Tensor
     ) -> tuple[Tensor, Tensor]:
         """From `m x n` moments: the `n` values, and their change for each deviation."""
-        m, n = means.shape
+        m = len(means)
         steps = _REACH * torch.cat([torch.zeros(1, m), torch.eye(m), -torch.eye(m)])
         columns = [
             warp(means[j] + steps[:, j, None] * stds[j])
             for j, (_, warp) in enumerate(self.parts)
         ]
-        Y = torch.stack(columns, dim=-1).reshape(-1, m)
-        values = evaluate(self.objective, Y, X.repeat(len(steps), 1)).view(-1, n)
+        values = self._of(torch.stack(columns, dim=-1), X)
         return values[0], (values[1 : m + 1] - values[m + 1 :]) / (2 * _REACH)
 
     def _at(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -127,7 +146,7 @@ class ObjectivePosterior(ScalarPosterior):
         return values, changes.square().sum(dim=0)
 
     @torch.no_grad()
-    def combined(
+    def _combined(
         self, X: Array, moments: list[tuple[Array, Array]]
     ) -> tuple[Array, Array]:
         """The moments at `X`, given each output's there."""
@@ -142,25 +161,48 @@ class ObjectivePosterior(ScalarPosterior):
         return mean, variance
 
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
-        return self.combined(X, [part.bulk_moments(X) for part, _ in self.parts])
+        return self._combined(X, [part.bulk_moments(X) for part, _ in self.parts])
 
     @torch.no_grad()
     def bulk_mean(self, X: Array) -> Array:
         Y = np.stack([warp(part.bulk_mean(X)) for part, warp in self.parts], axis=1)
-        return evaluate(
-            self.objective, torch.from_numpy(Y), torch.from_numpy(X)
-        ).numpy()
+        return self._of(torch.from_numpy(Y), torch.from_numpy(X)).numpy()
 
-    def _slopes(self, X: Tensor) -> Tensor:
+    def stored_moments(self, store: Any, Z: Array | None = None) -> tuple[Array, Array]:
+        count, X = len(self.parts), store.quadrature.X
+        own = [
+            part.stored_moments(store.output(i, count), Z)
+            for i, (part, _) in enumerate(self.parts)
+        ]
+        X = np.tile(X, (len(own[0][0]) // len(X), 1))
+        return fork_safe(lambda: self._combined(X, own))
+
+    def draws(self, X: Tensor, normals: Callable[[], Tensor]) -> Tensor:
+        """Of each output, through the objective, so that kinks and jumps count."""
+        Y = [warp(part.draws(X, normals)) for part, warp in self.parts]
+        return self._of(torch.stack(Y, dim=-1), X)
+
+    def calibrated(self, warp: Warp) -> "ObjectivePosterior":
+        parts = tuple((part.calibrated(own), own) for part, own in self.parts)
+        return dataclasses.replace(self, parts=parts)
+
+    def rescaled(self, X: Array, mean: Array, variance: Array) -> Array:
+        return self.bulk_moments(X)[1]
+
+    def warps(self) -> list[Warp]:
+        return [w for part, own in self.parts for w in (own, *part.warps())]
+
+    def slopes(self, X: Tensor) -> Tensor:
+        """`m x n`: its secant in the Gaussian of each output."""
         _, changes, stds = self._at(X)
         return changes / stds
 
     def covariance_with(self, B: Tensor) -> Callable[[Tensor], Tensor]:
-        right = self._slopes(B)
+        right = self.slopes(B)
         own = [part.covariance_with(B) for part, _ in self.parts]
 
         def covariance(A: Tensor) -> Tensor:
-            terms = zip(self._slopes(A), own, right, strict=True)
+            terms = zip(self.slopes(A), own, right, strict=True)
             return torch.stack([a[:, None] * cov(A) * b for a, cov, b in terms]).sum(
                 dim=0
             )
@@ -169,7 +211,7 @@ class ObjectivePosterior(ScalarPosterior):
 
     def noise(self, X: Tensor) -> Tensor:
         noises = torch.stack([part.noise(X) for part, _ in self.parts])
-        return (self._slopes(X).square() * noises).sum(dim=0)
+        return (self.slopes(X).square() * noises).sum(dim=0)
 
     def with_pending(self, X: Array) -> "ObjectivePosterior":
         parts = tuple((part.with_pending(X), warp) for part, warp in self.parts)
@@ -179,17 +221,15 @@ class ObjectivePosterior(ScalarPosterior):
     def leave_one_out(self) -> LeaveOneOut | None:
         """Of the runs that gave every output, in the first output's order."""
         checks = [found for part, _ in self.parts if (found := part.leave_one_out())]
-        tables = [{tuple(x): i for i, x in enumerate(X)} for X in self.samples]
-        shared = [x for x in tables[0] if all(x in table for table in tables)]
-        if len(checks) < len(self.parts) or not shared:
+        rows = shared_rows(self.samples)
+        if len(checks) < len(self.parts) or not rows[0]:
             return None
-        rows = [[table[x] for x in shared] for table in tables]
 
         def stacked(name: str) -> Tensor:
             pairs = zip(checks, rows, strict=True)
             return torch.from_numpy(np.stack([getattr(c, name)[r] for c, r in pairs]))
 
-        X, std = torch.tensor(shared, dtype=torch.double), stacked("std")
+        X, std = torch.from_numpy(self.samples[0][rows[0]]), stacked("std")
         values = self._linearized(X, stacked("values"), 0 * std)[0].numpy()
         mean, changes = self._linearized(X, stacked("mean"), std)
         outliers = stacked("outliers").any(dim=0).numpy()

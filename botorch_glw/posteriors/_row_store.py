@@ -32,8 +32,8 @@ from botorch_glw.posteriors._reading import (
     snapshot_of,
     training_inputs,
 )
-from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
-from botorch_glw.posteriors._warp import IDENTITY, Warp
+from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior, correlated
+from botorch_glw.posteriors._warp import IDENTITY
 from botorch_glw.posteriors._warped import WarpedPosterior, split
 from botorch_glw.posteriors.exact._factor import Factor
 from botorch_glw.posteriors.exact._fast_path import read_exact, read_scatter
@@ -73,86 +73,58 @@ class RowStore:
         model: Model,
         transform: PosteriorTransform | None,
         objective: Callable[..., Any] | None = None,
+        scatter: bool = False,
     ) -> ScalarPosterior:
-        """The posterior of the model's response, on the fast path if it can be."""
+        """The posterior of the model's response, on the fast path if it can be.
+
+        With `scatter` it is that of an observation.
+        """
         check_model(model, transform, self.quadrature.dim, objective is not None)
         check_objective(objective)
         if objective is not None and transform is not None:
             raise InputError("Give `objective` or `posterior_transform`, not both.")
         if objective is not None:
-            return self._read_outputs(outputs_of(model), objective, split)
-        if (
-            isinstance(model, ModelList)
-            and type(transform) is ScalarizedPosteriorTransform
-        ):
+            return self._read_outputs(model, objective, scatter, True)
+        if type(transform) is ScalarizedPosteriorTransform:
             weights: Any = transform.weights
-            if len(weights) == len(model.models) == model.num_outputs:
+            listed = isinstance(model, ModelList) and len(model.models) == len(weights)
+            if scatter or (listed and len(weights) == model.num_outputs):
                 total = copy.deepcopy(transform).to("cpu", torch.double).evaluate
-                return self._read_outputs(
-                    outputs_of(model), total, lambda p: (p, IDENTITY)
-                )
-        return self._read_one(model, transform)
-
-    def read_response(
-        self,
-        model: Model,
-        transform: PosteriorTransform | None,
-        objective: Callable[..., Any] | None,
-        observation_noise: Any = None,
-    ) -> ScalarPosterior:
-        """`read`, or `read_with_scatter` if the scatter is part of the response."""
-        combined = transform is not None or objective is not None
-        if includes_scatter(model, observation_noise, combined):
-            return self.read_with_scatter(model)
-        return self.read(model, transform, objective)
-
-    def read_with_scatter(self, model: Model) -> ScalarPosterior:
-        """The posterior of a model's observations, scatter included."""
-        if (
-            model.num_outputs > 1
-        ):  # Not one response, but the adaptive acquisition's outputs.
-            check_model(model, None, self.quadrature.dim, several=True)
-            if not isinstance(model, ModelList):
-                raise InputError(
-                    "`observation_noise` needs one model for each output, in a "
-                    "`ModelListGP`."
-                )
-            members = [member for member, _ in outputs_of(model)]
-            parts = (
-                split(self.output(i, len(members)).read_with_scatter(m))
-                for i, m in enumerate(members)
+                return self._read_outputs(model, total, scatter, scatter)
+        if not scatter:
+            return self._read_one(model, transform)
+        if transform is not None:
+            raise InputError(
+                "The scatter of `stochastic=True` or `observation_noise=True` cannot "
+                "pass through this `posterior_transform`. Give an `objective` in its place."
             )
-            return ObjectivePosterior(tuple(parts), first_output, ())
-        mean, warp = split(self.read(model, None))
+        mean, warp = split(self._read_one(model, None))
+        latent = ScatterPosterior(mean, NoiseScale(mean), np.zeros(2), np.zeros((2, 2)))
         if is_stochastic(model) and isinstance(mean, ExactPosterior):
             latent = read_scatter(model, mean, self._scatter_factor)
             self._scatter_factor = getattr(latent.log_std, "factor", None)
-        else:
-            latent = ScatterPosterior(
-                mean, NoiseScale(mean), np.zeros(2), np.zeros((2, 2))
-            )
         return latent if warp == IDENTITY else WarpedPosterior(latent, warp)
 
-    def scatter_moments(
-        self, posterior: ScatterPosterior
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        """The `moments` of its mean, and of its log deviation."""
-        return self.moments(posterior.mean), self.output(-1, 2).moments(
-            posterior.log_std
-        )
-
     def _read_outputs(
-        self,
-        outputs: list[tuple[Model, PosteriorTransform | None]],
-        objective: Callable[..., Any],
-        as_part: Callable[[ScalarPosterior], tuple[ScalarPosterior, Warp]],
+        self, model: Model, objective: Callable[..., Any], scatter: bool, beneath: bool
     ) -> ObjectivePosterior:
-        stores = (self.output(i, len(outputs)) for i in range(len(outputs)))
-        parts = (
-            store.read(*output) for store, output in zip(stores, outputs, strict=True)
+        """The parts are the Gaussians `beneath` the outputs' warps, or the outputs."""
+        outputs = outputs_of(model)
+        if scatter and any(transform for _, transform in outputs):
+            raise InputError(
+                "`observation_noise` needs one model for each output, in a "
+                "`ModelListGP`."
+            )
+        read = (
+            self.output(i, len(outputs)).read(*output, scatter=scatter)
+            for i, output in enumerate(outputs)
         )
-        samples = (training_inputs(model, self.quadrature.dim) for model, _ in outputs)
-        return ObjectivePosterior(tuple(map(as_part, parts)), objective, tuple(samples))
+        parts: list[Any] = [split(p) if beneath else (p, IDENTITY) for p in read]
+        samples = [training_inputs(own, self.quadrature.dim) for own, _ in outputs]
+        if scatter and objective is not first_output:
+            joined = correlated([latent for latent, _ in parts], samples)
+            parts = [(new, warp) for new, (_, warp) in zip(joined, parts, strict=True)]
+        return ObjectivePosterior(tuple(parts), objective, tuple(samples))
 
     def _read_one(
         self, model: Model, transform: PosteriorTransform | None
@@ -181,31 +153,17 @@ class RowStore:
 
     def moments(self, posterior: ScalarPosterior) -> tuple[Array, Array]:
         """The moments as arrays that are shared, and so must not be written to."""
-        if isinstance(posterior, ObjectivePosterior):
-            count = len(posterior.parts)
-            own = [
-                self.output(i, count).moments(p)
-                for i, (p, _) in enumerate(posterior.parts)
-            ]
-            return fork_safe(lambda: posterior.combined(self.quadrature.X, own))
-        if isinstance(posterior, ScatterPosterior):
-            return self.moments(posterior.mean)
-        if isinstance(posterior, WarpedPosterior):
-            return posterior.warp.moments(*self.moments(posterior.latent))
-        if isinstance(posterior, ExactPosterior):
-            return self.rows.moments(posterior, self.max_bytes)
+        return posterior.stored_moments(self)
+
+    def computed(self, posterior: ScalarPosterior) -> tuple[Array, Array]:
+        """The moments of a posterior of which nothing can be kept."""
         X = self.quadrature.X
         return require_finite_moments(*fork_safe(lambda: posterior.bulk_moments(X)))
 
 
 def threads_for(posterior: ScalarPosterior) -> AbstractContextManager[None]:
     """Give the cores to the compiled loops if they do its work, and else to torch."""
-    latent = split(posterior)[0]
-    if isinstance(latent, ObjectivePosterior):
-        latent = latent.parts[0][0]
-    elif isinstance(latent, ScatterPosterior):
-        latent = latent.mean
-    return serial_torch() if isinstance(latent, ExactPosterior) else nullcontext()
+    return serial_torch() if split(posterior)[0].compiled else nullcontext()
 
 
 def require_finite_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -218,24 +176,11 @@ def require_finite_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
     return mean, variance
 
 
-def includes_scatter(model: Model, observation_noise: Any, combined: bool) -> bool:
-    """Read the argument `observation_noise`, for outputs that may be `combined`."""
+def includes_scatter(model: Model, observation_noise: Any) -> bool:
+    """Read the argument `observation_noise`."""
     if observation_noise is not None and not isinstance(observation_noise, bool):
         raise InputError(
             "`observation_noise` must be True, False or None, not "
             f"{observation_noise!r:.60}."
         )
-    included = is_stochastic(model) if observation_noise is None else observation_noise
-    if included and combined:
-        raise scatter_of_objective()
-    return included
-
-
-def scatter_of_objective() -> InputError:
-    """The refusal of a pair that cannot work."""
-    return InputError(
-        "The scatter of `stochastic=True` or `observation_noise=True` cannot pass "
-        "through an `objective` or a `posterior_transform`, as the outputs' scatters "
-        "may be correlated. Let the simulator return that response as an output of its "
-        "own."
-    )
+    return is_stochastic(model) if observation_noise is None else observation_noise

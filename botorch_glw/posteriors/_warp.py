@@ -119,6 +119,10 @@ class Warp:
         u = self.inverse(np.asarray(inside))
         return np.where(y < self.low, -np.inf, np.where(y >= self.high, np.inf, u))
 
+    def jumps(self) -> list[float]:
+        """The latent values at which the response jumps."""
+        return [0.0] if self.kind == "jump" else []
+
     def span(self) -> tuple[float, float]:
         """The latent values between which the response is not censored."""
         ends = np.array([self.low, self.high])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -29,6 +30,9 @@ class WarpedPosterior(ScalarPosterior):
 
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
         return self.warp.moments(*self.latent.bulk_moments(X))
+
+    def stored_moments(self, store: Any, Z: Array | None = None) -> tuple[Array, Array]:
+        return self.warp.moments(*self.latent.stored_moments(store, Z))
 
     def _gain(self, X: Tensor) -> Tensor:
         return gain(self.warp, *self.latent.moments(X))

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 from gpytorch.settings import prior_mode
 
 from botorch_glw._checks import Array
 from botorch_glw._facade import core_of
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._reading import dtype_and_device, training_inputs
-from botorch_glw.posteriors._row_store import RowStore
-from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.posteriors._row_store import RowStore, includes_scatter
 from botorch_glw.posteriors._warped import split
 from botorch_glw.response.estimation._estimate import Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
@@ -27,15 +25,10 @@ def estimate_of(
 ) -> Estimate:
     """The distribution under `quadrature` of a posterior that rests on `samples`."""
     latent, warp = split(posterior)
-    mean, variance = store.moments(latent)
-    if isinstance(latent, ScatterPosterior):
-        quadrature = ScatterQuadrature.of(quadrature)
-        copies = len(quadrature.X) // len(mean)
-        first, second = (
-            (np.tile(m, copies), np.tile(v, copies))
-            for m, v in store.scatter_moments(latent)
-        )
-        mean, variance = latent.combined(quadrature.X[:, -1], first, second)
+    dim = quadrature.dim
+    if latent.scores:
+        quadrature = ScatterQuadrature.of(quadrature, latent.scores)
+    mean, variance = latent.stored_moments(store, quadrature.X[:, dim:])
     source = SurrogateResponse(latent, quadrature, mean, variance, samples, warp)
     return Estimate(warp(mean), quadrature.weights, bandwidth, source, None)
 
@@ -51,11 +44,9 @@ def estimate_from(given: dict[str, Any], store: RowStore | None = None) -> Estim
     model, quadrature = given["model"], core_of(given["candidates"])
     store = store or RowStore(quadrature, 0)
     with prior_mode(get("prior_mode", False)):
-        posterior = store.read_response(
-            model,
-            get("posterior_transform"),
-            get("objective"),
-            get("observation_noise"),
+        scatter = includes_scatter(model, get("observation_noise"))
+        posterior = store.read(
+            model, get("posterior_transform"), get("objective"), scatter
         )
     samples = training_inputs(model, quadrature.dim)
     estimate = estimate_of(posterior, store, quadrature, samples, get("bandwidth"))

@@ -66,16 +66,14 @@ def samples_over_surrogate(
         point = event.design_point.cpu().numpy()
         importance = event.importance.cpu().numpy()
     pair = _columns(getattr(quadrature, "base", quadrature), inputs, importance)
-    if (
-        surrogate.scatters
-    ):  # The slice has the scatter that puts the point on the limit.
-        X = np.c_[X, np.zeros(len(X))]
-        if event is not None and point is not None:
-            line = np.c_[np.tile(point, (_GRID, 1)), np.linspace(-8, 8, _GRID)]
-            z = np.interp(
-                event.threshold, warp(surrogate.moments(line)[0]), line[:, -1]
-            )
-            point = np.append(point, z)
+    if scores := surrogate.posterior.scores:
+        X = np.c_[X, np.zeros((len(X), scores))]
+        if event is not None and point is not None:  # Its scatter puts it on the limit.
+            Z = np.outer(np.linspace(-8, 8, 8 * _GRID), np.ones(scores))
+            line = np.c_[np.tile(point, (len(Z), 1)), Z]
+            point = line[
+                abs(warp(surrogate.moments(line)[0]) - event.threshold).argmin()
+            ]
     # Not the box, whose ends may lie where p_x never goes and a formula has a pole.
     seen = np.vstack([quadrature.X, X])[:, pair]
     ends = zip(seen.min(axis=0), seen.max(axis=0), strict=True)

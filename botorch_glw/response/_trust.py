@@ -12,7 +12,6 @@ from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import ResolutionWarning, SurrogateWarning
 from botorch_glw.inputs._names import input_label
 from botorch_glw.posteriors._scatter import ScatterPosterior
-from botorch_glw.posteriors._shape import Shape
 from botorch_glw.response.estimation._estimate import LEAST_COUNT, Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
 
@@ -63,7 +62,7 @@ def of_all_answers(surrogate: SurrogateResponse) -> str | None:
             "simulator return a continuous margin."
         )
     if isinstance(surrogate.posterior, ScatterPosterior):
-        scores = abs(Shape(surrogate.posterior.parameters).score(residuals.errors)[0])
+        scores = abs(surrogate.posterior.normal_scores())
         if n * special.ndtr(-scores.max()) < _UNLIKELY:
             return (
                 "A result does not fit the scatter of the others. "
@@ -128,8 +127,8 @@ def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
 def _unexplained_run(estimate: Estimate, sign: int) -> int | None:
     """A run far toward a tail from its prediction, as if of another failure mode."""
     assert estimate.surrogate is not None
-    residuals, warp = estimate.surrogate.residuals, estimate.warp
-    if residuals is None or estimate.surrogate.scatters or warp.kind == "jump":
+    residuals = estimate.surrogate.residuals
+    if residuals is None or estimate.surrogate.scatters or estimate.surrogate.jump:
         return None
     deviation = np.ptp(estimate.tails[1].level(special.ndtr([-1.0, 1.0]))) / 2
     gaps = sign * (residuals.values - residuals.mean) * residuals.taken
@@ -139,7 +138,7 @@ def _unexplained_run(estimate: Estimate, sign: int) -> int | None:
 
 def _of_one_answer(estimate: Estimate, y: float) -> str | None:
     """Why the smaller tail's probability at the level `y` cannot be trusted, if so."""
-    surrogate, calibration = estimate.surrogate, estimate.calibration
+    surrogate, check = estimate.surrogate, estimate.level_check
     assert surrogate is not None
     u, residuals = estimate.warp.threshold(np.array(y)), surrogate.residuals
     sign = 1 if estimate.medians[1].probability(u) < 0.5 else -1
@@ -149,7 +148,7 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
     median, plain = (
         float(c[sign].probability(u)) for c in (estimate.medians, estimate.tails)
     )
-    factor = calibration.typical_error(float(u))
+    factor = check.typical_error(float(u))
     where = f"The answer at {y:.6g} cannot be trusted"
     if residuals is not None and factor > _OVERCONFIDENT and high > _HARMLESS * low:
         worst = int(abs(residuals.errors).argmax())
@@ -159,9 +158,9 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             "response may have a jump, a kink, a peak or scatter (see "
             f"`stochastic=True`). {_MORE}"
         )
-    if surrogate.warp.kind == "jump" and high > _WIDEST_AT_A_JUMP * low:
+    if surrogate.jump and high > _WIDEST_AT_A_JUMP * low:
         return (
-            f"{where}: the response jumps at about {surrogate.warp.shift:.4g}, and the "
+            f"{where}: the response jumps at about {surrogate.jump.shift:.4g}, and the "
             "runs have not yet shown for which inputs. Make more runs, or have the "
             "simulator return the smooth margin that decides the jump."
         )
@@ -179,8 +178,8 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             f"{low:.2g} to {high:.2g}, so its doubt decides the answer. {_MORE}"
         )
     if residuals is not None and not (surrogate.warp.censored or surrogate.scatters):
-        furthest = (sign * calibration.score(residuals.values)).max()
-        if sign * calibration.score(u) > furthest + _FURTHEST:
+        furthest = (sign * check.score(residuals.values)).max()
+        if sign * check.score(u) > furthest + _FURTHEST:
             return (
                 f"{where}: no run has come near that level, so the surrogate "
                 "extrapolates. Make more runs, with a `Focus` on it."

@@ -1,4 +1,4 @@
-"""p_x with one more input: the standard normal score of a simulator's scatter."""
+"""p_x with more inputs: the standard normal scores of a simulator's scatter."""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -15,12 +15,14 @@ _SCALE, _LIMIT = 1.8, 8.0  # Of the scores that are drawn.
 _POINTS = 2**19  # Given points are repeated with other scores, up to this many.
 
 
-def _scores(n: int, seed: int) -> Array:
-    """A column of widened normals, even along any stretch of it."""
-    shares = (
-        np.arange(n) * (5**0.5 - 1) / 2 + np.random.default_rng(seed).random()
-    ) % 1
-    return (_SCALE * special.ndtri(shares)).clip(-_LIMIT, _LIMIT)[:, None]
+def _scores(n: int, count: int, seed: int) -> Array:
+    """`count` columns of widened normals, even along any stretch of them."""
+    root = 2.0
+    for _ in range(60):  # The golden ratio, and its like in more dimensions.
+        root = (1 + root) ** (1 / (count + 1))
+    steps = np.outer(np.arange(n), root ** -np.arange(1.0, count + 1))
+    shares = (steps + np.random.default_rng(seed).random(count)) % 1
+    return (_SCALE * special.ndtri(shares)).clip(-_LIMIT, _LIMIT)
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class ScatterInputs:
     """The part of `BoxedInputs` that the sampling of tails needs."""
 
     base: BoxedInputs
+    count: int
 
     @property
     def truncation(self) -> float:
@@ -38,16 +41,20 @@ class ScatterInputs:
         return self.base.default_cut
 
     def draw(self, n: int, seed: int) -> Array:
-        return np.hstack([self.base.draw(n, seed), _scores(n, seed)])
+        return np.hstack([self.base.draw(n, seed), _scores(n, self.count, seed)])
 
     def log_proposal(self, E: Array) -> Array:
-        return self.base.log_proposal(E[:, :-1]) + log_normal(E[:, -1:], _SCALE)
+        return self.base.log_proposal(E[:, : -self.count]) + log_normal(
+            E[:, -self.count :], _SCALE
+        )
 
     def contains(self, E: Array) -> Array:
-        return self.base.contains(E[:, :-1])
+        return self.base.contains(E[:, : -self.count])
 
     def to_inputs(self, E: Array) -> Array:
-        return np.hstack([self.base.to_inputs(E[:, :-1]), E[:, -1:]])
+        return np.hstack(
+            [self.base.to_inputs(E[:, : -self.count]), E[:, -self.count :]]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,32 +62,40 @@ class ScatterQuadrature(Quadrature):
     """Its densities, names and fixed columns remain those of `base`.
 
     Attributes:
-        base: The quadrature without the last column.
+        base: The quadrature without those columns.
     """
 
     base: Quadrature = field(kw_only=True)
 
     @classmethod
-    def of(cls, base: Quadrature) -> "ScatterQuadrature":
+    def of(cls, base: Quadrature, count: int) -> "ScatterQuadrature":
         """The points of `base`, in order, once or several times over."""
         copies = max(_POINTS // len(base.X), 1) if base.inputs is None else 1
-        z = _scores(copies * len(base.X), 0).reshape(-1, copies).T.reshape(-1, 1)
+        z = _scores(copies * len(base.X), count, 0)
+        z = z.reshape(-1, copies, count).swapaxes(0, 1).reshape(-1, count)
         ratios = normalized(log_normal(z) - log_normal(z, _SCALE))
         weights = np.tile(base.weights, copies) * ratios
         changed = {
             "X": np.hstack([np.tile(base.X, (copies, 1)), z]),
             "weights": weights / weights.sum(),
-            "bounds": np.hstack([base.bounds, [[-_LIMIT], [_LIMIT]]]),
-            "inputs": base.inputs and ScatterInputs(base.inputs),
+            "bounds": np.hstack([base.bounds, [[-_LIMIT] * count, [_LIMIT] * count]]),
+            "inputs": base.inputs and ScatterInputs(base.inputs, count),
         }
         kept = {f.name: getattr(base, f.name) for f in dataclasses.fields(Quadrature)}
         return cls(**(kept | changed), base=base)
 
     def to_standard(self, X: Array) -> Array:
-        return np.hstack([self.base.to_standard(X[:, :-1]), X[:, -1:]])
+        return np.hstack(
+            [self.base.to_standard(X[:, : self.base.dim]), X[:, self.base.dim :]]
+        )
 
     def from_standard(self, E: Array) -> Array:
-        return np.hstack([self.base.from_standard(E[:, :-1]), E[:, -1:]])
+        return np.hstack(
+            [self.base.from_standard(E[:, : self.base.dim]), E[:, self.base.dim :]]
+        )
+
+    def allows(self, X: Array) -> Array:
+        return self.base.allows(X[:, : self.base.dim])
 
     def values(self, i: int) -> Array | None:
         return self.base.values(i) if i < self.base.dim else None

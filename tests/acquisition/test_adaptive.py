@@ -11,7 +11,7 @@ import botorch_glw as glw
 from botorch_glw._facade import core_of
 from botorch_glw.acquisition.adaptive import _density_error
 from botorch_glw.density._draws import log_density_errors
-from botorch_glw.posteriors import _calibration
+from botorch_glw.posteriors._warp import IDENTITY
 from botorch_glw.posteriors.exact._kernel_sums import interpolate
 from botorch_glw.posteriors.exact._kernels import Points
 from botorch_glw.test_functions import GaussianProcessDraw, Pandemic
@@ -55,12 +55,8 @@ def test_only_a_flat_region_has_its_variance_cut():
         candidates = glw.CandidateSet.from_distribution(f.p_x, f.bounds, n=2048)
         X, cache = design(n, 0, f.bounds), core_of(glw.PosteriorCache(candidates))
         posterior = cache.read(glw.fit_surrogate(X, f(X), f.bounds), None)
-        found = _calibration.variance_factors(
-            posterior,
-            posterior.leave_one_out(),
-            cache.quadrature.X,
-            cache.moments(posterior)[1],
-        )
+        variance = cache.moments(posterior)[1]
+        found = posterior.calibrated(IDENTITY).factors(cache.quadrature.X, variance)
         return found, candidates.X[:, 0].numpy()
 
     found, x = factors(Pandemic(), 80)

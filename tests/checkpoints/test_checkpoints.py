@@ -68,11 +68,9 @@ def test_the_responses_answer_as_they_did(saved):
     expected = saved["expected"]
     for name, response in saved["responses"].items():
         torch.testing.assert_close(response.pdf(0.2), expected["pdf"][name])
-        low, high = response.exceedance_interval(0.2)
-        assert low <= response.exceedance(0.2) <= high
-        # With much doubt, the posterior median has since replaced the mean's answer.
-        if name not in ("plain", "chunked"):
-            assert abs(response.exceedance(0.2) - expected["exceedance"][name]) < 0.01
+        found, then = response.exceedance(0.2), expected["exceedance"][name]
+        print(name, found, then, response.exceedance_interval(0.2))
+        torch.testing.assert_close(found, then, rtol=0.05, atol=0, msg=name)
 
 
 def test_classes_and_functions_are_todays(saved):

@@ -161,7 +161,6 @@ def test_what_cannot_work_is_refused_by_name():
         with pytest.raises(glw.InputError, match=cause):
             glw.fit_surrogate(X, Y, stochastic=True, **options)
     for options, cause in [
-        ({"objective": lambda Y: Y[..., 0]}, "cannot pass through an `objective`"),
         ({"observation_noise": 1.5}, "`observation_noise` must be"),
     ]:
         with pytest.raises(glw.InputError, match=cause):

@@ -80,7 +80,7 @@ def test_known_variances_are_stored_and_used(tmp_path):
     assert len(opened().X) == 20
 
 
-def test_several_random_outputs_are_served_in_turn_but_make_no_objective():
+def test_several_random_outputs_are_served_in_turn():
     study, rng = (
         glw.Study(small_candidates(), outputs=["a", "b"], stochastic=True),
         np.random.default_rng(0),
@@ -89,7 +89,3 @@ def test_several_random_outputs_are_served_in_turn_but_make_no_objective():
     assert study.response("b").exceedance(1.0).item() == pytest.approx(
         stats.norm.sf(1 / 1.044), abs=0.07
     )
-    with pytest.raises(glw.InputError, match="cannot pass through an `objective`"):
-        glw.Study(
-            small_candidates(), outputs=["a"], objective=torch.sum, stochastic=True
-        )

@@ -21,7 +21,7 @@ from botorch_glw.acquisition._weights import LikelihoodWeight
 from botorch_glw.acquisition.adaptive._surrogate import Surrogate
 from botorch_glw.density._draws import log_density_errors
 from botorch_glw.posteriors._base import safe_sqrt, stable_root
-from botorch_glw.posteriors._calibration import variance_factors
+from botorch_glw.posteriors._warp import IDENTITY
 
 _POOL = 8192  # Of the candidates, which stand for all of them.
 _NODES = 128  # Where the draws are exact and joint.
@@ -119,8 +119,10 @@ def density_error(
         surrogate.mean[rows],
         surrogate.variance[rows],
     )
-    factors = variance_factors(posterior, surrogate.residuals, X[rows], variance)
-    uncertainty, live = np.maximum(factors * variance, 1e-200), None
+    uncertainty = (
+        posterior.calibrated(IDENTITY).rescaled(X[rows], mean, variance).clip(1e-200)
+    )
+    factors, live = uncertainty / variance.clip(1e-200), None
     if np.isfinite(span).any():
         gap = abs(mean - mean.clip(first, last)) / np.sqrt(uncertainty)
         live = np.exp(-0.5 * gap.clip(None, 30) ** 2)

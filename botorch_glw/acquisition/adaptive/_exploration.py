@@ -28,8 +28,9 @@ def follow_up(output: Surrogate, turn: int) -> Scores | None:
     for i in np.flatnonzero(residuals.outliers).tolist():
         if scores := _beside(posterior, i, output.quadrature, output.store):
             return scores
-    if output.warp.kind == "jump" and not turn % 2:
-        return _bisection(output, *residuals.bracket())
+    for at in () if turn % 2 else output.warp.jumps():
+        if scores := _bisection(output, *residuals.bracket(at)):
+            return scores
     return None
 
 

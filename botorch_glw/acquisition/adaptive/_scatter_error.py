@@ -5,6 +5,9 @@ measures both with noise, and is worth the share of the variance of that which i
 removes, summed over the levels t that matter.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from scipy import special
@@ -14,13 +17,16 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
 from botorch_glw.acquisition._weights import LikelihoodWeight
+from botorch_glw.posteriors._objective import ObjectivePosterior
 from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.posteriors._shape import SCORES, Shape
-from botorch_glw.posteriors._warp import Warp
-from botorch_glw.response._focus import Focus, sign_of
+from botorch_glw.posteriors._warp import IDENTITY, Warp
+from botorch_glw.response._focus import Focus, is_a_number, sign_of
+from botorch_glw.response.estimation._limit import REACH, limit_of, near_limit
 from botorch_glw.response.estimation._tails import Tail
 from botorch_glw.sampling._quadrature import Quadrature
+from botorch_glw.sampling._scatter import ScatterQuadrature
 
 _POINTS = 1536
 _NODES = 160
@@ -74,7 +80,7 @@ def scatter_error(
     focus: Focus | None,
 ) -> Scores:
     """The criterion, for the focus's levels or for every decade of both tails."""
-    (mean, uncertainty), (log_std, size_variance) = store.scatter_moments(posterior)
+    mean, uncertainty, log_std, size_variance = posterior.stored_parts(store)
     seed = 2 * posterior.size
     # Widened by the uncertainty, so that a region counts if it may reach a level.
     variance = (
@@ -101,19 +107,62 @@ def scatter_error(
     own = np.exp(2 * log_std[points[picked]]) / variance[points[picked]]
     slopes = shares, shares * own * (levels[:, None] - mixture.mean[picked])
 
-    parts = posterior.mean, posterior.log_std
-    covariances = [part.covariance_with(nodes) for part in parts]
-    loads = [torch.from_numpy(slope.T) for slope in slopes]
-    total = sum(
-        (cov(nodes) @ w * w).sum(dim=0)
-        for cov, w in zip(covariances, loads, strict=True)
+    log_value = _removed_share([(posterior, *slopes)], nodes)
+    return shortlisted(quadrature.X, points[picked], log_value, cover)
+
+
+def system_error(
+    system: ObjectivePosterior,
+    store: RowStore,
+    quadrature: Quadrature,
+    focus: Focus | None,
+) -> Scores:
+    """The same for an objective of several outputs, at one level for each run."""
+    if focus is None or not is_a_number(focus):
+        turn, side = divmod(system.size, 2)
+        tail = focus.tail if focus else ("upper", "lower")[side]
+        focus = Focus(tail, probability=_DECADES[turn % len(_DECADES)])
+    wide = ScatterQuadrature.of(quadrature, system.scores)
+    moments = system.stored_moments(store, wide.X[:, quadrature.dim :])
+    near = near_limit(system, IDENTITY, wide, moments, focus)
+    gaps = abs(near.mean - limit_of(focus, IDENTITY, near)[0]) / near.std.clip(1e-150)
+    importance = near.weights * special.ndtr(
+        -gaps / max(REACH, np.quantile(gaps, 0.02))
     )
+    picked, factors = thin(importance * wide.allows(near.X), _NODES, system.size)
+    X, shares = near.X[picked], (importance[picked] * factors)[None]
+    slopes = shares / shares.sum() * system.slopes(torch.from_numpy(X)).numpy()[:, None]
+    outputs: list[Any] = [part for part, _ in system.parts]
+    loads = [(p, s, s * p.scatter(X)) for p, s in zip(outputs, slopes, strict=True)]
+    nodes = np.ascontiguousarray(X[:, : quadrature.dim])
+    log_value = _removed_share(loads, torch.from_numpy(nodes))
+    if quadrature.inputs is None:  # The nodes are given points, with other scores.
+        own = np.unique(picked % len(quadrature.X))
+        return shortlisted(quadrature.X, own, log_value, quadrature.weights)
+    return shortlisted(quadrature.X, picked[:0], log_value, quadrature.weights, nodes)
+
+
+def _removed_share(
+    outputs: list[tuple[ScatterPosterior, Array, Array]], nodes: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """The log of the criterion, at any points.
+
+    With each output come the `levels x nodes` slopes of the log probabilities, in its
+    mean and in its log deviation.
+    """
+    terms = [
+        (output, part, part.covariance_with(nodes), torch.from_numpy(slope.T))
+        for output, *slopes in outputs
+        for part, slope in zip((output.mean, output.log_std), slopes, strict=True)
+    ]
+    total = sum((cov(nodes) @ w * w).sum(dim=0) for *_, cov, w in terms)
 
     def log_value(X: Tensor) -> Tensor:
-        (_, v_mean), (size, v_size) = (part.moments(X) for part in parts)
-        spreads = v_mean + (2 * size).exp(), v_size + parts[1].noise(X)
-        terms = zip(covariances, loads, spreads, strict=True)
-        first, second = ((cov(X) @ w).square() / v[:, None] for cov, w, v in terms)
-        return safe_log(((first + second) / (total + 1e-300)).sum(dim=1))
+        removed: Any = 0.0
+        for output, part, cov, w in terms:
+            scatter = (2 * output.log_std.moments(X)[0]).exp()
+            noise = scatter if part is output.mean else part.noise(X)
+            removed += (cov(X) @ w).square() / (part.moments(X)[1] + noise)[:, None]
+        return safe_log((removed / (total + 1e-300)).sum(dim=1))
 
-    return shortlisted(quadrature.X, points[picked], log_value, cover)
+    return log_value

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,9 @@ from botorch_glw.posteriors._base import (
     LeaveOneOut,
     ScalarPosterior,
 )
+from botorch_glw.posteriors._calibration import CalibratedPosterior
 from botorch_glw.posteriors._cross_validation import held_out
+from botorch_glw.posteriors._warp import Warp
 from botorch_glw.posteriors.exact._factor import Factor
 from botorch_glw.posteriors.exact._kernel_sums import add_kernel, correlations
 from botorch_glw.posteriors.exact._kernels import Points, correlation
@@ -73,6 +76,8 @@ class ExactPosterior(ScalarPosterior):
     pseudo_observed: Array | None = None
     censored: Array | bool = False
     curvatures: Array | None = None
+
+    compiled = True
 
     @property
     def size(self) -> int:
@@ -139,6 +144,10 @@ class ExactPosterior(ScalarPosterior):
         return self.factor.X, self.transform
 
     def leave_one_out(self) -> LeaveOneOut:
+        return self._residuals
+
+    @functools.cached_property
+    def _residuals(self) -> LeaveOneOut:
         n, X = self.observed, self.factor.X[: self.observed]
         L, z = torch.from_numpy(self.factor.L[:n, :n]), torch.from_numpy(self.z[:n])
         values, F = self.offset + self.scale * (L @ z).numpy(), None
@@ -155,6 +164,17 @@ class ExactPosterior(ScalarPosterior):
             std = np.sqrt((std**2 - added).clip(self.new_noise))
         outliers = ~taken & ~np.asarray(self.censored)
         return LeaveOneOut(values, mean, abs(self.scale) * std, taken, outliers)
+
+    def calibrated(self, warp: Warp) -> ScalarPosterior:
+        residuals = self.leave_one_out()
+        if not residuals or residuals.taken.sum() < 3:
+            return self
+        points = self.factor.points(np.flatnonzero(~residuals.outliers))
+        given = residuals, points, self.columns, self.scale**2 or 1.0
+        return CalibratedPosterior(self, warp, *given)
+
+    def stored_moments(self, store: Any, Z: Array | None = None) -> tuple[Array, Array]:
+        return store.rows.moments(self, store.max_bytes)
 
     def columns(self, X: Array) -> Array:
         """The transformed points, laid out for `sweep`."""

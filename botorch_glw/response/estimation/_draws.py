@@ -1,6 +1,7 @@
 """Tail probabilities under joint draws from a surrogate's posterior."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import special
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
-from botorch_glw.posteriors._base import ScalarPosterior, stable_root
+from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._row_store import require_finite_moments
 
 DRAWS = 1024
@@ -37,13 +38,15 @@ class MeanSample:
     weights: Array
     mean: Array
 
-    def pool(self) -> "TailSample":
-        """A random part of a large sample, which is enough to tell how draws differ."""
+    def pool(self, posterior: ScalarPosterior) -> "TailSample":
+        """A random part, enough to tell how draws differ, under another variance."""
         size = int(np.clip(len(self.mean) // 8, _POOL // 3, _POOL))
-        i, factors = thin(np.ones(len(self.mean)), size)
-        variance = require_finite_moments(*self.posterior.bulk_moments(self.X[i]))[1]
+        i, factors = thin(
+            np.ones(len(self.mean)), size if len(self.mean) > _POOL else _POOL
+        )
+        variance = require_finite_moments(*posterior.bulk_moments(self.X[i]))[1]
         parts = self.X[i], self.weights[i] * factors, self.mean[i], np.sqrt(variance)
-        return TailSample(self.posterior, *parts)
+        return TailSample(posterior, *parts)
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,6 @@ class TailSample(MeanSample):
     """The same with the posterior's deviation."""
 
     std: Array
-
-    def pool(self) -> "TailSample":
-        return self if len(self.mean) <= _POOL else super().pool()
 
     def crossings(self, level: float, scales: Array) -> tuple[Array, Array]:
         """For each draw, the probability that it moves above `level`, and below it.
@@ -70,17 +70,14 @@ class TailSample(MeanSample):
         picked, factors = thin(importance, _NODES)
         if not len(picked):
             return np.zeros(DRAWS), np.zeros(DRAWS)
-        i = near[picked]
-        points = torch.from_numpy(self.X[i])
-        root = stable_root(self.posterior.covariance_with(points)(points))
-        root /= root.norm(dim=1, keepdim=True)
-        z = _single_normals()[:, : len(i)] @ root.float().T
-        z = z.numpy() * scales.astype(np.float32)[:, None]
-        needed = ((level - self.mean[i]) / self.std[i]).clip(-1e30, 1e30)
+        i, turns = near[picked], itertools.count()
+        stretch = torch.from_numpy(scales).float()[:, None]
+
+        def more_normals() -> torch.Tensor:  # Other rows are independent.
+            return _single_normals().roll(37 * next(turns), 0)[:, : len(i)] * stretch
+
+        values = self.posterior.draws(torch.from_numpy(self.X[i]), more_normals)
         above, mass = self.mean[i] > level, self.weights[i] * factors
-        # Opposite draws: toward the level is up for a point below it, and else down.
-        z *= np.where(above, -1, 1).astype(np.float32)
-        far = abs(needed).astype(np.float32)
-        crossed = torch.from_numpy(np.vstack([z > far, z < -far])).double()
+        crossed = ((values > level) != torch.from_numpy(above)).double()
         up, down = (crossed @ torch.from_numpy(np.c_[mass * ~above, mass * above])).T
         return up.numpy(), down.numpy()

@@ -14,9 +14,9 @@ from botorch_glw.density._estimate import Density, density_of, shifted_densities
 from botorch_glw.posteriors._warp import IDENTITY
 from botorch_glw.response._focus import Focus
 from botorch_glw.response.estimation._bands import Bands, Curve, knots_for
-from botorch_glw.response.estimation._calibration import Calibration
 from botorch_glw.response.estimation._density import FLOOR, CurveDensity
 from botorch_glw.response.estimation._draws import MeanSample, TailSample
+from botorch_glw.response.estimation._level_check import LevelCheck
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
 from botorch_glw.response.estimation._tails import Tail
 
@@ -97,7 +97,10 @@ class Estimate:
     @functools.cached_property
     def pool(self) -> TailSample | None:
         """The part of it on which the draws are made."""
-        return None if self.sample is None else fork_safe(self.sample.pool)
+        sample, source = self.sample, self.surrogate
+        if source is None or sample is None:
+            return None
+        return fork_safe(lambda: sample.pool(source.calibrated))
 
     @functools.cached_property
     def tails(self) -> dict[int, Tail]:
@@ -107,27 +110,21 @@ class Estimate:
         return Tail.both(sample.mean, sample.weights)
 
     @functools.cached_property
-    def calibration(self) -> Calibration:
+    def level_check(self) -> LevelCheck:
         """The surrogate's errors."""
         source = self.surrogate
-        if source is None or source.scatters:  # Whose errors are mostly the scatter.
-            return Calibration(None, None, self.tails)
-        return Calibration(source.posterior, source.residuals, self.tails)
+        if source is None or source.scatters:  # Extreme results are extreme scatter.
+            return LevelCheck(None, None, self.tails)
+        calibrated = fork_safe(source.calibrated.leave_one_out)
+        return LevelCheck(source.residuals, calibrated, self.tails)
 
     @functools.cached_property
     def _bands(self) -> Bands:
         def draw() -> Bands:
-            sample = None if self.pool is None else self.calibration.by_place(self.pool)
-            levels = np.array(self.warp.span())
-            if self._only is not None:
-                only = np.array(self._only)
-                levels = np.array(
-                    [only, *(self._across_jump(only, s) for s in (1, -1))]
-                )
-            knots = knots_for(self.tails, sample, levels, self._only is None)
-            return Bands(
-                self.tails, sample, self.calibration.by_level, knots, self._only is None
-            )
+            whole, by_level = self._only is None, self.level_check.by_level
+            levels = [*self.warp.span(), *self.warp.jumps()] if whole else [self._only]
+            knots = knots_for(self.tails, self.pool, np.array(levels), whole)
+            return Bands(self.tails, self.pool, by_level, knots, whole)
 
         return fork_safe(draw)
 
@@ -152,20 +149,12 @@ class Estimate:
         cut = 0.0 if self.surrogate is None else self.surrogate.default_cut
         return cut - math.log(share) * self.tails[sign].least_weight
 
-    def _across_jump(self, u: Array, direction: int) -> Array:
-        """`u`, moved to the far end of the bracket of a jump if it lies within that."""
-        residuals = self.surrogate.residuals if self.surrogate else None
-        if self.warp.kind != "jump" or residuals is None:
-            return u
-        low, high = residuals.bracket()
-        return np.where((low <= u) & (u <= high), high if direction > 0 else low, u)
-
     def drawn_band(self, sign: int, u: Array, share: float) -> tuple[Array, Array]:
         """The probabilities beyond `u` with this share of draws below, and above."""
-        low = self._bands.curve(sign, share).probability(self._across_jump(u, sign))
-        return low, self._bands.curve(sign, 1 - share).probability(
-            self._across_jump(u, -sign)
+        low, high = (
+            self._bands.curve(sign, s).probability(u) for s in (share, 1 - share)
         )
+        return low, high
 
     def probability_band(self, sign: int, y: Array, level: float) -> Array:
         """The ends of a central interval on `probability`."""
@@ -187,7 +176,6 @@ class Estimate:
         outer = np.where(
             rest > 0, self._bands.curve(sign, 1 - share).level(rest), sign * np.inf
         )
-        inner, outer = self._across_jump(inner, -sign), self._across_jump(outer, sign)
         ends = np.sort([inner, self.medians[sign].level(p), outer], axis=0)[::2]
         support = np.clip(ends, self.warp.low, self.warp.high)
         return np.where(np.isinf(ends), support, self.warp(np.nan_to_num(ends)))

@@ -9,7 +9,6 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._row_store import require_finite_moments, threads_for
-from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.response.estimation._draws import MeanSample, TailSample
 from botorch_glw.sampling._adapted import adapted_sample
@@ -69,15 +68,26 @@ class SurrogateResponse:
         """The cross-validation of the model, if it allows one."""
         return fork_safe(self.posterior.leave_one_out)
 
+    @functools.cached_property
+    def calibrated(self) -> ScalarPosterior:
+        """The posterior from which the draws are made."""
+        return fork_safe(lambda: self.posterior.calibrated(self.warp))
+
+    @property
+    def jump(self) -> Warp | None:
+        """A warp with a jump, of the response or of an output that it is made of."""
+        warps = self.warp, *self.posterior.warps()
+        return next((warp for warp in warps if warp.kind == "jump"), None)
+
     @property
     def scatters(self) -> bool:
-        """Whether the last column of `quadrature` is a simulator's scatter."""
-        return isinstance(self.posterior, ScatterPosterior)
+        """Whether the last columns of `quadrature` are a simulator's scatter."""
+        return self.posterior.scores > 0
 
     @property
     def dim(self) -> int:
         """The number of the simulator's own inputs."""
-        return self.quadrature.dim - self.scatters
+        return self.quadrature.dim - self.posterior.scores
 
     @property
     def default_cut(self) -> float:
