@@ -96,7 +96,7 @@ class RowStore:
         if transform is not None:
             raise InputError(
                 "The scatter of `stochastic=True` or `observation_noise=True` cannot "
-                "pass through this `posterior_transform`. Give an `objective` in its place."
+                "pass through this `posterior_transform`. Give an `objective`."
             )
         mean, warp = split(self._read_one(model, None))
         latent = ScatterPosterior(mean, NoiseScale(mean), np.zeros(2), np.zeros((2, 2)))

@@ -22,7 +22,7 @@ from botorch_glw import (
 )
 from botorch_glw._facade import core_of
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
-from botorch_glw.sampling import _adapted
+from botorch_glw.response.estimation import _decades
 from botorch_glw.test_functions import Borehole
 from tests.helpers import (
     BOUNDS,
@@ -301,7 +301,7 @@ def test_a_doubtful_surrogate_gets_a_smaller_sample_and_the_same_answer(monkeypa
         return ends, len(core_of(response).sample.X)
 
     small, few = answer()
-    monkeypatch.setattr(_adapted, "_MOST_SHRINK", 1)
+    monkeypatch.setattr(_decades, "_MOST_SHRINK", 1)
     full, many = answer()
     assert few < many / 2
     assert (small - full).abs().max() < 0.2 * (full[1] - full[0])

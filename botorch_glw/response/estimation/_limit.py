@@ -4,14 +4,14 @@ import numpy as np
 from scipy import special
 
 from botorch_glw._checks import Array
-from botorch_glw._compute.threads import serial_blas
+from botorch_glw._compute.thinning import thin
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._row_store import require_finite_moments
 from botorch_glw.posteriors._warp import Warp
 from botorch_glw.response._focus import Focus, sign_of
 from botorch_glw.response.estimation._draws import TailSample
 from botorch_glw.response.estimation._tails import Tail
-from botorch_glw.sampling._adapted import sample_around
+from botorch_glw.sampling._adapted import Plan, Stage, adapted_sample, region_of
 from botorch_glw.sampling._quadrature import Quadrature
 
 REACH = (
@@ -46,6 +46,42 @@ def chance_beyond(sample: TailSample, level: float, sign: int) -> Array:
     )
 
 
+def _tempered(weights: Array, least: float) -> Array:
+    """`weights` to the largest power up to 1 at which they are worth `least` points.
+
+    In many dimensions a few weights dwarf the rest, and their mean would be mostly
+    noise.
+    """
+    logs = np.log(weights / weights.max())
+    for power in 0.8 ** np.arange(20):
+        found = np.exp(power * logs)
+        if found.sum() ** 2 >= least * (found @ found):
+            break
+    return found
+
+
+def _plan(sample: TailSample, warp: Warp, quadrature: Quadrature, focus: Focus) -> Plan:
+    """Each stage is around the last one's points that may be beyond the limit."""
+    E, free = None, quadrature.free
+    for stage, size in enumerate(_SIZES):
+        mass, regions = (
+            sample.weights * chance_beyond(sample, *limit_of(focus, warp, sample)),
+            [],
+        )
+        if (rows := np.flatnonzero(mass > 1e-12 * mass.max())).size:
+            weights = _tempered(mass[rows], max(60, 10 * len(free)))
+            picked, factors = thin(weights, 1024)
+            rows = rows[picked]
+            at = (
+                quadrature.to_standard(sample.X[rows])[:, free]
+                if E is None
+                else E[rows]
+            )
+            regions.append(region_of(at, weights[picked] * factors, size))
+        seed = 10 * sample.posterior.size + 3 * stage
+        E, sample = yield Stage(regions, size // 2, seed, stage == len(_SIZES) - 1)
+
+
 def near_limit(
     posterior: ScalarPosterior,
     warp: Warp,
@@ -53,7 +89,7 @@ def near_limit(
     moments: tuple[Array, Array],
     focus: Focus,
 ) -> TailSample:
-    """About 12,000 points, by the cross-entropy method from the candidates.
+    """About 12,000 points, beginning from the candidates.
 
     They are the candidates themselves, with `moments`, if no more can be drawn.
     """
@@ -62,12 +98,11 @@ def near_limit(
     )
     if quadrature.inputs is None:
         return sample
-    for stage, count in enumerate(_SIZES):
-        mass = sample.weights * chance_beyond(sample, *limit_of(focus, warp, sample))
-        with serial_blas():
-            X, weights = sample_around(
-                quadrature, sample.X, mass, count, 10 * posterior.size + 3 * stage
-            )
+
+    def evaluate(points: Array, weights: Array) -> TailSample:
+        X = quadrature.insert_fixed(points)
         mean, variance = require_finite_moments(*posterior.bulk_moments(X))
-        sample = TailSample(posterior, X, weights, mean, np.sqrt(variance))
-    return sample
+        return TailSample(posterior, X, weights, mean, np.sqrt(variance))
+
+    plan = _plan(sample, warp, quadrature, focus)
+    return adapted_sample(quadrature.inputs, plan, evaluate)

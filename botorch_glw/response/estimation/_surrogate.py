@@ -8,10 +8,10 @@ import numpy as np
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
-from botorch_glw.posteriors._row_store import require_finite_moments, threads_for
+from botorch_glw.posteriors._row_store import require_finite_moments
 from botorch_glw.posteriors._warp import IDENTITY, Warp
+from botorch_glw.response.estimation._decades import over_decades
 from botorch_glw.response.estimation._draws import MeanSample, TailSample
-from botorch_glw.sampling._adapted import adapted_sample
 from botorch_glw.sampling._quadrature import Quadrature
 
 
@@ -52,16 +52,7 @@ class SurrogateResponse:
                 np.sqrt(self.variance),
             )
 
-        def mean_at(X: Array) -> Array:
-            mean = fork_safe(lambda: posterior.bulk_mean(quadrature.insert_fixed(X)))
-            return require_finite_moments(mean, mean)[0]
-
-        def std_at(X: Array) -> Array:
-            return np.sqrt(self.moments(quadrature.insert_fixed(X))[1])
-
-        with threads_for(posterior):
-            X, weights, mean = adapted_sample(quadrature.inputs, mean_at, std_at)
-        return MeanSample(posterior, quadrature.insert_fixed(X), weights, mean)
+        return over_decades(posterior, quadrature)
 
     @functools.cached_property
     def residuals(self) -> LeaveOneOut | None:
