@@ -19,13 +19,13 @@ from botorch_glw._checks import (
     TensorLike,
     as_array,
     as_bandwidth,
-    as_points,
     as_tensor,
 )
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of
 from botorch_glw.acquisition._scores import Scores
+from botorch_glw.inputs._labelled import columns_of
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import DEFAULT_MAX_BYTES, PosteriorCache, cache_for
 from botorch_glw.posteriors._reading import check_model, dtype_and_device, fingerprint
@@ -119,8 +119,7 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         """Treat `m x d` points, or none, as observed at their posterior mean."""
         self.X_pending: Tensor | None = None  # type: ignore[assignment]
         if X_pending is not None:
-            dim = self._quadrature.dim
-            points = as_points(X_pending, "X_pending", dim, allow_empty=True)
+            points = self._quadrature.read(X_pending, "X_pending", allow_empty=True)
             self.X_pending = as_tensor(points, dtype_and_device(self.model)[1])
 
     def _posterior(self) -> ScalarPosterior:
@@ -215,7 +214,9 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
             sum of the points' values, each with those before it pending.
         """
         dim = self._quadrature.dim
-        if not isinstance(X, Tensor):
+        if columns_of(X):
+            X = as_tensor(self._quadrature.read(X, "X")[:, None])
+        elif not isinstance(X, Tensor):
             X = as_tensor(as_array(X, "X"))
         batch = X.ndim == 2 and X.shape[1] == dim and 1 < len(X) <= _LARGEST_BATCH
         if X.shape[-2:] != (1, dim) and not batch:

@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from botorch_glw._checks import Array, TensorLike, as_points
+from botorch_glw._checks import Array, TensorLike
 from botorch_glw._facade import core_of, wrap
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
 from botorch_glw.sampling._failing import FailingRegion
@@ -30,7 +30,7 @@ def avoid_failures(
         >>> x, _ = optimize_acqf_mcdo(AdaptiveLikelihoodWeighted(model, safe))
     """
     own = quadrature_of(candidates)
-    runs = as_points(X, "X", own.dim), as_points(failed, "failed", own.dim, True)
+    runs = own.read(X, "X"), own.read(failed, "failed", True)
     if not len(runs[1]) and own.failing is None:
         return candidates
     region = None

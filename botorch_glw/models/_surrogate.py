@@ -22,6 +22,7 @@ from botorch_glw._checks import (
 )
 from botorch_glw._compute.threads import serial_blas
 from botorch_glw._exceptions import FitWarning, InputError, warn
+from botorch_glw.inputs._runs import labelled_runs
 from botorch_glw.models._arguments import check_stochastic, read_runs
 from botorch_glw.models._assembly import assemble
 from botorch_glw.models._hypothesis import Fit, default_fit
@@ -36,7 +37,7 @@ from botorch_glw.models.parts._scatter import extended
 from botorch_glw.posteriors._reading import RECORD
 from botorch_glw.posteriors.exact._fast_path import read_exact
 from botorch_glw.posteriors.exact._levels import read_levels
-from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
 
 _GROWTH = 1.12  # Refit when the data has grown by this factor,
 _SURPRISE = 4.0  # or a new value is this many standard deviations from its prediction.
@@ -217,6 +218,9 @@ def fit_surrogate(
         >>> model = fit_surrogate(X[:-1], Y[:-1], candidates=candidates)
         >>> model = fit_surrogate(X, Y, candidates=candidates, previous=model)
     """
+    p_x = None if candidates is None else quadrature_of(candidates)
+    names, labels = (p_x.names, p_x.labels) if p_x else (None, None)
+    X, Y, noise, bounds = labelled_runs(X, Y, noise, bounds, names, fidelity, labels)
     points, table = as_points(X, "X"), as_array(Y, "Y")
     check_inputs(points.shape[1], "X")
     check_runs(len(points), "`X`")

@@ -7,7 +7,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_glw._checks import Array, TensorLike, as_count, as_points, as_tensor
+from botorch_glw._checks import Array, TensorLike, as_count, as_tensor
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import Ranking, scorer_of
 from botorch_glw.acquisition._scores import without_nan
@@ -115,9 +115,7 @@ def optimize_acqf_mcdo(
     if q > len(X):
         raise InputError(f"`q` is {q}, but there are only {len(X)} candidates.")
 
-    avoid = as_points(
-        [] if X_avoid is None else X_avoid, "X_avoid", quadrature.dim, True
-    )
+    avoid = quadrature.read([] if X_avoid is None else X_avoid, "X_avoid", True)
     pending = wrapped.pending(quadrature.dim)
     exact, inexact = spent_inputs(getattr(wrapped.inner, "model", None), X.shape[1])
     if own and own.repeats:

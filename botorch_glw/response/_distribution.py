@@ -18,13 +18,13 @@ from botorch_glw._checks import (
     as_bandwidth,
     as_column,
     as_number,
-    as_points,
     as_tensor,
     require_finite,
 )
 from botorch_glw._compute.threads import settings_lock
 from botorch_glw._exceptions import InputError, SurrogateWarning, warn
 from botorch_glw._facade import Facade, core_of, wrap
+from botorch_glw.inputs._runs import paired
 from botorch_glw.posteriors._cache import PosteriorCache, cache_for
 from botorch_glw.posteriors._reading import check_model, frozen
 from botorch_glw.response import _plots
@@ -82,7 +82,12 @@ class ResponseDistribution(Facade[Estimate]):
         if given.size == 0 or given.shape not in ((given.size,), (given.size, 1)):
             raise InputError(f"`values` must have shape N or N x 1, not {given.shape}.")
         given = require_finite(given.reshape(-1), "values")
-        mass = as_column(weights, "weights", given.size, of="values")
+        mass = as_column(
+            paired(weights, "weights", values, of="values"),
+            "weights",
+            given.size,
+            of="values",
+        )
         if require_finite(mass, "weights").min() < 0 or not mass.any():
             raise InputError("`weights` must be non-negative, and not all zero.")
         device = values.device if isinstance(values, Tensor) else None
@@ -288,7 +293,7 @@ class ResponseDistribution(Facade[Estimate]):
         surrogate = self._surrogate("plot_samples")
         samples = surrogate.samples
         if X is not None:
-            samples = as_points(X, "X", samples.shape[1], allow_empty=True)
+            samples = surrogate.inputs.read(X, "X", True)
         focus = self._core.focus
         if event is None and focus is not None and is_a_number(focus):
             event = event_of(

@@ -65,7 +65,7 @@ def samples_over_surrogate(
     ):
         point = event.design_point.cpu().numpy()
         importance = event.importance.cpu().numpy()
-    pair = _columns(getattr(quadrature, "base", quadrature), inputs, importance)
+    pair = _columns(surrogate.inputs, inputs, importance)
     if scores := surrogate.posterior.scores:
         X = np.c_[X, np.zeros((len(X), scores))]
         if event is not None and point is not None:  # Its scatter puts it on the limit.

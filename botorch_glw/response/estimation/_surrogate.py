@@ -76,6 +76,11 @@ class SurrogateResponse:
         return self.posterior.scores > 0
 
     @property
+    def inputs(self) -> Quadrature:
+        """`quadrature` without those columns."""
+        return getattr(self.quadrature, "base", self.quadrature)
+
+    @property
     def dim(self) -> int:
         """The number of the simulator's own inputs."""
         return self.quadrature.dim - self.posterior.scores
