@@ -35,7 +35,7 @@ class Hypothesis:
         warp: From the GP to the response, with any censoring.
         trend: None for a constant mean, or how many free curvatures the slopes have.
         outliers: The rows whose results are set aside.
-        zero: Results up to this size are the rounding errors of 0.
+        zero: Results below this size are the rounding errors of 0.
     """
 
     inputs: BoxMap | InputMap

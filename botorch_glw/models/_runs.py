@@ -81,6 +81,10 @@ class Runs:
         """The same with other attributes."""
         return dataclasses.replace(self, **changes)
 
+    def rounded(self, zero: float) -> "Runs":
+        """With 0 for each result that is smaller than `zero`."""
+        return self.but(y=np.where(abs(self.y) < zero, 0.0, self.y)) if zero else self
+
     def at(self, kept: Array) -> "Runs":
         """Some of them."""
         names = "X", "y", "sides", "level", "rows"

@@ -60,6 +60,7 @@ def _earlier(previous: Model | None, dim: int) -> Record | None:
 
 def _suits(fit: Fit, runs: Runs) -> bool:
     """Whether the hypothesis of an earlier fit can hold these runs."""
+    runs = runs.rounded(fit.hypothesis.zero)
     warp, outliers, limits = fit.warp, fit.hypothesis.outliers, fit.warp
     if runs.p_x and not (fit.scatter or fit.levels):
         limits = censoring_of(runs)
