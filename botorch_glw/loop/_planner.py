@@ -142,6 +142,7 @@ class Planner:
             noise=self._variances(results),
             candidates=self.candidates,
             stochastic=self.stochastic,
+            censored=results.sides,
         )
 
     def fit(self, results: Results) -> SingleTaskGP | ModelListGP:
@@ -170,8 +171,10 @@ class Planner:
     def check_run(self, results: Results, taken: Array) -> Array | None:
         """A point to run again, once, if results that should be exact look random."""
         unique = len(np.unique(taken, axis=0)) == len(taken)
-        if self.is_noisy or not (
-            unique and results.suffice and np.isnan(results.Yvar).all()
+        if (
+            self.is_noisy
+            or results.sides.any()
+            or not (unique and results.suffice and np.isnan(results.Yvar).all())
         ):
             return None
         model = self.fit(results)

@@ -45,7 +45,7 @@ class Results(NamedTuple):
 
     def conflict(self) -> tuple[int, int] | None:
         """Two runs without known variances whose inputs agree, but not the results."""
-        exact = np.where(self.Yvar > 0, np.nan, self.Y)
+        exact = np.where((self.Yvar > 0) | (self.sides != 0), np.nan, self.Y)
         for i, j in self.repeats():
             spread = np.ma.masked_invalid(self.Y).std(axis=0).filled(0.0)
             if (abs(exact[i] - exact[j]) > _DIFFERENT * spread).any():

@@ -32,6 +32,27 @@ def check_stochastic(stochastic: Any, noise: Any) -> None:
         )
 
 
+def as_sides(censored: TensorLike | None, Y: Array) -> Array:
+    """The argument `censored`, in the shape of `Y`."""
+    if censored is None:
+        return np.zeros(Y.shape)
+    sides = as_array(censored, "censored")
+    if (
+        sides.squeeze().shape != Y.squeeze().shape
+        or not np.isin(sides, (-1, 0, 1)).all()
+    ):
+        raise InputError(
+            f"`censored` must hold -1, 0 or 1 for each entry of `Y`, of shape "
+            f"{Y.shape}."
+        )
+    sides = sides.reshape(Y.shape)
+    if (np.isinf(Y) & (sides == -np.sign(Y))).any():
+        raise InputError(
+            "An infinite `Y` must have the sign of its entry of `censored`."
+        )
+    return sides
+
+
 def _as_noise(noise: TensorLike | None, rows: int) -> Array | float | None:
     if noise is None:
         return None
@@ -76,6 +97,7 @@ def _levels_in(points: Array, dim: int | None) -> tuple[Array, Array]:
 def read_runs(
     points: Array,
     Y: Array,
+    sides: Array,
     bounds: TensorLike | None,
     noise: TensorLike | None,
     candidates: CandidateSet | None,
@@ -84,7 +106,17 @@ def read_runs(
 ) -> Runs:
     """The runs of one output."""
     n, fidelities = len(points), None
-    y, level = require_finite(as_column(Y, "Y", n), "Y"), np.zeros(n, int)
+    y, sides, level = as_column(Y, "Y", n), sides.reshape(-1), np.zeros(n, int)
+    require_finite(np.where(np.isinf(y) & (sides != 0), 0.0, y), "Y")
+    if sides.any() and (stochastic or fidelity or candidates is None):
+        raise InputError(
+            "`censored` results need `candidates`, and cannot be combined with "
+            "`stochastic=True` or `fidelity=True`."
+        )
+    if np.isinf(y).all():
+        raise InputError(
+            "`Y` has no finite result: every run is censored without a bound."
+        )
     if stochastic and fidelity:
         raise InputError(
             "`stochastic=True` cannot be combined with `fidelity=True`. If the scatter "
@@ -100,5 +132,5 @@ def read_runs(
     X = as_points(points[:, :-1] if fidelity else points, "X", p_x.dim if p_x else None)
     variances = _as_noise(noise, n)
     box = _as_box(p_x.bounds if p_x and bounds is None else bounds, X)
-    each = np.zeros(n), level, np.arange(n)
+    each = sides, level, np.arange(n)
     return Runs(X, y, variances, *each, box, p_x, fidelities, bool(stochastic))

@@ -17,8 +17,8 @@ from torch.nn import Parameter
 from botorch_glw._checks import Array
 from botorch_glw.models._hypothesis import Fit, Scatter
 from botorch_glw.models._marginal_likelihood import Optimum, floored_noise
+from botorch_glw.models._pseudo_observations import pseudo_observations
 from botorch_glw.models._runs import Runs
-from botorch_glw.models.parts._censoring import pseudo_observations
 from botorch_glw.posteriors._modules import (
     ResponseScale,
     ScatterLikelihood,
@@ -102,7 +102,7 @@ def _likelihood(runs: Runs, fit: Fit, points: Tensor, extra: Array) -> Any:
 
 def assemble(runs: Runs, fit: Fit) -> SingleTaskGP:
     """The model in eval mode, standardized as it was when `fit` was found."""
-    runs = runs.rounded(fit.hypothesis.zero)
+    runs = runs.rounded(fit.hypothesis.zero).held(fit.warp)
     X, best, dim = runs.X, fit.best, runs.dim
     base = (
         RBFKernel(ard_num_dims=dim)

@@ -177,7 +177,7 @@ def best_of(fits: Iterable[Fit]) -> Fit:
 
 def default_fit(runs: Runs) -> Fit:
     """A safe choice for data that decides nothing."""
-    y, dim = runs.y, runs.dim
+    y, dim = runs.held(IDENTITY).y, runs.dim
     scale = (abs(y[0]) or 1.0) if is_constant(y) else y.std(ddof=1)
     theta = np.full(dim, math.log(0.15 * math.sqrt(dim)))
     plain = Hypothesis(BoxMap((0,) * dim, runs.box))

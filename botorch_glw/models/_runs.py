@@ -9,12 +9,13 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw.models._input_maps import BoxOptions, InputOptions
+from botorch_glw.posteriors._warp import Warp
 from botorch_glw.sampling._quadrature import Quadrature
 
 
 def is_constant(y: Array) -> bool:
     """Whether the values differ by no more than rounding."""
-    return bool(np.ptp(y) <= 1e-14 * abs(y).max())
+    return bool(np.isfinite(y).all() and np.ptp(y) <= 1e-14 * abs(y).max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,8 @@ class Runs:
         X: The `n x d` inputs, without a fidelity.
         y: The results.
         noise: 0.0, None to learn it, or their stated variances.
-        sides: 1 or -1 where the response is only known to be above or below `y`.
+        sides: 1 or -1 where the response is only known to be above or below `y`, which
+            may then be infinite.
         level: The index of each one's fidelity.
         rows: The place of each among all the runs.
         box: The `2 x d` box of the inputs.
@@ -33,6 +35,7 @@ class Runs:
         fidelities: Their rising values, if there is such a column.
         stochastic: Whether the simulator is random.
         limits: More responses that a warp must hold.
+        warps: More of those to try.
         simple: Whether only a constant mean and a warp without a parameter may serve.
         everywhere: The inputs of all the runs, if these are only some.
     """
@@ -48,6 +51,7 @@ class Runs:
     fidelities: Array | None = None
     stochastic: bool = False
     limits: Array = field(default_factory=lambda: np.empty(0))
+    warps: tuple[Warp, ...] = ()
     simple: bool = False
     everywhere: Array | None = None
 
@@ -84,6 +88,14 @@ class Runs:
     def rounded(self, zero: float) -> "Runs":
         """With 0 for each result that is smaller than `zero`."""
         return self.but(y=np.where(abs(self.y) < zero, 0.0, self.y)) if zero else self
+
+    def held(self, warp: Warp) -> "Runs":
+        """With each infinite result at the limit of `warp`, or else of the others."""
+        if (finite := np.isfinite(self.y)).all():
+            return self
+        low = warp.low if warp.infinite_below else self.y[finite].min()
+        high = warp.high if warp.infinite_above else self.y[finite].max()
+        return self.but(y=np.where(finite, self.y, self.y.clip(low, high)))
 
     def at(self, kept: Array) -> "Runs":
         """Some of them."""

@@ -22,8 +22,8 @@ from botorch_glw._checks import (
 )
 from botorch_glw._compute.threads import serial_blas
 from botorch_glw._exceptions import FitWarning, InputError, warn
-from botorch_glw.inputs._runs import labelled_runs
-from botorch_glw.models._arguments import check_stochastic, read_runs
+from botorch_glw.inputs._runs import labelled_runs, paired
+from botorch_glw.models._arguments import as_sides, check_stochastic, read_runs
 from botorch_glw.models._assembly import assemble
 from botorch_glw.models._hypothesis import Fit, default_fit
 from botorch_glw.models._level_assembly import assemble_levels
@@ -32,7 +32,7 @@ from botorch_glw.models._record import Record, record_of
 from botorch_glw.models._runs import Runs, is_constant
 from botorch_glw.models._search import search
 from botorch_glw.models._warps import holds
-from botorch_glw.models.parts._censoring import censoring_of
+from botorch_glw.models.parts._censoring import censors_as
 from botorch_glw.models.parts._scatter import extended
 from botorch_glw.posteriors._reading import RECORD
 from botorch_glw.posteriors.exact._fast_path import read_exact
@@ -61,16 +61,14 @@ def _earlier(previous: Model | None, dim: int) -> Record | None:
 def _suits(fit: Fit, runs: Runs) -> bool:
     """Whether the hypothesis of an earlier fit can hold these runs."""
     runs = runs.rounded(fit.hypothesis.zero)
-    warp, outliers, limits = fit.warp, fit.hypothesis.outliers, fit.warp
-    if runs.p_x and not (fit.scatter or fit.levels):
-        limits = censoring_of(runs)
+    warp, outliers = fit.warp, fit.hypothesis.outliers
+    censorable = runs.p_x is not None and not (fit.scatter or fit.levels)
     return (
         bool(np.isfinite(fit.hypothesis.inputs(runs.X)).all())
         and max(outliers, default=0) < len(runs)
         and len(fit.scatter.noise if fit.scatter else ()) <= len(runs)
-        and holds(warp, np.delete(runs.y, outliers))
-        and (warp.low, warp.high) == (limits.low, limits.high)
-        and (warp.kind == "step") == (limits.kind == "step")
+        and holds(warp, np.delete(runs.held(warp).y, outliers))
+        and (not censorable or censors_as(warp, runs))
     )
 
 
@@ -135,12 +133,13 @@ def _fit_each(
     fit_one: Callable[..., SingleTaskGP],
     X: TensorLike,
     Y: Array,
+    sides: Array,
     previous: Model | None,
     noise: TensorLike | None,
 ) -> ModelListGP:
     """A surrogate for each column of `Y`, from the rows that have it."""
     points, count = as_points(X, "X"), Y.shape[1]
-    require_finite(np.where(np.isnan(Y), 0.0, Y), "Y")
+    require_finite(np.where(np.isnan(Y) | (sides != 0), 0.0, Y), "Y")
     variances = None if noise is None else as_array(noise, "noise")
     if variances is not None and variances.shape not in (
         (),
@@ -165,7 +164,15 @@ def _fit_each(
             None if variances is None else np.broadcast_to(variances, Y.shape)[rows, j]
         )
         inputs = as_tensor(points[rows], X.device if isinstance(X, Tensor) else None)
-        models.append(fit_one(inputs, Y[rows, j], previous=earlier[j], noise=own))
+        models.append(
+            fit_one(
+                inputs,
+                Y[rows, j],
+                previous=earlier[j],
+                noise=own,
+                censored=sides[rows, j],
+            )
+        )
     return ModelListGP(*models).eval()
 
 
@@ -179,6 +186,7 @@ def fit_surrogate(
     candidates: CandidateSet | None = None,
     stochastic: bool = False,
     fidelity: bool = False,
+    censored: TensorLike | None = None,
 ) -> Any:
     """Fit a GP that resolves the tails of a simulator's response.
 
@@ -210,6 +218,9 @@ def fit_surrogate(
             fidelities. Each level is then a multiple of the one below plus a
             difference. All share their transforms, and no censoring, jump or outlier is
             looked for. `bounds` and `candidates` lack that column.
+        censored: In the shape of `Y`: 1 where the response is only known to be above
+            `Y`, -1 where it is below, and else 0. There `Y` may be infinite, for a
+            response beyond every threshold. It needs `candidates`.
 
     Returns:
         A float64 `SingleTaskGP` in eval mode, on the device of `X`. For several
@@ -223,6 +234,7 @@ def fit_surrogate(
     names, labels = (p_x.names, p_x.labels) if p_x else (None, None)
     X, Y, noise, bounds = labelled_runs(X, Y, noise, bounds, names, fidelity, labels)
     points, table = as_points(X, "X"), as_array(Y, "Y")
+    sides = as_sides(paired(censored, "censored", Y, "Y"), table)
     check_inputs(points.shape[1], "X")
     check_runs(len(points), "`X`")
     if table.ndim == 2 and len(table) == len(points) and table.shape[1] > 1:
@@ -233,8 +245,10 @@ def fit_surrogate(
             stochastic=stochastic,
             fidelity=fidelity,
         )
-        return _fit_each(fit_one, X, table, previous, noise)
+        return _fit_each(fit_one, X, table, sides, previous, noise)
     check_stochastic(stochastic, noise)
-    runs = read_runs(points, table, bounds, noise, candidates, stochastic, fidelity)
+    runs = read_runs(
+        points, table, sides, bounds, noise, candidates, stochastic, fidelity
+    )
     model = _fit_one(runs, points, previous, bounds is not None or runs.p_x is not None)
     return model.to(X.device) if isinstance(X, Tensor) and not X.is_cpu else model

@@ -60,7 +60,11 @@ def _finalists(evidence: Evidence, earlier: Fit | None) -> list[Fit]:
     screened = [
         evidence.fit(Hypothesis(inputs, warp, trend), 2.5, warm.get(2.5), "starts")
         for inputs in maps
-        for warp in (warp_options(inputs(runs.X), runs.y) if warped else [IDENTITY])
+        for warp in (
+            [*warp_options(inputs(runs.X), runs.y), *runs.warps]
+            if warped
+            else [IDENTITY]
+        )
         for trend in _trends(runs)
         if _allows(runs, warp)
     ]

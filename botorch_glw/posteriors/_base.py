@@ -84,10 +84,10 @@ class LeaveOneOut:
 
         It may really be anywhere between them.
         """
-        positions, above = (
-            np.where(self.taken, self.values, self.mean),
-            self.values >= at,
-        )
+        positions = np.where(self.taken, self.values, self.mean)
+        # A censored result may lie at the jump itself.
+        middle = np.median(self.values[self.taken]) if self.taken.any() else at
+        above = self.values > np.where(self.taken, at, middle)
         low = positions[~above & ~self.outliers].max(initial=-np.inf)
         high = positions[above & ~self.outliers].min(initial=np.inf)
         return min(float(low), at), max(float(high), at)

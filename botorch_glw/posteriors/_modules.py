@@ -99,6 +99,9 @@ class ResponseScale(Standardize):
     def __init__(self, warp: Warp, min_stdv: float) -> None:
         super().__init__(m=1, min_stdv=min_stdv)
         kind, *numbers = dataclasses.astuple(warp)
+        numbers = (
+            numbers if any(numbers[5:]) else numbers[:5]
+        )  # As state dicts have it.
         table = torch.tensor([KINDS.index(kind), *numbers], dtype=torch.double)
         self.register_buffer("link_numbers", table)
 

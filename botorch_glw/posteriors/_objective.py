@@ -23,6 +23,7 @@ from botorch_glw.posteriors._base import (
 from botorch_glw.posteriors._warp import Warp
 
 _REACH = 3.0  # Deviations to either side over which the objective's slope is taken.
+_HUGE = 1e9  # Stands for infinity, which an objective could not subtract.
 _PIECE = 2**13
 
 
@@ -127,7 +128,7 @@ class ObjectivePosterior(ScalarPosterior):
         m = len(means)
         steps = _REACH * torch.cat([torch.zeros(1, m), torch.eye(m), -torch.eye(m)])
         columns = [
-            warp(means[j] + steps[:, j, None] * stds[j])
+            warp.response(means[j] + steps[:, j, None] * stds[j], _HUGE)
             for j, (_, warp) in enumerate(self.parts)
         ]
         values = self._of(torch.stack(columns, dim=-1), X)
@@ -165,7 +166,10 @@ class ObjectivePosterior(ScalarPosterior):
 
     @torch.no_grad()
     def bulk_mean(self, X: Array) -> Array:
-        Y = np.stack([warp(part.bulk_mean(X)) for part, warp in self.parts], axis=1)
+        Y = np.stack(
+            [warp.response(part.bulk_mean(X), _HUGE) for part, warp in self.parts],
+            axis=1,
+        )
         return self._of(torch.from_numpy(Y), torch.from_numpy(X)).numpy()
 
     def stored_moments(self, store: Any, Z: Array | None = None) -> tuple[Array, Array]:
@@ -179,7 +183,7 @@ class ObjectivePosterior(ScalarPosterior):
 
     def draws(self, X: Tensor, normals: Callable[[], Tensor]) -> Tensor:
         """Of each output, through the objective, so that kinks and jumps count."""
-        Y = [warp(part.draws(X, normals)) for part, warp in self.parts]
+        Y = [warp.response(part.draws(X, normals), _HUGE) for part, warp in self.parts]
         return self._of(torch.stack(Y, dim=-1), X)
 
     def calibrated(self, warp: Warp) -> "ObjectivePosterior":

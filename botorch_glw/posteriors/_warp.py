@@ -14,7 +14,7 @@ from botorch_glw._checks import Array
 
 Values = TypeVar("Values", Array, Tensor)
 
-KINDS = ("identity", "exp", "sinh", "power", "bilog", "step", "jump")
+KINDS = ("identity", "exp", "sinh", "power", "bilog", "step", "jump", "reciprocal")
 _LARGEST_EXPONENT = 150.0  # Keeps a variance, and its square, within float64.
 _NODES, _WEIGHTS = special.roots_hermitenorm(24)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -42,7 +42,10 @@ class Warp:
     Attributes:
         kind: h. It is the identity, exp, sinh, a signed `power`, or the inverse of
             BoTorch's `Bilog`. A "step" is the identity, rounded to `low` or `high`.
-            A "jump" is the identity, plus `power` where it is positive.
+            A "jump" is the identity, plus `power` where it is positive. The
+            "reciprocal" is -1 / u, which has a pole.
+        infinite_below: Whether `low` stands for a response below every threshold,
+        infinite_above: and `high` for one above every threshold.
     """
 
     kind: str = "identity"
@@ -51,6 +54,8 @@ class Warp:
     power: float = 1.0
     low: float = -math.inf
     high: float = math.inf
+    infinite_below: bool = False
+    infinite_above: bool = False
 
     @property
     def censored(self) -> bool:
@@ -71,7 +76,10 @@ class Warp:
         """The warp of offset + factor y. A negative factor negates the latent value."""
         low, high = sorted(offset + factor * end for end in (self.low, self.high))
         shift, scale = offset + factor * self.shift, factor * self.scale
-        return dataclasses.replace(self, shift=shift, scale=scale, low=low, high=high)
+        infinite = (self.infinite_below, self.infinite_above)[
+            :: 1 if factor > 0 else -1
+        ]
+        return Warp(self.kind, shift, scale, self.power, low, high, *infinite)
 
     def uncensored(self, u: Values) -> Values:
         """The response, were it not censored."""
@@ -84,6 +92,8 @@ class Warp:
             u = xp.sign(u) * abs(u).clip(1e-300) ** self.power
         elif self.kind == "bilog":
             u = xp.sign(u) * xp.expm1(_bounded(abs(u)))
+        elif self.kind == "reciprocal":
+            u = -1 / u.clip(None, -1e-30)
         elif self.kind == "jump":
             u = xp.where(u > 0, u + self.power, u)
         return self.shift + self.scale * u
@@ -94,6 +104,15 @@ class Warp:
             above = y > (self.low + self.high) / 2
             return _library(u).where(above, self.high + 0 * y.clip(0, 1), self.low)
         return y.clip(self.low, self.high) if self.censored else y
+
+    def response(self, u: Values, infinity: float = math.inf) -> Values:
+        """Its value, with a multiple of `infinity` for a limit that stands for that."""
+        y, xp = self(u), _library(u)
+        if self.infinite_above:
+            y = xp.where(y >= self.high, infinity * max(abs(self.high), 1.0), y)
+        if self.infinite_below:
+            y = xp.where(y <= self.low, -infinity * max(abs(self.low), 1.0), y)
+        return y
 
     def inverse(self, y: Values) -> Values:
         """The inverse of `uncensored`, which is infinite or 0 where that has none."""
@@ -107,12 +126,18 @@ class Warp:
             h = xp.sign(h) * abs(h) ** (1 / self.power)
         elif self.kind == "bilog":
             h = xp.sign(h) * xp.log1p(abs(h))
+        elif self.kind == "reciprocal":
+            with np.errstate(divide="ignore"):
+                h = -1 / abs(h.clip(0))
         elif self.kind == "jump":
             h = h - h.clip(0, self.power)
         return self._sign * h
 
     def threshold(self, y: Array) -> Array:
         """The latent value that is exceeded exactly when `y` is."""
+        least = self.low if self.infinite_below else None
+        most = np.nextafter(self.high, -np.inf) if self.infinite_above else None
+        y = np.where(np.isinf(y), y, np.clip(y, least, most))
         inside = (
             np.full_like(y, (self.low + self.high) / 2) if self.kind == "step" else y
         )
@@ -121,7 +146,9 @@ class Warp:
 
     def jumps(self) -> list[float]:
         """The latent values at which the response jumps."""
-        return [0.0] if self.kind == "jump" else []
+        ends = zip(self.span(), (self.infinite_below, self.infinite_above), strict=True)
+        limits = [end for end, infinite in ends if infinite and self.kind != "step"]
+        return [0.0] * (self.kind == "jump") + limits
 
     def span(self) -> tuple[float, float]:
         """The latent values between which the response is not censored."""
@@ -138,6 +165,8 @@ class Warp:
             h = (1 + h * h) ** 0.5
         elif self.kind == "power":
             h = self.power * h.clip(1e-300) ** (1 - 1 / self.power)
+        elif self.kind == "reciprocal":
+            h = h * h
         elif self.kind != "exp":
             h = 1 + h if self.kind == "bilog" else 1 + 0 * h
         return abs(self.scale) * h
@@ -157,7 +186,7 @@ class Warp:
             return self.shift + self.scale * (m + size * chance), self.scale**2 * spread
         if self.kind == "identity":
             return self._censored_moments(self.uncensored(mean), abs(self.scale) * std)
-        if self.censored or self.kind in ("power", "bilog"):
+        if self.censored or self.kind in ("power", "bilog", "reciprocal"):
             centre = self(mean)
             first = second = 0 * centre
             for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True):

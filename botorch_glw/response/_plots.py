@@ -65,6 +65,7 @@ def _upper_curve(estimate: Estimate, level: float) -> tuple[Array, Array, Array,
     """Levels in the upper tail, their exceedance or NaN, and its interval."""
     least = max(estimate.least_probability(), 1e-9)
     y = np.unique(estimate.level(1, np.geomspace(0.5, least, 60)))
+    y = y[np.isfinite(y)]
     y = y[estimate.effective_count(1, y) >= LEAST_COUNT]
     if not len(y):
         raise InputError("The response has too few distinct values to draw its tail.")

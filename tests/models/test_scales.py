@@ -14,7 +14,7 @@ from scipy.optimize import approx_fprime
 
 import botorch_glw as glw
 from botorch_glw.models._marginal_likelihood import NUGGET, MarginalLikelihood
-from botorch_glw.models.parts._censoring import _propagate
+from botorch_glw.models._pseudo_observations import _propagate
 from botorch_glw.posteriors.exact._kernels import correlation
 from tests.helpers import through_a_pickle
 

@@ -1,4 +1,4 @@
-"""Results that are 0 but for rounding, whose digits a logarithm would take seriously."""
+"""Results that are 0 but for rounding, whose digits a logarithm would magnify."""
 
 from collections.abc import Callable
 

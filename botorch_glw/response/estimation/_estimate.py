@@ -142,7 +142,7 @@ class Estimate:
 
     def level(self, sign: int, p: Array) -> Array:
         """The level with each probability beyond it."""
-        return self.warp(self.medians[sign].level(p))
+        return self.warp.response(self.medians[sign].level(p))
 
     def _unsampled(self, sign: int, share: float) -> float:
         """What may lie beyond any level unseen: past the sample, or the default box."""
@@ -177,8 +177,10 @@ class Estimate:
             rest > 0, self._bands.curve(sign, 1 - share).level(rest), sign * np.inf
         )
         ends = np.sort([inner, self.medians[sign].level(p), outer], axis=0)[::2]
-        support = np.clip(ends, self.warp.low, self.warp.high)
-        return np.where(np.isinf(ends), support, self.warp(np.nan_to_num(ends)))
+        unlimited = np.isinf(ends) & (
+            np.clip(ends, self.warp.low, self.warp.high) == ends
+        )
+        return np.where(unlimited, ends, self.warp.response(ends.clip(-1e300, 1e300)))
 
     def least_probability(self) -> float:
         """The least that the box can resolve."""
