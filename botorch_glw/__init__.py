@@ -23,6 +23,7 @@ __all__ = [
     "LikelihoodWeighted",
     "LikelihoodWeightedUpperConfidenceBound",
     "LogGeneralizedLikelihoodWeighted",
+    "ModeSearch",
     "MultiFidelityLikelihoodWeighted",
     "PointwiseAcquisitionFunction",
     "PosteriorCache",

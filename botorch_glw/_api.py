@@ -26,6 +26,7 @@ from botorch_glw.inputs._copula import GaussianCopula
 from botorch_glw.inputs._distribution import distribution
 from botorch_glw.loop._design import initial_design
 from botorch_glw.loop._failures import avoid_failures
+from botorch_glw.loop._mode_search import ModeSearch
 from botorch_glw.loop._stopping import StoppingRule
 from botorch_glw.models._surrogate import fit_surrogate
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo

@@ -3,14 +3,14 @@
 import functools
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from botorch.acquisition import AcquisitionFunction
 from botorch.models import ModelListGP, SingleTaskGP
 
-from botorch_glw._checks import Array, as_number, as_tensor
+from botorch_glw._checks import Array, TensorLike, as_number, as_tensor
 from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
@@ -191,21 +191,35 @@ class Planner:
         results: Results,
         output: int | None = None,
         revised: CandidateSet | None = None,
+        failed: TensorLike = (),
+        notes: Iterable[str | None] = (),
+        search: str | None = None,
     ) -> ResponseDistribution:
-        """That surrogate's distribution of the objective, or else of one `output`."""
+        """That surrogate's distribution of the objective, or else of one `output`.
+
+        Its events carry the warnings `notes`, and tell of a search with that setting.
+        """
         model: Any = self.fit(results)
         options: dict[str, Any] = {}
         if output is None and self.objective is not None:
             options["objective"] = self.objective
-        if output is None and revised is None:
+        if revised is None and (
+            output is None or (self.objective is None and self.has_response)
+        ):
             options["focus"] = self.focus
         if output is not None and results.Y.shape[1] > 1:
             model = model.models[output]
         elif revised is None:
             options["cache"] = self.cache
         candidates = self.candidates if revised is None else revised
+        if search is not None:
+            candidates = avoid_failures(candidates, results.X, failed)
         response = ResponseDistribution.from_model(model, candidates, **options)
         core_of(response).notice = self._notice
+        core_of(response).given |= {
+            "notes": list(filter(None, notes)),
+            "search": search,
+        }
         return response
 
     def estimate(self, results: Results) -> Estimate:

@@ -8,19 +8,30 @@ from typing import Any
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_glw._checks import as_number
+from botorch_glw._checks import TensorLike, as_number
 from botorch_glw._exceptions import InputError
-from botorch_glw._facade import Facade, core_of
-from botorch_glw.loop._design import initial_size
+from botorch_glw._facade import Facade, core_of, wrap
+from botorch_glw.loop._failures import avoid_failures
+from botorch_glw.loop._mode_search import ModeSearch
 from botorch_glw.posteriors._cache import PosteriorCache, cache_for
 from botorch_glw.posteriors._objective import check_objective
-from botorch_glw.response._focus import Focus, check_focus, is_a_number
+from botorch_glw.posteriors._reading import training_inputs
+from botorch_glw.response._focus import (
+    Focus,
+    check_focus,
+    is_a_number,
+    search_setting,
+    sign_of,
+)
 from botorch_glw.response._from_model import estimate_from
 from botorch_glw.response._progress import Answer, answer, preview
+from botorch_glw.response._unseen import CONFIDENCE, Unseen
+from botorch_glw.response.estimation._estimate import Estimate
 from botorch_glw.sampling._candidates import CandidateSet
 
 CALM = 5  # Results in a row that must be good enough. One alone can be luck.
-_SEARCH = 14  # Runs after the first design, to look for a region that it missed.
+_AIM = 0.965  # A search goes a little further than it must, as an estimate still moves.
+_SEARCH_FROM = 0.1  # The precision at which it begins, if none is asked for.
 
 
 def as_precision(precision: Any, focus: Focus | None) -> float:
@@ -40,6 +51,8 @@ class Convergence:
 
     Attributes:
         latest: The answer of the last model.
+        unseen: The search for modes, while that is what the runs are needed for.
+        settled: Whether the answer has been precise for long enough.
     """
 
     def __init__(
@@ -49,43 +62,70 @@ class Convergence:
         precision: float | None,
         cache: PosteriorCache,
         objective: Callable[..., Tensor] | None,
+        search: bool,
     ) -> None:
         self._focus, self._precision, self._cache = focus, precision, cache
-        self._given = {"candidates": candidates, "objective": objective}
+        self._candidates, self._search = candidates, search
+        self._given: dict[str, Any] = {"focus": focus, "objective": objective}
         self.latest: Answer | None = None
+        self.unseen: Unseen | None = None
+        self.settled = False
         self._good_since: int | None = None  # In runs.
 
     def _is_good(self, found: Answer) -> bool:
-        return found.warning is None and found.precision <= (self._precision or -1.0)
+        return found.warning is None and found.precision <= (
+            self._precision or _SEARCH_FROM
+        )
 
-    def _of(self, model: Model, read: Callable[..., Answer]) -> Answer:
-        estimate = estimate_from(self._given | {"model": model}, core_of(self._cache))
-        return read(estimate, self._focus)
+    def _estimate(self, model: Model, candidates: CandidateSet) -> Estimate:
+        given = self._given | {"model": model, "candidates": candidates}
+        return estimate_from(given, core_of(self._cache))
+
+    def _judge(
+        self, estimate: Estimate, read: Callable[..., Answer], aim: float
+    ) -> bool:
+        """Whether an answer is good. If so, see if the search has reached `aim`."""
+        self.latest, self.unseen = read(estimate, self._focus), None
+        if not self._is_good(self.latest):
+            self._good_since, self.settled = None, False
+            return False
+        if self._search:
+            unseen = Unseen(estimate, sign_of(self._focus.tail), self.latest.level)
+            self.unseen = None if unseen.is_finished(aim) else unseen
+        return True
 
     def update(
-        self, model: Model, earlier: Callable[[int], Model | None] | None = None
+        self,
+        model: Model,
+        failed: TensorLike = (),
+        earlier: Callable[[int], Model | None] | None = None,
     ) -> bool:
         """Whether to stop. `earlier` gives the model of fewer runs, after a resume.
 
         A preview that leaves out the sampling error only says when it is worth asking.
         The answer that decides is that of `ResponseDistribution.from_model`.
         """
-        resumed, self.latest = self.latest is None, self._of(model, preview)
-        runs, dim = self.latest.runs, core_of(self._cache).quadrature.dim
-        if not self._is_good(self.latest):
-            self._good_since = None
+        resumed, candidates = self.latest is None, self._candidates
+        if len(failed := core_of(candidates).read(failed, "failed", True)):
+            X = training_inputs(model, failed.shape[1])
+            candidates = avoid_failures(candidates, X, failed)
+        aim = CONFIDENCE if resumed else _AIM
+        if not self._judge(self._estimate(model, candidates), preview, aim):
             return False
+        assert self.latest is not None
+        runs = self.latest.runs
         if self._good_since is None or self._good_since > runs:
             self._good_since = runs
         before = earlier(runs - CALM + 1) if earlier and resumed else None
-        if before is not None and self._is_good(self._of(before, preview)):
+        if before is not None and self._is_good(
+            preview(self._estimate(before, candidates), self._focus)
+        ):
             self._good_since = runs - CALM + 1
-        if runs < max(self._good_since + CALM - 1, initial_size(dim) + _SEARCH):
+        self.settled = runs >= self._good_since + CALM - 1
+        if not (self.settled and self._precision) or self.unseen:
             return False
-        self.latest = self._of(model, answer)
-        if not self._is_good(self.latest):
-            self._good_since = None
-        return self._good_since is not None
+        good = self._judge(self._estimate(model, candidates), answer, CONFIDENCE)
+        return good and not self.unseen
 
     def shortfall(self) -> str:
         """Why the last model was not enough."""
@@ -109,7 +149,7 @@ class StoppingRule(Facade[Convergence]):
     """Says when a focus's probability is known well enough. Call it with each model.
 
     It returns True once the 90% interval has been within `precision` of the estimate,
-    without a warning, for five runs in a row, and 14 or more after the first design.
+    without a warning, for five runs in a row, and a search for missed modes has ended.
     `ResponseDistribution.from_model` then gives that very answer.
 
     Args:
@@ -118,6 +158,7 @@ class StoppingRule(Facade[Convergence]):
         precision: A fraction of the probability.
         cache: A cache of the same candidates.
         objective: As in `ResponseDistribution.from_model`.
+        search: False is your word that there is no other mode.
 
     Example:
         >>> stop = StoppingRule(candidates, Focus("upper", threshold=2.0), 0.1)
@@ -133,11 +174,19 @@ class StoppingRule(Facade[Convergence]):
         *,
         cache: PosteriorCache | None = None,
         objective: Callable[..., Tensor] | None = None,
+        search: bool = True,
     ) -> None:
         cache = cache_for(candidates, cache)
         precision = as_precision(precision, check_focus(focus, core_of(candidates)))
         check_objective(objective)
-        self._given = candidates, focus, precision, cache, objective
+        self._given = (
+            candidates,
+            focus,
+            precision,
+            cache,
+            objective,
+            search_setting(search, focus) != "off",
+        )
         self._core = Convergence(*self._given)
 
     def __repr__(self) -> str:
@@ -150,6 +199,12 @@ class StoppingRule(Facade[Convergence]):
         self._given = state["arguments"]
         self._core = Convergence(*self._given)
 
-    def __call__(self, model: Model) -> bool:
-        """Whether the runs behind `model` are enough."""
-        return self._core.update(model)
+    def __call__(self, model: Model, failed: TensorLike = ()) -> bool:
+        """Whether the runs behind `model` are enough, given the `m x d` that failed."""
+        return self._core.update(model, failed)
+
+    @property
+    def search(self) -> ModeSearch | None:
+        """The search for modes, if the next run is to come from its `ask`."""
+        unseen = self._core.unseen
+        return None if unseen is None else wrap(ModeSearch, unseen)

@@ -1,49 +1,47 @@
-"""The point of a limit that is nearest the origin of the standard normal space."""
+"""The points of a limit that are locally nearest the origin, in normal scores."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize
+from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
 from botorch_glw.sampling._quadrature import Quadrature
 
-_STARTS = 8
+_STARTS = 16
 _MOST_VALUES = 4  # To either side, tried for each discrete input.
+_SAME = 0.5  # Design points this near each other are one,
+_NEGLIGIBLE = 0.003  # and this share of the failures is no mode.
 
 
-def _starts(E: Array) -> Array:
-    """The rows of `E` that are nearest the origin, in different directions."""
-    found: list[Array] = []
-    E = E[np.argsort((E**2).sum(axis=1))[:2048]]
-    while len(E) and len(found) < _STARTS:
-        found.append(E[0])
-        norms = np.linalg.norm(E, axis=1) * np.linalg.norm(E[0])
-        E = E[1:][(E @ E[0] < 0.8 * norms)[1:]]
-    return np.array(found)
-
-
-def design_point(
-    quadrature: Quadrature, margin: Callable[[Array], Array], beyond: Array
-) -> Array:
-    """Refine the best of some points on the far side of the limit.
+class Limit:
+    """The boundary of an event.
 
     Args:
         quadrature: It gives the standard normal space, and the box.
         margin: Of order 1 at `n x d` points, and positive on the origin's far side.
-        beyond: Points where it is positive.
     """
-    values = [quadrature.values(i) for i in range(quadrature.dim)]
-    free = np.array([v is None for v in values])
-    # Measured inputs have ragged quantiles, which a longer step smooths.
-    step = 1e-4 if quadrature.inputs is not None else 0.05
-    moves = step * np.eye(quadrature.dim)[free]
 
-    def points(E: Array) -> Array:
-        return quadrature.from_standard(E.clip(-8, 8)).clip(*quadrature.bounds)
+    def __init__(
+        self, quadrature: Quadrature, margin: Callable[[Array], Array]
+    ) -> None:
+        self._quadrature, self._margin = quadrature, margin
+        self._values = [quadrature.values(i) for i in range(quadrature.dim)]
+        self._free = np.array([values is None for values in self._values])
+        # Measured inputs have ragged quantiles, which a longer step smooths.
+        self._step = 1e-4 if quadrature.inputs is not None else 0.05
 
-    def refined(start: Array) -> Array:
+    def points(self, E: Array) -> Array:
+        """Standard normal points in the user's units."""
+        return self._quadrature.from_standard(E.clip(-8, 8)).clip(
+            *self._quadrature.bounds
+        )
+
+    def _refined(self, start: Array) -> Array:
         """The nearest point of the limit with the same discrete inputs, or far away."""
+        free, found = self._free, start[None]
+        moves = self._step * np.eye(len(free))[free]
 
         def whole(z: Array) -> Array:
             E = start.copy()
@@ -51,39 +49,74 @@ def design_point(
             return E[None]
 
         def slope(z: Array) -> Array:
-            sides = margin(points(np.vstack([whole(z) + moves, whole(z) - moves])))
-            return (sides[: len(moves)] - sides[len(moves) :]) / (2 * step)
+            sides = self._margin(
+                self.points(np.vstack([whole(z) + moves, whole(z) - moves]))
+            )
+            return (sides[: len(moves)] - sides[len(moves) :]) / (2 * self._step)
 
-        found = start[None]
         if free.any():
             limit = {
                 "type": "ineq",
-                "fun": lambda z: margin(points(whole(z))),
+                "fun": lambda z: self._margin(self.points(whole(z))),
                 "jac": slope,
             }
-            options = {"maxiter": 60, "ftol": 1e-9}
             best = optimize.minimize(
                 lambda z: (z @ z / 2, z),
                 start[free],
                 jac=True,
                 method="SLSQP",
                 constraints=limit,
-                options=options,
+                options={"maxiter": 60, "ftol": 1e-9},
             )
             found = np.vstack([whole(np.nan_to_num(best.x)), start])
-        found = found[margin(points(found)) > -1e-4]
-        return min(found, key=norm, default=np.full(quadrature.dim, np.inf))
+        found = found[self._margin(self.points(found)) > -1e-4]
+        return min(found, key=np.linalg.norm, default=np.full(len(free), np.inf))
 
-    def norm(E: Array) -> float:
-        return float(E @ E)
+    def _design_point(self, start: Array) -> Array:
+        """`_refined`, and among the nearby values of each ordered discrete input."""
+        best = min([self._refined(start), start], key=np.linalg.norm)
+        for i, allowed in enumerate(self._values):
+            if (
+                allowed is not None
+                and len(allowed) > 1
+                and i not in self._quadrature.labels
+            ):
+                x = self.points(best[None])[0]
+                near = allowed[
+                    np.argsort(abs(allowed - x[i]))[1 : 2 * _MOST_VALUES + 1]
+                ]
+                others = np.tile(x, (len(near), 1))
+                others[:, i] = near
+                tried = map(self._refined, self._quadrature.to_standard(others))
+                best = min([best, *tried], key=np.linalg.norm)
+        return best
 
-    starts = _starts(quadrature.to_standard(beyond))
-    best = min([*map(refined, starts), starts[0]], key=norm)
-    for i, allowed in enumerate(values):
-        if allowed is not None and len(allowed) > 1:
-            x = points(best[None])[0]
-            near = allowed[np.argsort(abs(allowed - x[i]))[1 : 2 * _MOST_VALUES + 1]]
-            others = np.tile(x, (len(near), 1))
-            others[:, i] = near
-            best = min([best, *map(refined, quadrature.to_standard(others))], key=norm)
-    return points(best[None])[0]
+    def modes(self, E: Array, weights: Array) -> tuple[Array, Array]:
+        """The design points and their shares, largest first, from weighted failures.
+
+        Each search starts from the nearest failure that no earlier point's plane holds.
+        """
+        found, left, lengths = (
+            np.empty((0, E.shape[1])),
+            weights > 0,
+            np.linalg.norm(E, axis=1),
+        )
+        kinds = list(self._quadrature.labels)
+        for _ in range(_STARTS):
+            if weights[left].sum() < _NEGLIGIBLE:
+                break
+            start = E[np.flatnonzero(left)[lengths[left].argmin()]]
+            point = self._design_point(start)
+            if not (np.linalg.norm(found - point, axis=1) < _SAME).any():
+                found = np.vstack([found, point])
+            for own in (point, start):
+                length = np.linalg.norm(own)
+                alike = np.isclose(E[:, kinds], own[kinds]).all(axis=1)
+                left &= ~(alike & (E @ own >= length * (length - _SAME)))
+        for _ in range(2):  # The second time without those of no account.
+            shares = np.bincount(cdist(E, found).argmin(axis=1), weights, len(found))
+            order = np.argsort(-shares, kind="stable")[
+                : max((shares > _NEGLIGIBLE).sum(), 1)
+            ]
+            found, shares = found[order], shares[order]
+        return found, shares

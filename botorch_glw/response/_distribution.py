@@ -29,15 +29,16 @@ from botorch_glw.posteriors._cache import PosteriorCache, cache_for
 from botorch_glw.posteriors._reading import check_model, frozen
 from botorch_glw.response import _plots
 from botorch_glw.response._error import log_gap
-from botorch_glw.response._event import Event, event_of
+from botorch_glw.response._event import Event
 from botorch_glw.response._focus import (
     Focus,
     as_finite,
     check_focus,
     is_a_number,
-    sign_of,
+    search_setting,
 )
 from botorch_glw.response._from_model import estimate_from
+from botorch_glw.response._geometry import event_of
 from botorch_glw.response._progress import focused_level
 from botorch_glw.response._queries import (
     as_confidence,
@@ -111,6 +112,7 @@ class ResponseDistribution(Facade[Estimate]):
         objective: Callable[..., Tensor] | None = None,
         focus: Focus | None = None,
         observation_noise: bool | None = None,
+        search: bool | None = None,
     ) -> ResponseDistribution:
         """The distribution of a surrogate's response under the candidates' p_x.
 
@@ -132,6 +134,9 @@ class ResponseDistribution(Facade[Estimate]):
             observation_noise: Whether the scatter is part of the response. By default
                 it is for a model fitted with `stochastic=True`, and for no other. True
                 takes any model's own likelihood.
+            search: With True, the focus's `event` says what the runs exclude of further
+                modes, as `ModeSearch` does, and warns if that is too little. With False
+                it says that there was no search.
         """
         store = core_of(cache_for(candidates, cache))
         check_model(
@@ -147,6 +152,7 @@ class ResponseDistribution(Facade[Estimate]):
             "objective": objective,
             "focus": check_focus(focus, core_of(candidates)),
             "observation_noise": observation_noise,
+            "search": search_setting(search, focus),
             "prior_mode": prior_mode.on(),
         }
         estimate = estimate_from(given, store)
@@ -239,8 +245,10 @@ class ResponseDistribution(Facade[Estimate]):
             level: Of the probability's interval.
         """
         threshold, level = as_finite(threshold, "threshold"), as_confidence(level)
-        self._probability(sign_of(tail), np.array(threshold))
-        return event_of(self._core, threshold, tail, level)
+        event, problems = event_of(self._core, threshold, tail, level)
+        for message, category in problems:
+            warn(message, category)
+        return event
 
     def uncertainty(self) -> Tensor:
         """The paper's epsilon_L: `log_pdf_error` between mean + 2 std and mean - 2 std.
@@ -296,9 +304,8 @@ class ResponseDistribution(Facade[Estimate]):
             samples = surrogate.inputs.read(X, "X", True)
         focus = self._core.focus
         if event is None and focus is not None and is_a_number(focus):
-            event = event_of(
-                self._core, focused_level(self._core, focus), focus.tail, 0.9
-            )
+            level = focused_level(self._core, focus)
+            event = event_of(self._core, level, focus.tail, 0.9)[0]
         if event is not None and not isinstance(event, Event):
             raise InputError(f"`event` must be an Event, not a {type(event).__name__}.")
         return samples_over_surrogate(ax, surrogate, samples, inputs, event)

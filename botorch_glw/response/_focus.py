@@ -87,3 +87,17 @@ def check_focus(focus: Any, quadrature: Quadrature | None = None) -> Focus | Non
             f"{len(quadrature.X)} candidates holds. Give p_x as a distribution."
         )
     return focus
+
+
+def search_setting(
+    search: Any, focus: Focus | None, default: bool = False
+) -> str | None:
+    """The argument `search`: "required", "off", and for None "on" by `default`."""
+    if search is not None and not isinstance(search, bool):
+        raise InputError(f"`search` must be True, False or None, not {search!r:.60}.")
+    if search and not is_a_number(focus):
+        raise InputError(
+            "`search` concerns one probability, so it needs a `focus` with a "
+            "`threshold` or a `probability`."
+        )
+    return {True: "required", False: "off", None: "on" if default else None}[search]

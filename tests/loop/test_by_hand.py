@@ -23,7 +23,9 @@ def test_it_chooses_stops_and_answers_as_a_study_does():
     study.run(fragile, 80, precision=0.1, progress=False)
 
     cache, model, runs = glw.PosteriorCache(candidates), None, 6
-    stop = through_a_pickle(glw.StoppingRule(candidates, FOCUS, 0.1, cache=cache))
+    stop = through_a_pickle(
+        glw.StoppingRule(candidates, FOCUS, cache=cache, search=False)
+    )
     while fragile(points := glw.initial_design(candidates, runs)).isfinite().sum() < 6:
         runs += 1
     while len(points) < 80:

@@ -58,11 +58,13 @@ def test_a_pair_gives_the_probability_of_monte_carlo(pair):
     truth = (
         (worst(outputs(draws, size * draws[:, 2])[:, :width]) > LEVEL).double().mean()
     )
-    low, high = response.exceedance_interval(LEVEL, 0.99) if size else (None, None)
     if size:
+        low, high = response.exceedance_interval(LEVEL, 0.99)
         assert low < truth < high < 3.5 * low
     else:
-        assert response.exceedance(LEVEL).item() == pytest.approx(truth, rel=0.05)
+        assert response.exceedance(LEVEL).item() == pytest.approx(
+            truth.item(), rel=0.05
+        )
     if "focus" in pair:  # The runs go to the limit.
         assert (worst(study.Y[-8:]) - LEVEL).abs().median() < 0.1 + 3 * size
     if "given points" in pair:

@@ -46,7 +46,9 @@ def test_a_bound_is_not_taken_for_a_value():
     assert len(near) > 4 and (beyond * sides[sides != 0] > 0.1).all()
     response = glw.ResponseDistribution.from_model(model, candidates)
     truth = (wavy(torch.randn(10**5, 2, generator=torch.manual_seed(0))) > 1).double()
-    assert response.exceedance(1.0).item() == pytest.approx(truth.mean(), rel=0.1)
+    assert response.exceedance(1.0).item() == pytest.approx(
+        truth.mean().item(), rel=0.1
+    )
 
 
 @pytest.mark.filterwarnings("ignore::botorch_glw.SurrogateWarning")

@@ -58,6 +58,7 @@ def test_it_prints_and_draws_with_names_as_text(margin):
         "probability",
         "95% interval",
         "reliability index",
+        "runs",
         "",
         "input",
         "r<$1$",
@@ -126,7 +127,7 @@ def test_given_values_have_no_design_point():
         899.5, "upper"
     )
     assert event.probability.item() == pytest.approx(0.1) and event.design_point is None
-    assert len(str(event).splitlines()) == 4
+    assert len(str(event).splitlines()) == 5
 
 
 def test_the_focus_is_drawn_unasked():

@@ -61,6 +61,16 @@ class Estimate:
         self.given: dict[str, Any] = {}
         self._only: float | None = None
 
+    @property
+    def search(self) -> str | None:
+        """The `search_setting` that it was made with."""
+        return self.given.get("search")
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings that a study has about all of its answers."""
+        return self.given.get("notes", [])
+
     def keep_kernel_density(self) -> None:
         """Let `density` be the paper's, which needs no sample of the tails."""
         self._bandwidth = self.kernel_density.bandwidth

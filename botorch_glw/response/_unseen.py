@@ -1,0 +1,194 @@
+"""Which further failure modes the runs exclude.
+
+In the standard normal space, a plane-like mode with more than a tenth of the
+probability p lies nearer to the origin than beta = -ndtri(p / 10), in some direction u.
+A run at e that came out safe excludes it if u . e > beta, whatever the mode's slope.
+The confidence is the share of directions that some run excludes. It rests on the runs'
+own results: the surrogate only says which directions belong to the modes that are
+known.
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy import special
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.thinning import thin
+from botorch_glw.inputs._names import input_label
+from botorch_glw.response.estimation._estimate import Estimate
+
+CONFIDENCE = 0.95
+SHARE = 0.1
+_DIRECTIONS = 1024  # Of each kind.
+_ROOM = 0.75  # A direction is a known mode's if that begins this near behind the plane.
+_FEW_VALUES = 32  # A discrete input with more is searched as a continuous one is.
+
+
+def unit_rows(E: Array) -> Array:
+    """Each row over its length."""
+    return E / np.linalg.norm(E, axis=1, keepdims=True).clip(1e-300)
+
+
+class Unseen:
+    """The modes that may be missing from the probability beyond a `threshold`.
+
+    Attributes:
+        beta: The distance within which such a mode lies.
+        inputs: The candidates.
+        arguments: Those of the estimate.
+        smooth: The columns in which it may have any direction.
+        values: For each other discrete column, those with a tenth of the probability.
+    """
+
+    def __init__(self, estimate: Estimate, sign: int, threshold: float) -> None:
+        assert estimate.surrogate is not None and estimate.pool is not None
+        self._source, self._pool, self._sign = estimate.surrogate, estimate.pool, sign
+        self.arguments = estimate.given
+        self._level = float(estimate.warp.threshold(np.array(threshold)))
+        least = SHARE * max(
+            float(estimate.probability(sign, np.array(threshold))), 1e-12
+        )
+        self.beta, self.inputs = -special.ndtri(least), self._source.inputs
+        self.smooth, self.values = np.ones(self.inputs.dim, bool), dict[int, Array]()
+        for i, x in enumerate(self.inputs.X.T):
+            if self.inputs.values(i) is not None:
+                values, index = np.unique(x, return_inverse=True)
+                values = values[np.bincount(index, self.inputs.weights) >= least]
+                if len(values) <= _FEW_VALUES or i in self.inputs.labels:
+                    self.smooth[i], self.values[i] = False, values
+
+    def seems_safe(self, X: Array) -> Array:
+        """Where the surrogate expects no event, for the median of any scatter."""
+        wide = np.pad(X, ((0, 0), (0, self._source.posterior.scores)))
+        return self._sign * (self._source.moments(wide)[0] - self._level) < 0
+
+    def scores(self, X: Array) -> Array:
+        """The standard normal coordinates in the `smooth` columns."""
+        return self.inputs.to_standard(X)[:, self.smooth]
+
+    def points(self, E: Array, others: Array | None = None) -> Array:
+        """The inverse of `scores`, held to the box. `others` are the other scores."""
+        full = np.zeros((len(E), self.inputs.dim)) if others is None else others.copy()
+        full[:, self.smooth] = E.clip(-8, 8)
+        return self.inputs.from_standard(full).clip(*self.inputs.bounds)
+
+    def failing_points(self, count: int) -> Array:
+        """Some typical points of the event, or the nearest to it if there are none."""
+        pool, beyond = self._pool, self._sign * (self._pool.mean - self._level)
+        rows = thin(pool.weights * (beyond > 0), count)[0]
+        return pool.X[rows if len(rows) else [beyond.argmax()], : self.inputs.dim]
+
+    @functools.cached_property
+    def given(self) -> Array:
+        """If the candidates are given points, the farthest that seem safe."""
+        X = self.inputs.X[self.inputs.weights > 0]
+        X = X[np.argsort(-np.linalg.norm(self.scores(X), axis=1))[: 4 * _DIRECTIONS]]
+        return X[self.seems_safe(X)]
+
+    def directions(self, seed: int) -> list[tuple[Array, Array]]:
+        """Of each kind, those in which a further mode can lie, and a point behind it.
+
+        They are even, along one input, along two or three, and tilted from a known
+        mode.
+        """
+        rng, dim = np.random.default_rng(seed), int(self.smooth.sum())
+        if not dim:
+            return []
+        even = unit_rows(rng.standard_normal((_DIRECTIONS, dim)))
+        ranks = rng.random(even.shape).argsort(axis=1)
+        known = np.resize(unit_rows(self.scores(self.failing_points(256))), even.shape)
+        kinds = even, np.vstack([np.eye(dim), -np.eye(dim)])
+        found = []
+        for U in map(
+            unit_rows,
+            (
+                *kinds,
+                even * (ranks < rng.integers(2, 4, (len(even), 1))),
+                known + 0.7 * even,
+            ),
+        ):
+            behind = self.points((self.beta + _ROOM) * U)
+            if self.inputs.inputs is not None:
+                reach = np.einsum("ij,ij->i", self.scores(behind), U)
+            else:
+                reach = (self.scores(self.given) @ U.T).max(axis=0, initial=0)
+            further = self.seems_safe(behind) & (reach > self.beta + _ROOM / 4)
+            found += [(U[further], behind[further])] * bool(further.any())
+        return found
+
+    @functools.cached_property
+    def safe_runs(self) -> Array:
+        """The `scores` of the runs whose own result is outside the event."""
+        X, residuals = self._source.samples, self._source.residuals
+        if residuals is None or len(residuals.values) != len(X):
+            return self.scores(X[self.seems_safe(X)] if len(X) else X)
+        # A bound inside the safe side says nothing, unless the surrogate bears it out.
+        told = residuals.taken | residuals.outliers | self.seems_safe(X)
+        return self.scores(
+            X[told & (self._sign * (residuals.values - self._level) <= 0)]
+        )
+
+    def excluded(self, U: Array, E: Array) -> Array:
+        """Whether each point of `E` is beyond the plane in each direction of `U`."""
+        return np.einsum("ik,jk->ij", E, U) > self.beta
+
+    def reachable(self, behind: Array) -> Array:
+        """Whether the simulator is likely to give a result at each point."""
+        failing = self.inputs.failing
+        if failing is None:
+            return np.ones(len(behind), bool)
+        return ~failing._replace(ratio=1.0).contains(behind)
+
+    @functools.cached_property
+    def shares(self) -> tuple[float, float]:
+        """The confidence, and the same among the directions where runs can succeed.
+
+        Each is that of the least covered kind, less two of its standard errors.
+        """
+        found = [(1.0, 1.0)]
+        for U, behind in self.directions(0):
+            done = self.excluded(U, self.safe_runs).any(axis=0)
+            both = np.array([done.mean(), (done | ~self.reachable(behind)).mean()])
+            found.append(tuple(both - 2 * np.sqrt(both * (1 - both) / _DIRECTIONS)))
+        confidence, progress = np.min(found, axis=0).clip(0).tolist()
+        return confidence, progress
+
+    def unvisited(self, pending: Array | None = None) -> list[tuple[int, float]]:
+        """The columns and values that matter, and at which no run was made."""
+        failed = self.inputs.failing.failed if self.inputs.failing else None
+        runs = np.vstack(
+            [X for X in (self._source.samples, pending, failed) if X is not None]
+        )
+        return [
+            (i, value)
+            for i, values in self.values.items()
+            for value in values.tolist()
+            if not np.isclose(runs[:, i], value, 1e-6, 0).any()
+        ]
+
+    def is_finished(self, confidence: float = CONFIDENCE) -> bool:
+        """Whether no more runs are needed."""
+        return self.shares[1] >= confidence and not self.unvisited()
+
+    def __str__(self) -> str:
+        names, percent = self.inputs.names, min(math.floor(100 * self.shares[0]), 99)
+        claim = (
+            "A further plane-like mode that holds more than a tenth of this "
+            f"probability is excluded with {percent}% confidence"
+        )
+        if not self.is_finished():
+            missed = dict.fromkeys(input_label(names, i) for i, _ in self.unvisited())
+            left = "".join(f", and {name} has values without a run" for name in missed)
+            return (
+                f"The search for missed modes is not finished. {claim} so far{left}. "
+                "Run on with a larger budget."
+            )
+        text = f"The search for missed modes found no more. {claim}."
+        if self.shares[0] < CONFIDENCE:
+            text += " In the other directions the simulator fails."
+        visited = [input_label(names, i) for i, v in self.values.items() if len(v) > 1]
+        if visited:
+            text += f" Each value that could matter was run, for {', '.join(visited)}."
+        return text
