@@ -1,7 +1,6 @@
 """The public names, which `botorch_glw` imports when the first of them is used."""
 
 from botorch_glw import _pickles
-from botorch_glw._compat import _names  # Gives the kept classes their module.
 from botorch_glw._exceptions import (
     FailureWarning,
     FitWarning,

@@ -54,7 +54,7 @@ def _chosen(quadrature: Quadrature, n: int, seed: int) -> Array:
     varied = np.ptp(X, axis=0) > 0
     if not varied.any():
         return X
-    E = quadrature.to_standard(X)[:, varied]
+    E = quadrature.design_scores(X)[:, varied]
     lengths, picks = (E**2).sum(axis=1), []
     targets = special.ndtri(sobol(min(n, len(X)), E.shape[1], seed))
     for target, width in zip(targets, itertools.cycle(_widths(E.shape[1]))):
