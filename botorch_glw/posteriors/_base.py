@@ -142,21 +142,29 @@ class ScalarPosterior(ABC):
         """At the points of a `RowStore`, repeated as often as there are scores `Z`."""
         return store.computed(self)
 
-    def draws(self, X: Tensor, normals: Callable[[], Tensor]) -> Tensor:
-        """Joint draws at `X`, in opposite pairs, from new float32 `normals`."""
-        mean, variance = self.moments(X)
+    def scores_at(self, X: Tensor, normals: Tensor) -> Tensor:
+        """Joint draws at `X` in standard deviations, from rows of float32 `normals`."""
         root = stable_root(self.covariance_with(X)(X))
-        root /= root.norm(dim=1, keepdim=True)
-        moves = (normals() @ root.float().T).double() * variance.sqrt()
-        return torch.cat([mean + moves, mean - moves])
+        return normals @ (root / root.norm(dim=1, keepdim=True)).float().T
+
+    def exceeds(
+        self, X: Tensor, level: float, needed: Tensor, normals: Callable[[], Tensor]
+    ) -> Tensor:
+        """Which joint draws pass `level`, which is `needed` deviations from the mean.
+
+        The draws come in opposite pairs. `normals` gives independent rows each time.
+        """
+        z = self.scores_at(X, normals())
+        return torch.cat([z > needed, z < -needed])
 
     def calibrated(self, warp: Warp) -> "ScalarPosterior":
         """With its variance scaled to its errors, if it knows them, beneath `warp`."""
         return self
 
-    def rescaled(self, X: Array, mean: Array, variance: Array) -> Array:
-        """Its variance, given the moments from before it was calibrated."""
-        return variance
+    def stored_at(self, store: Any, rows: Array) -> tuple[Array, Array]:
+        """Some of `stored_moments`, which may cost less than all."""
+        mean, variance = self.stored_moments(store)
+        return mean[rows], variance[rows]
 
     def warps(self) -> list[Warp]:
         """Those within it."""

@@ -17,6 +17,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -88,10 +89,20 @@ class CalibratedPosterior(ScalarPosterior):
 
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:
         mean, variance = self.raw.bulk_moments(X)
-        return mean, self.rescaled(X, mean, variance)
+        return self._rescaled(X, mean, variance)
 
-    def rescaled(self, X: Array, mean: Array, variance: Array) -> Array:
-        return variance * self.factors(X, variance) + self._shifts(mean) ** 2
+    def stored_at(self, store: Any, rows: Array) -> tuple[Array, Array]:
+        return self._rescaled(
+            store.quadrature.X[rows], *self.raw.stored_at(store, rows)
+        )
+
+    def _rescaled(self, X: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return mean, variance * self.factors(X, variance) + self._shifts(mean) ** 2
+
+    def scores_at(self, X: Tensor, normals: Tensor) -> Tensor:
+        if self.warp.jumps():
+            return super().scores_at(X, normals)
+        return self.raw.scores_at(X, normals)  # Scaling changes no correlation.
 
     def bulk_mean(self, X: Array) -> Array:
         return self.raw.bulk_mean(X)

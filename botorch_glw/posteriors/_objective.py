@@ -181,17 +181,26 @@ class ObjectivePosterior(ScalarPosterior):
         X = np.tile(X, (len(own[0][0]) // len(X), 1))
         return fork_safe(lambda: self._combined(X, own))
 
-    def draws(self, X: Tensor, normals: Callable[[], Tensor]) -> Tensor:
-        """Of each output, through the objective, so that kinks and jumps count."""
-        Y = [warp.response(part.draws(X, normals), _HUGE) for part, warp in self.parts]
-        return self._of(torch.stack(Y, dim=-1), X)
+    def exceeds(
+        self, X: Tensor, level: float, needed: Tensor, normals: Callable[[], Tensor]
+    ) -> Tensor:
+        """Each output is drawn and passed through the objective, kinks and all."""
+        Y = []
+        for part, warp in self.parts:
+            (mean, variance), z = part.moments(X), part.scores_at(X, normals())
+            Y.append(warp.response(mean + variance.sqrt() * torch.cat([z, -z]), _HUGE))
+        return self._of(torch.stack(Y, dim=-1), X) > level
 
     def calibrated(self, warp: Warp) -> "ObjectivePosterior":
         parts = tuple((part.calibrated(own), own) for part, own in self.parts)
         return dataclasses.replace(self, parts=parts)
 
-    def rescaled(self, X: Array, mean: Array, variance: Array) -> Array:
-        return self.bulk_moments(X)[1]
+    def stored_at(self, store: Any, rows: Array) -> tuple[Array, Array]:
+        own = [
+            part.stored_at(store.output(i, len(self.parts)), rows)
+            for i, (part, _) in enumerate(self.parts)
+        ]
+        return self._combined(store.quadrature.X[rows], own)
 
     def warps(self) -> list[Warp]:
         return [w for part, own in self.parts for w in (own, *part.warps())]

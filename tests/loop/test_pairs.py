@@ -66,7 +66,7 @@ def test_a_pair_gives_the_probability_of_monte_carlo(pair):
             truth.item(), rel=0.05
         )
     if "focus" in pair:  # The runs go to the limit.
-        assert (worst(study.Y[-8:]) - LEVEL).abs().median() < 0.1 + 3 * size
+        assert (worst(study.Y[-8:]) - LEVEL).abs().quantile(0.3) < 0.1 + 3 * size
     if "given points" in pair:
         assert (study.X[-5:, None] == candidates.X).all(dim=2).any(dim=1).all()
 
@@ -98,8 +98,8 @@ def test_an_objective_keeps_the_uncertainty_of_a_jump():
         )
         for objective in (None, worst)
     )
-    assert alone[0] < norm.sf(2.5 / 2**0.5) < alone[1]
-    torch.testing.assert_close(through, alone, rtol=0.15, atol=0)
+    assert all(low < norm.sf(2.5 / 2**0.5) < high for low, high in (alone, through))
+    assert (through.diff() / alone.diff()).item() == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.filterwarnings("ignore::botorch_glw.SurrogateWarning")

@@ -119,9 +119,8 @@ def density_error(
         surrogate.mean[rows],
         surrogate.variance[rows],
     )
-    uncertainty = (
-        posterior.calibrated(IDENTITY).rescaled(X[rows], mean, variance).clip(1e-200)
-    )
+    calibrated = posterior.calibrated(IDENTITY)
+    uncertainty = calibrated.stored_at(surrogate.store, rows)[1].clip(1e-200)
     factors, live = uncertainty / variance.clip(1e-200), None
     if np.isfinite(span).any():
         gap = abs(mean - mean.clip(first, last)) / np.sqrt(uncertainty)

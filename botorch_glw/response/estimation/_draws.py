@@ -76,8 +76,10 @@ class TailSample(MeanSample):
         def more_normals() -> torch.Tensor:  # Other rows are independent.
             return _single_normals().roll(37 * next(turns), 0)[:, : len(i)] * stretch
 
-        values = self.posterior.draws(torch.from_numpy(self.X[i]), more_normals)
+        needed = ((level - self.mean[i]) / self.std[i]).clip(-1e30, 1e30)
+        given = torch.from_numpy(self.X[i]), level, torch.from_numpy(needed).float()
+        drawn = self.posterior.exceeds(*given, more_normals)
         above, mass = self.mean[i] > level, self.weights[i] * factors
-        crossed = ((values > level) != torch.from_numpy(above)).double()
+        crossed = (drawn != torch.from_numpy(above)).double()
         up, down = (crossed @ torch.from_numpy(np.c_[mass * ~above, mass * above])).T
         return up.numpy(), down.numpy()
