@@ -1,0 +1,237 @@
+"""A check of a surrogate's probability by importance sampling of the simulator itself.
+
+The proposal is a mixture of p_x conditioned on the surrogate's event, on that event
+with its limit moved in or out by fractions of a standard deviation, and of points from
+everywhere. Each run's weight is p_x over that mixture, so the estimate is unbiased
+whatever the surrogate says. A wrong surrogate only widens the interval.
+"""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from botorch_glw._checks import Array
+from botorch_glw._compute.thinning import thin
+from botorch_glw.response._focus import Focus, sign_of
+from botorch_glw.response._geometry import geometry_of
+from botorch_glw.response._progress import answer
+from botorch_glw.response._unseen import unit_rows
+from botorch_glw.response.estimation._estimate import Estimate
+
+# How far the limit is moved toward the origin, in normal scores, and that part's share.
+_SHIFTS = {-0.5: 0.07, -0.25: 0.1, 0.0: 0.31, 0.25: 0.15, 0.5: 0.15, 0.8: 0.12}
+_EVERYWHERE = 1 - sum(_SHIFTS.values())
+_POINTS = 2**16
+_SURE = 5.0  # In the surrogate's deviations.
+_AGREEMENT = 0.99
+
+
+def _moved_events(
+    estimate: Estimate, sign: int, threshold: float
+) -> tuple[Array, Array, list[list[Array]]]:
+    """Weighted points of p_x, and for each shift the ways in which they may then fail.
+
+    A limit is moved along the surrogate's contours, and toward each design point, which
+    differ where the modes have unequal slopes or the response jumps.
+    """
+    source, sample = estimate.surrogate, estimate.sample
+    assert source is not None and sample is not None
+    level, space = (
+        float(estimate.warp.threshold(np.array(threshold))),
+        source.quadrature,
+    )
+    tail = estimate.tails[sign]
+    beta = -special.ndtri(np.clip(tail.probability(np.array(level)), 1e-12, 1 - 1e-9))
+    # All that may lie near the limit keep a high chance, and the rest a low one.
+    ranks = -special.ndtri(tail.probability(sample.mean).clip(1e-300, 1 - 1e-12))
+    rows, factors = thin(1 + 20 * (abs(ranks - beta) < 1.5), _POINTS)
+    X, ranks, E = sample.X[rows], ranks[rows], space.to_standard(sample.X[rows])
+    outward = 0 * E
+    if len(points := geometry_of(estimate, threshold).points):
+        centres = space.to_standard(points)
+        outward = np.sign(beta) * unit_rows(centres)[cdist(E, centres).argmin(axis=1)]
+    events = []
+    for shift in _SHIFTS:
+        moved = space.from_standard((E + shift * outward).clip(-8, 8)).clip(
+            *space.bounds
+        )
+        events.append(
+            [
+                ranks > beta - shift,
+                sign * (source.posterior.bulk_mean(moved) - level) > 0,
+            ]
+        )
+    return X, sample.weights[rows] * factors, events
+
+
+def _with_scatter(
+    estimate: Estimate, sign: int, threshold: float
+) -> tuple[Array, Array, list[list[Array]]]:
+    """The same for a random simulator, by the root of each input's chance to fail."""
+    source, pool = estimate.surrogate, estimate.pool
+    assert source is not None and pool is not None
+    inputs, scores = source.inputs, source.posterior.scores
+    level = float(estimate.warp.threshold(np.array(threshold)))
+    rows, factors = thin(np.ones(len(inputs.X)), _POINTS // 8)
+    X, Z = inputs.X[rows], 2.5 * np.random.default_rng(0).standard_normal((64, scores))
+    odds = special.softmax(-(Z**2).sum(axis=1) * (1 - 2.5**-2) / 2)
+    beyond = [
+        sign * (source.posterior.bulk_mean(np.c_[X, np.tile(z, (len(X), 1))]) - level)
+        > 0
+        for z in Z
+    ]
+    chance = np.einsum("i,ij", odds, np.array(beyond, float))
+    return (
+        X,
+        inputs.weights[rows] * factors,
+        [[chance ** (0.5 - s / 4)] for s in _SHIFTS],
+    )
+
+
+def proposal_of(
+    estimate: Estimate, focus: Focus, runs: int, seed: int
+) -> dict[str, Any]:
+    """The runs of a verification, and what it needs of the surrogate, as plain data.
+
+    `X` are the `runs x d` points, `weights` their p_x over the proposal's density, and
+    `sure` whether the surrogate was sure of each one's safety.
+    """
+    source, sign, earlier = (
+        estimate.surrogate,
+        sign_of(focus.tail),
+        answer(estimate, focus),
+    )
+    assert source is not None
+    X, weights, events = (_with_scatter if source.scatters else _moved_events)(
+        estimate, sign, earlier.level
+    )
+    weights, odds = weights / weights.sum(), np.full(len(X), _EVERYWHERE / len(X))
+    for share, ways in zip(_SHIFTS.values(), events, strict=True):
+        for inside in ways:
+            odds += share / len(ways) * weights * inside / (weights @ inside or 1.0)
+    odds /= odds.sum()
+    rows, ratios = (
+        np.random.default_rng(seed).choice(len(X), runs, p=odds),
+        weights / odds,
+    )
+    sure = np.zeros(runs, bool)
+    if not source.scatters:
+        mean, variance = source.calibrated.bulk_moments(X[rows])
+        level = estimate.warp.threshold(np.array(earlier.level))
+        sure = sign * (level - mean) > _SURE * np.sqrt(variance)
+    # What a failure just short of the limit weighs: the next draw might have been one.
+    next_to = np.max(events[3], axis=0) * (
+        source.scatters or ~np.any(events[2], axis=0)
+    )
+    return {
+        "X": X[rows].tolist(),
+        "weights": ratios[rows].tolist(),
+        "sure": sure.tolist(),
+        "unseen": float((odds * next_to) @ ratios / (odds @ next_to or 1.0)),
+        "threshold": earlier.level,
+        "tail": focus.tail,
+        "earlier": [earlier.probability, earlier.low, earlier.high],
+    }
+
+
+def _interval(
+    least: Array, most: Array, unseen: float, level: float
+) -> tuple[float, float]:
+    """A gamma interval on the mean of weights, after Fay and Feuer.
+
+    The upper end allows for half of one more failure, as heavy as any that was seen, or
+    as one that is `unseen`. The terms' own variance misses such rare, large ones.
+    """
+    n, share, extra = len(least), (1 - level) / 2, max(unseen, most.max())
+
+    def quantile(total: float, variance: float, at: float) -> float:
+        if not (total and variance):
+            return total / n
+        return special.gammaincinv(total**2 / variance, at) * variance / total / n
+
+    low = quantile(least.sum(), n * least.var(), share)
+    high = quantile(most.sum() + extra / 2, n * most.var() + extra**2 / 2, 1 - share)
+    return float(min(low, 1.0)), float(min(high, 1.0))
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """An estimate from new runs that does not trust the surrogate. See `Study.verify`.
+
+    Attributes:
+        probability: An unbiased estimate, in which a failed run counts as safe.
+        interval: `(low, high)`, of 90%. For `high` a failed run counts as the event.
+        runs: How many it rests on.
+        agrees: Whether it is compatible with the surrogate's earlier answer, and no run
+            failed where that was sure of safety.
+        threshold: The event's level,
+        tail: and its side.
+        earlier: The surrogate's probability, with the ends of its interval.
+        surprises: The runs in the event where the surrogate was sure of safety.
+        failed: The runs without a result.
+
+    Example:
+        >>> study = Study([norm(), norm()], focus=Focus("upper", threshold=3.0))
+        >>> study.run(lambda x: x.sum(), budget=12, progress=False)
+        >>> study.verify(lambda x: x.sum(), runs=50, progress=False).agrees
+        True
+    """
+
+    probability: float
+    interval: tuple[float, float]
+    runs: int
+    agrees: bool
+    threshold: float
+    tail: str
+    earlier: tuple[float, float, float]
+    surprises: int
+    failed: int
+
+    def __repr__(self) -> str:
+        verdict = "yes" if self.agrees else "NO"
+        if self.surprises:
+            verdict += (
+                f": {self.surprises} runs are in the event where it was sure of safety"
+            )
+        side, failed = ">" if self.tail == "upper" else "<=", f", {self.failed} failed"
+        rows = {
+            "event": f"response {side} {self.threshold:.6g}",
+            "verified probability": f"{self.probability:.3g}",
+            "90% interval": "{:.3g} to {:.3g}".format(*self.interval),
+            "new runs": f"{self.runs}{failed * bool(self.failed)}",
+            "the surrogate gave": "{:.3g}, from {:.3g} to {:.3g}".format(*self.earlier),
+            "they agree": verdict,
+        }
+        note = (
+            "The interval holds even if the surrogate misplaced the limit by half a "
+            "standard deviation. It cannot exclude a mode that no run has seen."
+        )
+        return "\n".join(
+            [*(f"{k:22}{v}" for k, v in rows.items()), "", textwrap.fill(note, 88)]
+        )
+
+
+def verification_of(
+    proposal: dict[str, Any], responses: Array, sides: Array
+) -> Verification:
+    """From the first runs of a proposal: NaN for a failure, and `sides` as in a fit."""
+    n, sign, threshold = (
+        len(responses),
+        sign_of(proposal["tail"]),
+        proposal["threshold"],
+    )
+    weights, sure = (np.array(proposal[key][:n]) for key in ("weights", "sure"))
+    above = (responses > threshold) | ((sides > 0) & (responses >= threshold))
+    unknown = np.isnan(responses) | (sides == np.where(above, -1, 1))
+    event = (above == (sign > 0)) & ~unknown
+    terms = weights * event, weights * (event | unknown), proposal["unseen"]
+    (low, high), (p, *ends) = _interval(*terms, _AGREEMENT), proposal["earlier"]
+    surprises = int((event & sure).sum())
+    agrees = low <= ends[1] and ends[0] <= high and not surprises
+    answer = float(min(terms[0].mean(), 1.0)), _interval(*terms, 0.9), n, bool(agrees)
+    rest = (p, *ends), surprises, int(unknown.sum())
+    return Verification(*answer, threshold, proposal["tail"], *rest)
