@@ -99,13 +99,13 @@ def answer_of(file: StudyFile, study: Study, earlier: list[str]) -> Answer:
             return Answer(data, text)
         event = study.response().event(focus.threshold, focus.tail)
     store_event(core, event)
-    found = [*getattr(event, "warnings", []), *heard, *file_warnings(file)]
+    found = [*event.warnings, *heard, *file_warnings(file)]
     if not any("`precision" in message for message in found):
         found += _shortfall(file, event)
     data = {
         "probability": float(event.probability),
         "interval": [float(end) for end in event.interval],
-        "runs": getattr(event, "runs", len(study.X)),
+        "runs": event.runs,
         "warnings": list(dict.fromkeys(found)),
         "event": file.event,
     }

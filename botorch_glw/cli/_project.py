@@ -64,7 +64,9 @@ def _goal(file: StudyFile) -> dict[str, Any]:
 def open_study(file: StudyFile, in_memory: bool = False) -> Study:
     """The study, which is created if need be."""
     joint, run = p_x(file), file.settings.run
-    options = {"seed": run.seed, "stochastic": run.stochastic} | _goal(file)
+    options: dict[str, Any] = {"seed": run.seed, "stochastic": run.stochastic} | _goal(
+        file
+    )
     path, outputs = None if in_memory else file.database, list(file.settings.outputs)
     try:
         with file.blaming():
