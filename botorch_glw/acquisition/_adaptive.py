@@ -124,7 +124,7 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
             first_output if self._in_turn else next(iter(self._objectives), None)
         )
         return self._store.read(
-            self.model, self.posterior_transform, objective, scatter
+            self.model, self.posterior_transform, objective, scatter, modes=True
         )
 
     def _model_key(self) -> object:

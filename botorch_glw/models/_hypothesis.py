@@ -24,6 +24,7 @@ from botorch_glw.sampling._crowding import crowding
 _WARP, _TREND, _PARAMETER, _INPUT, _JUMP = 3.0, 3.0, 3.0, 0.5, 9.0
 _WARP_EACH_RUN, _TREND_EACH_RUN, _CURVATURE_EACH_RUN = 0.1, 0.3, 0.1
 _OUTLIERS_EACH_RUN = 0.25
+_MODE, _MODE_EACH_RUN = 10.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,24 @@ class Hypothesis:
             + _CURVATURE_EACH_RUN * n * rarity
             + _OUTLIERS_EACH_RUN * n * bool(self.outliers)
         )
+
+
+def modes_penalty(count: int, n: int) -> float:
+    """Minus the log prior of so many modes, beside the penalties of each."""
+    return (count - 1) * (_MODE + _MODE_EACH_RUN * n)
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The response as the greatest of several, for a `sign` of 1, or as the least.
+
+    Attributes:
+        owners: For each run, the mode that gave its result.
+    """
+
+    sign: int
+    owners: Array
+    fits: tuple["Fit", ...]
 
 
 @dataclass(frozen=True)
@@ -122,6 +141,7 @@ class Fit:
         warm_starts: The optimum of each kernel tried, where the next search starts.
         scatter: That of a random simulator.
         levels: The fidelities from the lowest up, which then replace `best`.
+        modes: Those that explain the runs better than this one GP, and have the score.
     """
 
     score: float
@@ -132,6 +152,7 @@ class Fit:
     warm_starts: dict[float, Array] = field(default_factory=dict)
     scatter: Scatter | None = None
     levels: tuple[Level, ...] = ()
+    modes: Modes | None = None
 
     @property
     def warp(self) -> Warp:

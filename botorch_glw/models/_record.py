@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from botorch_glw._checks import Array
-from botorch_glw.models._hypothesis import Fit, Hypothesis, Level, Scatter
+from botorch_glw.models._hypothesis import Fit, Hypothesis, Level, Modes, Scatter
 from botorch_glw.models._input_maps import BoxMap, InputMap
 from botorch_glw.models._marginal_likelihood import Optimum
 from botorch_glw.posteriors._reading import RECORD
@@ -40,7 +40,7 @@ class Record:
 
 
 def _fit_from(data: dict[str, Any]) -> Fit:
-    own, scatter = data["hypothesis"], data["scatter"]
+    own, scatter, modes = data["hypothesis"], data["scatter"], data.get("modes")
     inputs = (BoxMap if "box" in own["inputs"] else InputMap)(**own["inputs"])
     parts: dict[str, Any] = {
         "hypothesis": Hypothesis(
@@ -49,6 +49,8 @@ def _fit_from(data: dict[str, Any]) -> Fit:
         "best": Optimum(**data["best"]),
         "scatter": scatter
         and Scatter(**scatter | {"best": Optimum(**scatter["best"])}),
+        "modes": modes
+        and Modes(**modes | {"fits": tuple(map(_fit_from, modes["fits"]))}),
         "levels": tuple(Level(**level) for level in data["levels"]),
     }
     return Fit(**data | parts)

@@ -12,6 +12,7 @@ from botorch_glw.models._runs import Runs
 from botorch_glw.models._transforms import best_transforms
 from botorch_glw.models.parts._censoring import with_censoring
 from botorch_glw.models.parts._levels import with_levels
+from botorch_glw.models.parts._modes import with_modes
 from botorch_glw.models.parts._outliers import with_outliers
 from botorch_glw.models.parts._rounding import with_rounding
 from botorch_glw.models.parts._scatter import with_scatter
@@ -20,6 +21,7 @@ PARTS = (
     with_levels,
     with_scatter,
     with_rounding,
+    with_modes,
     with_censoring,
     with_outliers,
 )

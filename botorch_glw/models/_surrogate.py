@@ -33,8 +33,9 @@ from botorch_glw.models._runs import Runs, is_constant
 from botorch_glw.models._search import search
 from botorch_glw.models._warps import holds
 from botorch_glw.models.parts._censoring import censors_as
+from botorch_glw.models.parts._modes import bounded, with_new_runs
 from botorch_glw.models.parts._scatter import extended
-from botorch_glw.posteriors._reading import RECORD
+from botorch_glw.posteriors._reading import RECORD, carry_modes
 from botorch_glw.posteriors.exact._fast_path import read_exact
 from botorch_glw.posteriors.exact._levels import read_levels
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
@@ -99,6 +100,12 @@ def _fit_one(
             fit, counts, data, runs.box, setting, exact[0] if exact else None
         )
         setattr(model, RECORD, record)
+        if modes := fit.modes:
+            each = (
+                assemble(bounded(runs, modes, k), f) for k, f in enumerate(modes.fits)
+            )
+            with serial_blas():
+                carry_modes(model, modes.sign, list(each))
         found = exact or read_levels(model)
         return model, found and found[0]
 
@@ -110,9 +117,15 @@ def _fit_one(
         and np.array_equal(data[: len(old.data)], old.data)
         and (not keeps_box or np.array_equal(runs.box, old.box))
     ):
-        model, posterior = build(old.fit, old.counts)
-        if posterior and (abs(posterior.z[len(old.data) :]) < _SURPRISE).all():
-            return model
+        if old.fit.modes is None:
+            model, posterior = build(old.fit, old.counts)
+            if posterior and (abs(posterior.z[len(old.data) :]) < _SURPRISE).all():
+                return model
+        else:
+            with serial_blas():
+                modes = with_new_runs(runs, old.fit.modes, _SURPRISE)
+            if modes:
+                return build(old.fit.but(modes=modes), old.counts)[0]
     if is_constant(runs.y):
         return build(default_fit(runs), 0 * runs.counts)[0]
     try:
@@ -123,9 +136,10 @@ def _fit_one(
             f"{'earlier' if usable else 'default'} hyperparameters for now.",
             FitWarning,
         )
-        return build(old.fit if old and usable else default_fit(runs), 0 * runs.counts)[
-            0
-        ]
+        return build(
+            old.fit.but(modes=None) if old and usable else default_fit(runs),
+            0 * runs.counts,
+        )[0]
     return build(fit, runs.counts)[0]
 
 

@@ -50,6 +50,16 @@ def first_output(Y: Tensor) -> Tensor:
     return Y[..., 0]
 
 
+def greatest(Y: Tensor) -> Tensor:
+    """The response of modes of which any may be too high."""
+    return Y.amax(dim=-1)
+
+
+def least(Y: Tensor) -> Tensor:
+    """That of modes of which any may be too low."""
+    return Y.amin(dim=-1)
+
+
 def check_objective(objective: Any) -> None:
     """Refuse anything but None or something to call."""
     if objective is not None and not callable(objective):
@@ -201,6 +211,9 @@ class ObjectivePosterior(ScalarPosterior):
             for i, (part, _) in enumerate(self.parts)
         ]
         return self._combined(store.quadrature.X[rows], own)
+
+    def runs(self) -> tuple[Array, Callable[[Tensor], Tensor]] | None:
+        return self.parts[0][0].runs()
 
     def warps(self) -> list[Warp]:
         return [w for part, own in self.parts for w in (own, *part.warps())]

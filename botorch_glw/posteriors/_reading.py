@@ -32,6 +32,7 @@ from botorch_glw.posteriors._warp import IDENTITY, Warp
 # Noise up to this share of the data's variance counts as none. BoTorch's default
 # likelihood cannot learn less than 1e-4.
 _NO_NOISE = 1e-3
+_MODES = "_glw_modes"
 RECORD = "_glw_record"  # The attribute in which `fit_surrogate` leaves what it found.
 
 
@@ -129,6 +130,21 @@ def _awaits_transform(model: Any) -> bool:
 def snapshot_of(model: Model) -> Any:
     """The posterior as `fit_surrogate` left it, or None. It may be out of date."""
     return getattr(getattr(model, RECORD, None), "posterior", None)
+
+
+def carry_modes(model: Any, sign: int, members: list[Model]) -> None:
+    """Let a model carry the modes of which its response is the greatest, or the least.
+
+    They are no submodules, so it stays a stock GP with the usual state dict.
+    """
+    vars(model)[_MODES] = sign, members, as_numpy(model.train_targets)
+
+
+def modes_of(model: Any) -> tuple[int, list[Model]] | None:
+    """What `carry_modes` gave it, unless its data has changed since."""
+    sign, members, targets = vars(model).get(_MODES, (0, [], None))
+    same = sign and np.array_equal(targets, as_numpy(model.train_targets))
+    return (sign, members) if same else None
 
 
 def is_ensemble(model: Model) -> bool:

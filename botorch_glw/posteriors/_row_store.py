@@ -23,10 +23,13 @@ from botorch_glw.posteriors._objective import (
     ObjectivePosterior,
     check_objective,
     first_output,
+    greatest,
+    least,
 )
 from botorch_glw.posteriors._reading import (
     check_model,
     is_stochastic,
+    modes_of,
     outputs_of,
     read_warp,
     snapshot_of,
@@ -74,23 +77,28 @@ class RowStore:
         transform: PosteriorTransform | None,
         objective: Callable[..., Any] | None = None,
         scatter: bool = False,
+        modes: bool = False,
     ) -> ScalarPosterior:
         """The posterior of the model's response, on the fast path if it can be.
 
-        With `scatter` it is that of an observation.
+        With `scatter` it is that of an observation. With `modes`, a model that carries
+        some gives way to them.
         """
         check_model(model, transform, self.quadrature.dim, objective is not None)
         check_objective(objective)
         if objective is not None and transform is not None:
             raise InputError("Give `objective` or `posterior_transform`, not both.")
         if objective is not None:
-            return self._read_outputs(model, objective, scatter, True)
+            return self._read_outputs(model, objective, scatter, True, modes)
         if type(transform) is ScalarizedPosteriorTransform:
             weights: Any = transform.weights
             listed = isinstance(model, ModelList) and len(model.models) == len(weights)
             if scatter or (listed and len(weights) == model.num_outputs):
                 total = copy.deepcopy(transform).to("cpu", torch.double).evaluate
-                return self._read_outputs(model, total, scatter, scatter)
+                return self._read_outputs(model, total, scatter, scatter, modes)
+        if modes and transform is None and not scatter and (found := modes_of(model)):
+            worst = greatest if found[0] > 0 else least
+            return self._read_outputs(ModelList(*found[1]), worst, False, True, False)
         if not scatter:
             return self._read_one(model, transform)
         if transform is not None:
@@ -106,7 +114,12 @@ class RowStore:
         return latent if warp == IDENTITY else WarpedPosterior(latent, warp)
 
     def _read_outputs(
-        self, model: Model, objective: Callable[..., Any], scatter: bool, beneath: bool
+        self,
+        model: Model,
+        objective: Callable[..., Any],
+        scatter: bool,
+        beneath: bool,
+        modes: bool,
     ) -> ObjectivePosterior:
         """The parts are the Gaussians `beneath` the outputs' warps, or the outputs."""
         outputs = outputs_of(model)
@@ -116,7 +129,7 @@ class RowStore:
                 "`ModelListGP`."
             )
         read = (
-            self.output(i, len(outputs)).read(*output, scatter=scatter)
+            self.output(i, len(outputs)).read(*output, scatter=scatter, modes=modes)
             for i, output in enumerate(outputs)
         )
         parts: list[Any] = [split(p) if beneath else (p, IDENTITY) for p in read]

@@ -46,7 +46,7 @@ def estimate_from(given: dict[str, Any], store: RowStore | None = None) -> Estim
     with prior_mode(get("prior_mode", False)):
         scatter = includes_scatter(model, get("observation_noise"))
         posterior = store.read(
-            model, get("posterior_transform"), get("objective"), scatter
+            model, get("posterior_transform"), get("objective"), scatter, True
         )
     samples = training_inputs(model, quadrature.dim)
     estimate = estimate_of(posterior, store, quadrature, samples, get("bandwidth"))

@@ -1,0 +1,52 @@
+"""A response that is the worst of several."""
+
+import pytest
+import torch
+from scipy.stats import norm
+
+import botorch_glw as glw
+from tests.helpers import design, small_candidates, through_a_pickle, wavy
+
+CANDIDATES = glw.CandidateSet.from_distribution([norm()] * 4, n=1024)
+X = glw.initial_design(CANDIDATES, 44)
+
+
+def worst(X, sign=1):
+    first, second = X[:, :2].sum(dim=1) / 2**0.5, X[:, 2:].sum(dim=1) / 2**0.5
+    return sign * torch.maximum(first, 2 * second - 3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_two_planes_are_told_apart_through_a_pickle_and_later_runs(sign):
+    model = glw.fit_surrogate(X[:41], worst(X[:41], sign), candidates=CANDIDATES)
+    model = glw.fit_surrogate(
+        X, worst(X, sign), candidates=CANDIDATES, previous=through_a_pickle(model)
+    )
+    response = glw.ResponseDistribution.from_model(through_a_pickle(model), CANDIDATES)
+    event = response.event(sign * 4.0, "upper" if sign > 0 else "lower")
+    assert event.probability.item() == pytest.approx(norm.sf([4, 3.5]).sum(), rel=0.03)
+    assert event.modes["reliability_index"].tolist() == pytest.approx(
+        [3.5, 4], abs=0.01
+    )
+
+
+def test_the_model_stays_one_gp_and_drops_its_modes_when_conditioned():
+    model = glw.fit_surrogate(X, worst(X), candidates=CANDIDATES)
+    assert model._glw_record.fit.modes
+    mean = model.posterior(CANDIDATES.X).mean[:, 0]
+    torch.testing.assert_close(glw.PosteriorCache(CANDIDATES).moments(model)[0], mean)
+    later = model.condition_on_observations(X[:1] + 0.5, worst(X[:1])[:, None] + 3)
+    store = glw.PosteriorCache(CANDIDATES)._core
+    found = store.read(later, None, modes=True).moments(X[:1] + 0.5)[0]
+    torch.testing.assert_close(found, worst(X[:1]) + 3, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "f", [wavy, lambda X: X.square().sum(dim=1), lambda X: X.prod(1)]
+)
+def test_a_smooth_response_is_one_mode(f):
+    for n in (12, 25, 50):
+        model = glw.fit_surrogate(
+            design(n), f(design(n)), candidates=small_candidates()
+        )
+        assert model._glw_record.fit.modes is None
