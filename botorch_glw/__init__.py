@@ -36,6 +36,7 @@ __all__ = [
     "StudyError",
     "SurrogateWarning",
     "UnsupportedModelError",
+    "Verification",
     "avoid_failures",
     "distribution",
     "fit_surrogate",

@@ -35,6 +35,7 @@ from botorch_glw.response._censored import Censored
 from botorch_glw.response._distribution import ResponseDistribution, log_pdf_error
 from botorch_glw.response._event import Event
 from botorch_glw.response._focus import Focus
+from botorch_glw.response._verification import Verification
 from botorch_glw.sampling._candidates import CandidateSet
 from botorch_glw.study._study import Study
 

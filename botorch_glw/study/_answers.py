@@ -20,8 +20,8 @@ def _keep(campaign: Campaign, answer: dict[str, Any], own: list[str | None]) -> 
         transaction.put(ANSWER, answer | {"warnings": warnings} | tally(rows))
 
 
-def store_answer(campaign: Campaign, found: Answer) -> None:
-    """Store what a run has last computed for its focus."""
+def store_answer(campaign: Campaign, found: Answer, warning: str | None) -> None:
+    """Store what a run has last computed for its focus, with its own `warning`."""
     assert campaign.planner.focus is not None
     answer = {
         "threshold": found.level,
@@ -30,17 +30,16 @@ def store_answer(campaign: Campaign, found: Answer) -> None:
         "interval": [found.low, found.high],
         "runs": found.runs,
     }
-    _keep(campaign, answer, [found.warning])
+    _keep(campaign, answer, [found.warning, warning])
 
 
 def store_event(campaign: Campaign, event: Event) -> None:
     """Store an event of the study's own response."""
-    results = campaign.results(campaign.store.rows())
     answer = {
         "threshold": event.threshold,
         "tail": event.tail,
         "probability": float(event.probability),
         "interval": [float(end) for end in event.interval],
-        "runs": getattr(event, "runs", len(results.X)),
+        "runs": event.runs,
     }
-    _keep(campaign, answer, getattr(event, "warnings", []))
+    _keep(campaign, answer, [*event.warnings])

@@ -1,6 +1,7 @@
 """The core of a `Study`: its parts, and its rows as the loop needs them."""
 
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from botorch_glw.study.tables._matching import Matcher
 from botorch_glw.study.tables._recording import record, withdraw
 from botorch_glw.study.tables._told import Told
 
+SEARCH = "search"  # The entry with the `setting` and `precision` of the last search.
 _RANDOM = "A study with `stochastic=True` cannot use a `Censored` result."
 
 
@@ -188,8 +190,13 @@ class Campaign:
                     if transaction.count() == len(rows):  # Else another has asked.
                         return [transaction.add(x, state) for x in X], X
 
-    def next_run(self, rows: list[Row]) -> tuple[int, Array] | None:
-        """Record the next point of a `run` as running, unless no point is left."""
+    def next_run(
+        self, rows: list[Row], search: Callable[[Array], Array | None]
+    ) -> tuple[int, Array] | None:
+        """Record the next point of a `run` as running, unless no point is left.
+
+        Given the pending points, `search` gives one if the search for modes needs it.
+        """
         taken = self.inputs(rows, "done", "failed", *PENDING)
         if not self.planner.is_noisy and self.planner.is_exhausted(taken):
             return None
@@ -197,5 +204,8 @@ class Campaign:
         if again is not None:
             with self.store.writing() as transaction:
                 return transaction.add(again, "running"), again
+        if (x := search(self.inputs(rows, *PENDING))) is not None:
+            with self.store.writing() as transaction:
+                return transaction.add(x, "running", "search"), x
         ids, X = self.propose(1, "running")
         return ids[0], X[0]

@@ -4,7 +4,7 @@ from __future__ import annotations  # So that help() shows aliases by name.
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,6 @@ from botorch.models import ModelListGP, SingleTaskGP
 from torch import Tensor
 
 from botorch_glw._checks import as_count, as_number, as_tensor
-from botorch_glw._compute.progress import progress_bar
 from botorch_glw._exceptions import (
     FailureWarning,
     InputError,
@@ -22,18 +21,15 @@ from botorch_glw._exceptions import (
     warn,
 )
 from botorch_glw._facade import Facade
-from botorch_glw.loop._progress import Progress
-from botorch_glw.loop._results import Results
 from botorch_glw.loop._stopping import as_precision
 from botorch_glw.response._distribution import ResponseDistribution
-from botorch_glw.response._focus import Focus
-from botorch_glw.study._answers import store_answer
-from botorch_glw.study._campaign import Campaign
+from botorch_glw.response._focus import Focus, is_a_number, search_setting
+from botorch_glw.response._verification import Verification
+from botorch_glw.study import _execution, _verifying
+from botorch_glw.study._campaign import SEARCH, Campaign
 from botorch_glw.study._columns import as_outputs
 from botorch_glw.study._problem import as_candidates, revised_candidates
-from botorch_glw.study._program import accept_digest, check_digest, check_names
-from botorch_glw.study.running._run import Run
-from botorch_glw.study.storage._rows import PENDING, Row
+from botorch_glw.study.storage._rows import PENDING
 from botorch_glw.study.tables._arguments import read_told
 from botorch_glw.study.tables._table import as_frame
 
@@ -143,10 +139,6 @@ class Study(Facade[Campaign]):
     def _inputs(self, *states: str) -> Tensor:
         return as_tensor(self._core.inputs(self._core.store.rows(), *states))
 
-    def _warn_of_scatter(self, results: Results) -> None:
-        if message := self._core.planner.contradiction(results):
-            warn(message, SurrogateWarning)
-
     @property
     def names(self) -> list[str] | None:
         """The names of the `d` inputs, or None if they have none."""
@@ -247,6 +239,7 @@ class Study(Facade[Campaign]):
         tolerance: float | None = None,
         timeout: float | None = None,
         precision: float | None = None,
+        search: bool | None = None,
         changed: bool = False,
     ) -> None:
         """Evaluate `f` until `budget` evaluations have finished, or no point is left.
@@ -277,47 +270,58 @@ class Study(Facade[Campaign]):
                 goes on in a thread, beside the next evaluations.
             precision: A fraction, such as 0.1. Stop early once the 90% interval of the
                 focus's probability has been within it, without a warning, for five
-                results in a row, and 14 or more after the first design. A
-                `SurrogateWarning` says if the budget ends first.
+                results in a row, and a search for missed modes has come back empty. A
+                `SurrogateWarning` says if the budget ends before that precision.
+            search: True also searches without `precision`, and makes an unfinished
+                search a warning. False is your word that there is no other mode.
             changed: Keep the stored results though the `Program` has changed since.
                 Otherwise that is a `StudyError`.
         """
         core = self._core
-        if not changed:
-            check_digest(core.store, f)
-        check_names(f, core.columns)
-        if not callable(f):
-            raise InputError(f"`f` must be callable, not a {type(f).__name__}.")
-        if executor is not None and not isinstance(executor, Executor):
-            raise InputError(
-                "`executor` must be a `concurrent.futures.Executor`, not a "
-                f"{type(executor).__name__}. For Dask, pass `client.get_executor()`."
-            )
-        budget, workers = as_count(budget, "budget", 0), as_count(workers, "workers")
+        execution = _execution.as_execution(
+            core, f, executor, workers, timeout, changed
+        )
+        budget, focus = as_count(budget, "budget", 0), core.planner.focus
         if precision is not None:
-            precision = as_precision(precision, core.planner.focus)
+            precision = as_precision(precision, focus)
         if tolerance is not None:
             tolerance = as_number(tolerance, "tolerance", positive=True)
             core.require_response("`tolerance`", "leave `tolerance` out")
-        if timeout is not None:
-            timeout = as_number(timeout, "timeout", positive=True)
+        stops = tolerance, precision, search_setting(search, focus, bool(precision))
+        _execution.run(core, execution, budget, progress, changed, *stops)
 
-        def report(rows: list[Row]) -> bool:
-            failures = sum(row.state == "failed" for row in rows)
-            return watcher.update(core.usable_results(rows), failures)
+    def verify(
+        self,
+        f: Callable[[Any], Any],
+        runs: int = 200,
+        *,
+        at: Mapping[str, float] | None = None,
+        executor: Executor | None = None,
+        workers: int = 1,
+        timeout: float | None = None,
+        progress: bool = True,
+    ) -> Verification:
+        """Estimate the focus's probability from new runs, without the surrogate's bias.
 
-        with (
-            core.store.sole_runner(),
-            progress_bar(progress, total=budget, unit="run") as bar,
-        ):
-            accept_digest(core.store, f, changed)
-            watcher = Progress(core.planner, bar, tolerance, precision)
-            settings = f, budget, executor, workers, timeout
-            Run(core.store, core.columns, core.next_run, report, *settings).go()
-        if watcher.convergence and watcher.convergence.latest:
-            store_answer(core, watcher.convergence.latest)
-        self._warn_of_scatter(core.results(core.store.rows()))
-        watcher.finish()
+        They are drawn at random from a proposal that is stored first, so they resume.
+        They do not count against `budget`, and their results join the surrogate's. A
+        second call returns the same estimate, unless results, the focus or `runs` have
+        changed. The arguments that are not listed are those of `run`.
+
+        Args:
+            runs: How many to draw.
+            at: The values of the inputs that are ranges.
+        """
+        core = self._core
+        execution = _execution.as_execution(core, f, executor, workers, timeout)
+        if not is_a_number(core.planner.focus):
+            raise InputError(
+                "`verify` concerns one probability, so it needs a `focus` with a "
+                "`threshold` or a `probability`."
+            )
+        if at is not None:
+            raise InputError("`at` gives the values of ranges, and `p_x` has none.")
+        return _verifying.verify(core, execution, as_count(runs, "runs", 2), progress)
 
     def response(
         self, output: str | None = None, *, p_x: Any = None, bounds: Any = None
@@ -341,7 +345,22 @@ class Study(Facade[Campaign]):
         rows, own = core.store.rows(), core.planner.candidates
         results = core.results_to_fit(rows)
         revised = revised_candidates(own, p_x, bounds, core.options["seed"])
-        if message := core.failure_notice(rows, index, revised):
-            warn(message, FailureWarning)
-        self._warn_of_scatter(results)
-        return core.planner.response(results, index, revised)
+        focused = revised is None and (output is None or not core.planner.objective)
+        notes = [
+            (core.failure_notice(rows, index, revised), FailureWarning),
+            (core.planner.contradiction(results), SurrogateWarning),
+            (
+                _verifying.disagreement(core, rows) if focused else None,
+                SurrogateWarning,
+            ),
+        ]
+        for message, category in notes:
+            if message:
+                warn(message, category)
+        stored = core.store.get(SEARCH) if is_a_number(core.planner.focus) else None
+        evidence = (
+            core.failing(rows),
+            [m for m, _ in notes],
+            stored and stored["setting"],
+        )
+        return core.planner.response(results, index, revised, *evidence)

@@ -20,25 +20,26 @@ def fragile(X):
 def test_it_chooses_stops_and_answers_as_a_study_does():
     candidates = glw.CandidateSet.from_distribution(P_X, n=4096)
     study = glw.Study(candidates, focus=FOCUS)
-    study.run(fragile, 80, precision=0.1, progress=False)
+    study.run(fragile, 120, precision=0.1, progress=False)
 
     cache, model, runs = glw.PosteriorCache(candidates), None, 6
-    stop = through_a_pickle(
-        glw.StoppingRule(candidates, FOCUS, cache=cache, search=False)
-    )
+    stop = through_a_pickle(glw.StoppingRule(candidates, FOCUS, cache=cache))
     while fragile(points := glw.initial_design(candidates, runs)).isfinite().sum() < 6:
         runs += 1
-    while len(points) < 80:
+    while len(points) < 120:
         good = fragile(points).isfinite()
         X, failed = points[good], points[~good]
         model = glw.fit_surrogate(X, fragile(X), candidates=candidates, previous=model)
-        if stop(model):
+        if stop(model, failed):
             break
+        if stop.search:
+            points = torch.cat([points, stop.search.ask()])
+            continue
         safe = glw.avoid_failures(candidates, X, failed)
         acqf = glw.AdaptiveLikelihoodWeighted(model, safe, cache=cache, focus=FOCUS)
         points = torch.cat([points, glw.optimize_acqf_mcdo(acqf, X_avoid=failed)[0]])
 
-    assert len(failed) and len(points) < 60 and torch.equal(X, study.X)
+    assert len(failed) and len(points) < 120 and torch.equal(X, study.X)
     found = glw.ResponseDistribution.from_model(model, candidates).exceedance(4.0)
     assert found == study.response().exceedance(4.0)
     assert found.item() == pytest.approx(norm.sf(4), rel=0.05)

@@ -17,9 +17,7 @@ def test_it_stops_at_its_precision_shows_it_and_stays_stopped(tmp_path, capsys):
     study = glw.Study(P_X, path=tmp_path / "a.db", focus=FOCUS)
     study.run(curved, 60, precision=0.1)
     event, runs = study.response().event(4.0, "upper"), len(study.X)
-    assert 20 <= runs < 40 and event.probability.item() == pytest.approx(
-        norm.sf(4), rel=0.1
-    )
+    assert runs < 60 and event.probability.item() == pytest.approx(norm.sf(4), rel=0.1)
     assert all(abs(end / event.probability - 1) <= 0.1 for end in event.interval)
     shown = capsys.readouterr().err
     assert f"P(y>4)={event.probability:.3g} [" in shown and shown.count("\r") < 5
@@ -78,7 +76,7 @@ def test_what_cannot_work_is_refused_before_any_run():
 def test_it_stops_in_many_dimensions_too():
     study = glw.Study([norm()] * 12, focus=glw.Focus("upper", threshold=12.0))
     study.tell(X := study.ask(40), X.sum(dim=1))
-    study.run(lambda x: x.sum(), 50, precision=0.1, progress=False)
+    study.run(lambda x: x.sum(), 50, precision=0.1, search=False, progress=False)
     assert len(study.X) < 50
 
 

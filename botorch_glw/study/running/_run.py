@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,7 @@ from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, StorageError, StudyError
 from botorch_glw.study._columns import Columns
 from botorch_glw.study._missing import PATIENCE
-from botorch_glw.study._values import (
-    Value,
-)
+from botorch_glw.study._values import Value
 from botorch_glw.study.running._deadline import POLL
 from botorch_glw.study.running._evaluation import Evaluation
 from botorch_glw.study.running._executors import (
@@ -38,10 +36,21 @@ from botorch_glw.study.storage._store import Store
 _STARVED = 60.0  # Seconds without a free worker, when others are stuck.
 
 
+class Execution(NamedTuple):
+    """The simulator and how it is run, as `Study.run` describes them."""
+
+    f: Callable[[Any], Any]
+    executor: Executor | None
+    workers: int
+    timeout: float | None
+
+
 class Run:
-    """One call of `Study.run`, with its arguments.
+    """One call of `Study.run` or `Study.verify`.
 
     Args:
+        budget: How many of its rows may finish.
+        owns: Whether a row is one of those. Others are neither counted nor resumed.
         propose: Given the rows, records one new point as running, and returns its id
             and inputs, or None if no point is left.
         report: Is shown the rows whenever they change, and returns True to stop early.
@@ -51,17 +60,16 @@ class Run:
         self,
         store: Store,
         columns: Columns,
+        execution: Execution,
+        budget: int,
+        owns: Callable[[Row], bool],
         propose: Callable[[list[Row]], tuple[int, Array] | None],
         report: Callable[[list[Row]], bool],
-        f: Callable[[Any], Any],
-        budget: int,
-        executor: Executor | None,
-        workers: int,
-        timeout: float | None,
     ) -> None:
+        f, executor, workers, timeout = execution
         self._store, self._propose, self._report = store, propose, report
         self._simulator = Simulator(f, columns, store.get(DIGEST))
-        self._columns, self._budget = columns, budget
+        self._columns, self._budget, self._owns = columns, budget, owns
         self._workers, self._timeout, self._own = workers, timeout, executor is None
         self._executor = executor or (InNewThreads() if workers > 1 else InThisThread())
         self._late = LateResults(store, self._executor, self._simulator)
@@ -91,8 +99,9 @@ class Run:
         while True:
             self._collect()
             rows = self._store.rows()
-            finished = sum(row.state not in PENDING for row in rows)
-            self._proven = any(row.state == "done" for row in rows)
+            states = [row.state for row in rows if self._owns(row)]
+            finished = sum(state not in PENDING for state in states)
+            self._proven = "done" in states
             hopeless = self._errors and not self._proven
             if hopeless and (len(self._errors) >= PATIENCE or finished >= self._budget):
                 if not self._active:
@@ -113,7 +122,8 @@ class Run:
         if full or any(note.solitary for note in notes):
             return False
         busy = {job.id for job in self._active}
-        left = [row for row in rows if row.state == "running" and row.id not in busy]
+        own = filter(self._owns, rows)
+        left = [row for row in own if row.state == "running" and row.id not in busy]
         for row in left:
             note = Note.of(row)
             if note.solitary and self._active:

@@ -1,0 +1,118 @@
+import itertools
+import shutil
+
+import pytest
+from scipy.stats import norm
+
+import botorch_glw as glw
+from botorch_glw._facade import core_of
+from botorch_glw.study._verifying import last_verification
+from botorch_glw.study.storage._status import read_status
+from tests.helpers import small_candidates, through_a_pickle
+from tests.study.running import counts, forked, run, total
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+CANDIDATES, FOCUS = small_candidates(), glw.Focus("upper", threshold=3.0)
+TRUTH = norm.sf(3 / 2**0.5)
+
+
+def opened(path=None, **options):
+    return glw.Study(CANDIDATES, path=path, focus=FOCUS, **options)
+
+
+def verify(study, f, runs=40, **options):
+    return study.verify(f, runs, progress=False, **options)
+
+
+def never(x):
+    raise KeyboardInterrupt
+
+
+def test_it_resumes_on_another_executor_and_costs_no_budget(tmp_path):
+    study, calls = run(opened(tmp_path / "s.db"), total, 10), itertools.count()
+    whole = verify(opened(shutil.copy(tmp_path / "s.db", tmp_path / "b.db")), total)
+    assert whole.interval[0] < TRUTH < whole.interval[1] < 2 * TRUTH and whole.agrees
+    with pytest.raises(KeyboardInterrupt):
+        verify(study, lambda x: never(x) if next(calls) == 7 else total(x))
+    assert last_verification(core_of(study)) is None
+    assert counts(run(study, total, 11)) == (18, 0, 1)
+    with forked(2) as pool:
+        study = opened(tmp_path / "s.db")
+        assert verify(study, total, executor=pool, workers=2) == whole
+    assert counts(study) == (51, 0, 0)
+    assert last_verification(core_of(study)) == through_a_pickle(whole)
+
+
+def test_it_is_drawn_again_only_when_something_has_changed():
+    study = run(opened(), total, 10)
+    first = verify(study, total, 5)
+    assert verify(through_a_pickle(study), never, 5) == first
+    with pytest.raises(KeyboardInterrupt):
+        verify(study, never, 6)
+    assert verify(study, total, 5) != first and counts(study) == (21, 0, 0)
+    study.tell([[0.5, 0.5]], [1.0])
+    verify(study, total, 5)
+    assert len(study.X) == 27
+
+
+def test_it_finds_the_truth_where_the_surrogate_was_misled():
+    study = run(opened(), total, 10)
+    found = verify(study, lambda x: total(x) + 0.7, 60)
+    truth = norm.sf(2.3 / 2**0.5)
+    assert not found.agrees and found.probability == pytest.approx(truth, rel=0.35)
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.BotorchWarning")
+def test_a_disagreement_that_stands_is_a_warning_of_the_answer():
+    study = opened(noise=100.0)  # So the new results hardly move the surrogate.
+    study.tell(X := study.ask(6), X.sum(dim=1), 1e-8)
+    assert not verify(study, lambda x: total(x) + 0.9).agrees
+    with pytest.warns(glw.SurrogateWarning, match="verification with 40 new runs"):
+        response = study.response()
+    assert any("disagrees" in m for m in response.event(3.0, "upper").warnings)
+
+
+def test_an_objective_is_judged_with_its_censored_outputs():
+    def outputs(x):
+        bounded = glw.Censored("upper", 3.2) if total(x) > 3.2 else total(x)
+        return [glw.Censored("upper") if total(x) > 3.6 else bounded, x[0, 0] - 9]
+
+    def verified(f):
+        study = opened(outputs=["u", "v"], objective=lambda Y: Y.amax(-1))
+        return verify(run(study, lambda x: [total(x), x[0, 0] - 9], 8), f)
+
+    assert verified(outputs) == verified(lambda x: [total(x), 0])
+    vague = verified(lambda x: [glw.Censored("upper", 1) if total(x) > 3 else 0, 0])
+    assert vague.probability == 0 and vague.failed and vague.interval[1] > TRUTH
+
+
+def test_what_cannot_work_is_refused_before_any_run():
+    for study, options, cause in [
+        (glw.Study(CANDIDATES), {}, "`verify`.*needs a `focus`"),
+        (opened(), {"at": {"depth": 1}}, "`at`"),
+        (opened(), {"runs": 0}, "`runs`"),
+        (run(opened(), total, 1), {"runs": 20_000}, "`runs`.*at most"),
+    ]:
+        with pytest.raises(glw.InputError, match=cause):
+            study.verify(never, **options)
+    with pytest.raises(glw.StudyError, match="no successful"):
+        opened().verify(never)
+
+
+def test_a_broken_simulator_does_not_spend_every_run():
+    study = run(opened(), total, 8)
+    with pytest.raises(ZeroDivisionError):
+        verify(study, lambda x: 1 / 0)
+    assert len(study.failed) == 8
+
+
+def test_an_unfinished_search_is_known_to_another_process(tmp_path):
+    path = tmp_path / "s.db"
+    with pytest.warns(glw.SurrogateWarning, match="search"):
+        run(opened(path), total, 8, search=True)
+    status = read_status(path)
+    assert status.rows[-1].purpose == "search"
+    assert any("search" in message for message in status.answer["warnings"])
+    with pytest.warns(glw.SurrogateWarning, match="search"):
+        event = opened(path).response().event(3.0, "upper")
+    assert any("search" in message for message in event.warnings)
