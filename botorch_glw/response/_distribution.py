@@ -36,6 +36,7 @@ from botorch_glw.response._focus import (
     check_focus,
     is_a_number,
     search_setting,
+    sign_of,
 )
 from botorch_glw.response._from_model import estimate_from
 from botorch_glw.response._geometry import event_of
@@ -263,10 +264,20 @@ class ResponseDistribution(Facade[Estimate]):
         return _plots.density(ax, self._core, label)
 
     def plot_exceedance(
-        self, ax: Axes | None = None, *, level: float = 0.9, label: str = "estimate"
+        self,
+        ax: Axes | None = None,
+        *,
+        level: float = 0.9,
+        label: str = "estimate",
+        tail: str | None = None,
     ) -> Axes:
-        """Draw P(f > y) on a log axis, with its interval, as far as it is resolved."""
-        return _plots.exceedance(ax, self._core, as_confidence(level), label)
+        """Draw P(f > y) on a log axis, with its interval, as far as it is resolved.
+
+        With `tail="lower"` it is P(f <= y). The default is the focus's tail, if any.
+        """
+        return _plots.exceedance(
+            ax, self._core, self._sign(tail), as_confidence(level), label
+        )
 
     def plot_return_level(
         self,
@@ -275,10 +286,17 @@ class ResponseDistribution(Facade[Estimate]):
         rate: float = 1.0,
         level: float = 0.9,
         label: str = "estimate",
+        tail: str | None = None,
     ) -> Axes:
-        """Draw `return_level` against the period on a log axis, with its interval."""
+        """Draw `return_level` against the period on a log axis, with its interval.
+
+        With `tail="lower"` it is the level that the response falls to once a period.
+        The default is the focus's tail, if any.
+        """
         rate = as_number(rate, "rate", positive=True)
-        return _plots.return_level(ax, self._core, rate, as_confidence(level), label)
+        return _plots.return_level(
+            ax, self._core, self._sign(tail), rate, as_confidence(level), label
+        )
 
     def plot_samples(
         self,
@@ -313,6 +331,10 @@ class ResponseDistribution(Facade[Estimate]):
     def plot_validation(self, ax: Axes | None = None) -> Axes:
         """Draw each result against what the other runs predict, with a 90% interval."""
         return _plots.validation(ax, self._surrogate("plot_validation"))
+
+    def _sign(self, tail: str | None) -> int:
+        focus = self._core.focus
+        return sign_of((focus.tail if focus else "upper") if tail is None else tail)
 
     def _surrogate(self, method: str) -> SurrogateResponse:
         if self._core.surrogate is None:

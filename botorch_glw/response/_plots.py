@@ -61,44 +61,51 @@ def density(ax: "Axes | None", estimate: Estimate, label: str) -> "Axes":
     return _curve(ax, y, pdf[0], band, label, yscale="log", ylim=limits, **names)
 
 
-def _upper_curve(estimate: Estimate, level: float) -> tuple[Array, Array, Array, Array]:
-    """Levels in the upper tail, their exceedance or NaN, and its interval."""
+def _tail_curve(
+    estimate: Estimate, sign: int, level: float
+) -> tuple[Array, Array, Array, Array]:
+    """Levels from the median outward, their probability or NaN, and its interval."""
     least = max(estimate.least_probability(), 1e-9)
-    y = np.unique(estimate.level(1, np.geomspace(0.5, least, 60)))
+    y = np.unique(estimate.level(sign, np.geomspace(0.5, least, 60)))[::sign]
     y = y[np.isfinite(y)]
-    y = y[estimate.effective_count(1, y) >= LEAST_COUNT]
+    y = y[estimate.effective_count(sign, y) >= LEAST_COUNT]
     if not len(y):
         raise InputError("The response has too few distinct values to draw its tail.")
-    p = estimate.probability(1, y)
-    reach = estimate.level_band(1, p[-1:], level)[1, 0]
-    if (
-        y[-1] < reach < np.inf
-    ):  # The uncertainty reaches further than the estimate does.
-        y = np.append(y, np.linspace(y[-1], reach, 13)[1:])
+    p = estimate.probability(sign, y)
+    reach = (sign * estimate.level_band(sign, p[-1:], level)).max()
+    if sign * y[-1] < reach < np.inf:  # The interval reaches further than the estimate.
+        y = np.append(y, np.linspace(y[-1], sign * reach, 13)[1:])
         p = np.append(p, np.full(12, np.nan))
-    low, high = estimate.probability_band(1, y, level)
+    low, high = estimate.probability_band(sign, y, level)
     return y, p, low, high
 
 
 def exceedance(
-    ax: "Axes | None", estimate: Estimate, level: float, label: str
+    ax: "Axes | None", estimate: Estimate, sign: int, level: float, label: str
 ) -> "Axes":
-    """P(f > y) on a log axis, with its interval, as far as it is resolved."""
-    y, p, low, high = _upper_curve(estimate, level)
-    band = low, high, f"{level:.0%} interval"
-    names = {"xlabel": "response", "ylabel": "probability of exceedance"}
+    """A tail's probability on a log axis, with its interval, where it is resolved."""
+    y, p, low, high = _tail_curve(estimate, sign, level)
+    band = low, high, f"{100 * level:.10g}% interval"
+    name = f"probability of {'exceedance' if sign > 0 else 'non-exceedance'}"
     limits = np.nanmin(p) / (100 if np.isnan(p[-1]) else 3), 1.0
-    return _curve(ax, y, p, band, label, yscale="log", ylim=limits, **names)
+    return _curve(
+        ax, y, p, band, label, yscale="log", ylim=limits, xlabel="response", ylabel=name
+    )
 
 
 def return_level(
-    ax: "Axes | None", estimate: Estimate, rate: float, level: float, label: str
+    ax: "Axes | None",
+    estimate: Estimate,
+    sign: int,
+    rate: float,
+    level: float,
+    label: str,
 ) -> "Axes":
     """The return level against the period on a log axis, with its interval."""
-    y, p = _upper_curve(estimate, level)[:2]
+    y, p = _tail_curve(estimate, sign, level)[:2]
     y, p = y[p > 0], p[p > 0]
-    low, high = estimate.level_band(1, p, level)
-    band = low, high, f"{level:.0%} interval"
+    low, high = estimate.level_band(sign, p, level)
+    band = low, high, f"{100 * level:.10g}% interval"
     names = {"xlabel": "return period", "ylabel": "return level"}
     return _curve(ax, 1 / (p * rate), y, band, label, xscale="log", **names)
 

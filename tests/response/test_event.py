@@ -3,6 +3,7 @@ import pytest
 import torch
 from botorch.models.deterministic import GenericDeterministicModel
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 from scipy import stats
 from scipy.stats import norm
 
@@ -148,3 +149,35 @@ def test_inputs_that_the_runs_do_not_cover_get_a_warning():
     )
     with pytest.warns(glw.SurrogateWarning, match="input 'b' is far outside"):
         glw.ResponseDistribution.from_model(model, moved).exceedance(2.0)
+
+
+@pytest.mark.parametrize("focus", [None, glw.Focus("lower", threshold=-3.0)])
+def test_the_plots_show_the_tail_that_is_asked_for_or_focused_on(focus):
+    candidates = glw.CandidateSet.from_distribution([norm()], n=256)
+    model = glw.fit_surrogate(
+        candidates.X[::32], candidates.X[::32], candidates=candidates
+    )
+    response = glw.ResponseDistribution.from_model(model, candidates, focus=focus)
+    asked = {} if focus else {"tail": "lower"}
+    ax = response.plot_exceedance(Figure().subplots(), level=0.9995, **asked)
+    y, p = (a[:40] for a in ax.lines[0].get_data())
+    np.testing.assert_allclose(p, norm.cdf(y), rtol=0.02)
+    assert y.min() < -4 and "99.95% interval" in ax.get_legend_handles_labels()[1]
+    period, y = (
+        response.plot_return_level(Figure().subplots(), **asked).lines[0].get_data()
+    )
+    np.testing.assert_allclose(y[:40], norm.ppf(1 / period[:40]), atol=0.01)
+    with pytest.raises(glw.InputError, match="`tail`"):
+        response.plot_exceedance(tail="left")
+
+
+def test_it_prints_its_warnings():
+    candidates = glw.CandidateSet.from_distribution([norm()] * 2, n=256)
+    X = candidates.X[::32]
+    model = glw.fit_surrogate(X, (5 * X).sin().sum(dim=1), candidates=candidates)
+    with pytest.warns(Warning) as caught:
+        event = glw.ResponseDistribution.from_model(model, candidates).event(
+            1.9, "upper"
+        )
+    assert event.warnings == [str(w.message) for w in caught] and event.runs == 8
+    assert all(message in " ".join(str(event).split()) for message in event.warnings)
