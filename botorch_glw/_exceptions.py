@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from typing import Any
 
 from botorch.exceptions import (
     BotorchError,
@@ -48,7 +49,8 @@ class StorageError(StudyError):
 
     Attributes:
         X: The `k x d` inputs of the results that were not stored, or None.
-        Y: Their `k x m` values, NaN for a failure, or None.
+        Y: Their `k x m` values, NaN for a failure, or None. It is a list of rows if one
+            of them is `Censored`.
 
     Example:
         >>> try:
@@ -58,7 +60,7 @@ class StorageError(StudyError):
     """
 
     X: Tensor | None = None
-    Y: Tensor | None = None
+    Y: Tensor | list[list[Any]] | None = None
 
 
 class FitWarning(OptimizationWarning):

@@ -1,8 +1,9 @@
 """The private names that a new pickle may hold, all of which are kept for good.
 
-They are the modules inside a fitted model. All else is stored as data, and rebuilt on
-loading. A pickle names a class by its `__module__`, so these are given this one, and
-may move. A class that changes its attributes reads the old ones in its `__setstate__`.
+They are the modules inside a fitted model, and a simulator's argument. All else is
+stored as data, and rebuilt on loading. A pickle names a class by its `__module__`, so
+these are given this one, and may move. A class that changes its attributes reads the
+old ones in its `__setstate__`.
 """
 
 import sys
@@ -17,8 +18,10 @@ from botorch_glw.posteriors._modules import (
     SiteLikelihood,
 )
 from botorch_glw.posteriors.exact._trend import QuadraticMean
+from botorch_glw.study._whole import Whole
 
 for _kind in (
+    Whole,
     *(InputScales, ResponseScale, ResponsePosterior, QuadraticMean, SiteLikelihood),
     *(ScatterLikelihood, LevelKernel, LevelLikelihood, LevelMean),
 ):

@@ -39,6 +39,10 @@ def avoid_failures(
     return wrap(CandidateSet, dataclasses.replace(own, failing=region))
 
 
+def _count(n: int) -> str:
+    return f"{n} evaluation{'s' * int(n != 1)}"
+
+
 def failure_notice(
     candidates: CandidateSet, X: Array, gaps: dict[str, Array], failed: Array
 ) -> str | None:
@@ -50,12 +54,12 @@ def failure_notice(
         gaps: For each output that the response needs, which rows of `X` lack it.
         failed: The other evaluations.
     """
-    causes = [f"{len(failed)} evaluations failed"] if len(failed) else []
+    causes = [f"{_count(len(failed))} failed"] if len(failed) else []
     own = core_of(candidates)
     failing = np.zeros(len(own.X), dtype=bool)
     for name, gap in gaps.items():
         if gap.any():
-            causes.append(f"{gap.sum()} evaluations gave no {name!r}")
+            causes.append(f"{_count(gap.sum())} gave no {name!r}")
         if len(bad := np.vstack([failed, X[gap]])):
             region = FailingRegion.among(own.X, own.bounds, X[~gap], bad)
             failing |= region.contains(own.X)

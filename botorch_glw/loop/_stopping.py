@@ -131,10 +131,10 @@ class Convergence:
         """Why the last model was not enough."""
         if (last := self.latest) is None:
             return "There are too few results for an estimate."
-        state = last.warning or (
-            f"The probability is {last.probability:.3g}, with a 90% interval from "
-            f"{last.low:.3g} to {last.high:.3g}."
-        )
+        reach = f"{last.precision:.0%}" if last.precision < 10 else "far"
+        state = last.warning or f"The 90% interval reaches {reach} from the estimate."
+        if self._is_good(last):
+            state = "The answer has not been that precise for five runs in a row."
         inputs = core_of(self._cache).quadrature.inputs
         allowed = (self._precision or 0.0) * last.probability
         if inputs and inputs.default_cut > allowed / 2 > 0:
@@ -142,7 +142,7 @@ class Convergence:
                 f" The interval holds the {inputs.default_cut:.2g} that the default "
                 "box cuts off, which only wider `bounds` can lessen."
             )
-        return state + " It rests on too few runs to stop." * self._is_good(last)
+        return state
 
 
 class StoppingRule(Facade[Convergence]):
