@@ -64,7 +64,10 @@ def knots_for(
     parts = [given[np.isfinite(given)]]
     for sign, tail in tails.items():
         end = float(tail.level(np.array(0.0)))
-        parts += [tail.level(_PROBABILITIES), np.nextafter(end, [end, sign * np.inf])]
+        # On an atom, the draws would put half of it to either side.
+        levels = tail.between(tail.level(_PROBABILITIES))
+        inner = tails[-sign].between(np.array([end]))
+        parts += [levels, inner, np.nextafter([end], end if sign > 0 else -np.inf)]
         if sample is not None:
             reach = (sign * (sample.mean - end) + 8 * sample.std).max()
             parts.append(end + sign * max(reach, 0.0) * _BEYOND)

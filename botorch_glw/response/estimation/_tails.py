@@ -54,6 +54,12 @@ class Tail:
         p, inside = self._mass[i], self._squares[i]
         return np.sqrt((1 - p) ** 2 * inside + p**2 * (self._squares[-1] - inside))
 
+    def between(self, y: Array) -> Array:
+        """Midway from each of its values to the next one outward, rounding aside."""
+        keys, near = self._keys, 1e-9 * abs(np.ptp(self.level(np.array([0.01, 0.99]))))
+        outer = keys[(np.searchsorted(keys, -self.sign * y - near) - 1).clip(0)]
+        return np.asarray(y - self.sign * outer) / 2
+
     def level(self, p: Array) -> Array:
         """The level with probability `p` beyond it: the inverse of `probability`."""
         side = "right" if self.sign > 0 else "left"
