@@ -102,7 +102,7 @@ def _likelihood(runs: Runs, fit: Fit, points: Tensor, extra: Array) -> Any:
 
 def assemble(runs: Runs, fit: Fit) -> SingleTaskGP:
     """The model in eval mode, standardized as it was when `fit` was found."""
-    runs = runs.rounded(fit.hypothesis.zero).held(fit.warp)
+    runs = fit.seen(runs).held(fit.warp)
     X, best, dim = runs.X, fit.best, runs.dim
     base = (
         RBFKernel(ard_num_dims=dim)

@@ -24,6 +24,7 @@ from botorch_glw.sampling._crowding import crowding
 _WARP, _TREND, _PARAMETER, _INPUT, _JUMP = 3.0, 3.0, 3.0, 0.5, 9.0
 _WARP_EACH_RUN, _TREND_EACH_RUN, _CURVATURE_EACH_RUN = 0.1, 0.3, 0.1
 _OUTLIERS_EACH_RUN = 0.25
+_AXES_EACH_RUN = 0.1  # Beside the Bayesian information criterion of two directions.
 _MODE, _MODE_EACH_RUN = 10.0, 0.3
 
 
@@ -37,6 +38,7 @@ class Hypothesis:
         trend: None for a constant mean, or how many free curvatures the slopes have.
         outliers: The rows whose results are set aside.
         zero: Results below this size are the rounding errors of 0.
+        quantized: Whether the results were rounded to the lattice of `warp`.
     """
 
     inputs: BoxMap | InputMap
@@ -44,6 +46,7 @@ class Hypothesis:
     trend: int | None = None
     outliers: tuple[int, ...] = ()
     zero: float = 0.0
+    quantized: bool = False
 
     def but(self, **changes: Any) -> "Hypothesis":
         """The same with other attributes."""
@@ -61,6 +64,7 @@ class Hypothesis:
             + _JUMP * (warp.kind == "jump")
             + _INPUT * np.count_nonzero(self.inputs.choices)
             + _CURVATURE_EACH_RUN * n * rarity
+            + self.inputs.is_turned * (_AXES_EACH_RUN * n + (dim - 1) * math.log(n))
             + _OUTLIERS_EACH_RUN * n * bool(self.outliers)
         )
 
@@ -164,6 +168,11 @@ class Fit:
         own = {name: changes.pop(name) for name in vars(self) if name in changes}
         own.setdefault("hypothesis", self.hypothesis.but(**changes))
         return dataclasses.replace(self, **own)
+
+    def seen(self, runs: Runs) -> Runs:
+        """The runs as its hypothesis takes them."""
+        own = self.hypothesis
+        return runs.rounded(own.zero).quantized(own.warp.step * own.quantized)
 
     def stated_noise(self, runs: Runs) -> Array:
         """The known variances, in the units of the standardized GP."""

@@ -1,5 +1,6 @@
 """The transforms that the inputs may have."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +39,7 @@ class BoxMap:
 
     choices: tuple[int, ...]
     box: Array
+    is_turned = False
 
     @property
     def key(self) -> tuple[tuple[int, ...], bool]:
@@ -53,6 +55,11 @@ class BoxMap:
     def __call__(self, X: Array) -> Array:
         lower, upper = self._in_logs(self.box)
         return (self._in_logs(X) - lower) / (upper - lower)
+
+    def turned(self, axes: Array) -> "InputMap":
+        """A map of raw inputs, followed by a rotation."""
+        none, matrix = np.empty(0), axes / np.ptp(self.box, axis=0)[:, None]
+        return InputMap(self.choices, False, none, none, self.box[0], matrix, True)
 
     def widened(self) -> "BoxMap":
         """With one more input, which passes unchanged."""
@@ -94,6 +101,7 @@ class InputMap:
     Attributes:
         choices: `RAW`, `LOG` or `TAMED` for each input.
         whitened: Whether `matrix` removes the inputs' correlation.
+        is_turned: Whether it then turns them to learned axes.
     """
 
     choices: tuple[int, ...]
@@ -102,6 +110,7 @@ class InputMap:
     widths: Array
     offset: Array
     matrix: Array
+    is_turned: bool = False
 
     @property
     def bent(self) -> Array:
@@ -117,6 +126,10 @@ class InputMap:
         return (
             _bend(X, self.bent, self.centres, self.widths) - self.offset
         ) @ self.matrix
+
+    def turned(self, axes: Array) -> "InputMap":
+        """Followed by a rotation."""
+        return dataclasses.replace(self, matrix=self.matrix @ axes, is_turned=True)
 
     def widened(self) -> "InputMap":
         """With one more input, which passes unchanged."""

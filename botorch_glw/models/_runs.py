@@ -89,6 +89,12 @@ class Runs:
         """With 0 for each result that is smaller than `zero`."""
         return self.but(y=np.where(abs(self.y) < zero, 0.0, self.y)) if zero else self
 
+    def quantized(self, step: float) -> "Runs":
+        """With the variance of rounding to a lattice, unless the noise is learned."""
+        if not step or self.noise is None:
+            return self
+        return self.but(noise=self.noise + np.full(len(self), step**2 / 12))
+
     def held(self, warp: Warp) -> "Runs":
         """With each infinite result at the limit of `warp`, or else of the others."""
         if (finite := np.isfinite(self.y)).all():

@@ -11,9 +11,11 @@ from botorch_glw.models._hypothesis import Fit
 from botorch_glw.models._runs import Runs
 from botorch_glw.models._transforms import best_transforms
 from botorch_glw.models.parts._censoring import with_censoring
+from botorch_glw.models.parts._lattice import with_lattice
 from botorch_glw.models.parts._levels import with_levels
 from botorch_glw.models.parts._modes import with_modes
 from botorch_glw.models.parts._outliers import with_outliers
+from botorch_glw.models.parts._projection import with_projection
 from botorch_glw.models.parts._rounding import with_rounding
 from botorch_glw.models.parts._scatter import with_scatter
 
@@ -21,9 +23,11 @@ PARTS = (
     with_levels,
     with_scatter,
     with_rounding,
+    with_lattice,
     with_modes,
     with_censoring,
     with_outliers,
+    with_projection,
 )
 
 

@@ -33,6 +33,7 @@ from botorch_glw.models._runs import Runs, is_constant
 from botorch_glw.models._search import search
 from botorch_glw.models._warps import holds
 from botorch_glw.models.parts._censoring import censors_as
+from botorch_glw.models.parts._lattice import lies_on
 from botorch_glw.models.parts._modes import bounded, with_new_runs
 from botorch_glw.models.parts._scatter import extended
 from botorch_glw.posteriors._reading import RECORD, carry_modes
@@ -61,7 +62,7 @@ def _earlier(previous: Model | None, dim: int) -> Record | None:
 
 def _suits(fit: Fit, runs: Runs) -> bool:
     """Whether the hypothesis of an earlier fit can hold these runs."""
-    runs = runs.rounded(fit.hypothesis.zero)
+    runs = fit.seen(runs)
     warp, outliers = fit.warp, fit.hypothesis.outliers
     censorable = runs.p_x is not None and not (fit.scatter or fit.levels)
     return (
@@ -69,6 +70,7 @@ def _suits(fit: Fit, runs: Runs) -> bool:
         and max(outliers, default=0) < len(runs)
         and len(fit.scatter.noise if fit.scatter else ()) <= len(runs)
         and holds(warp, np.delete(runs.held(warp).y, outliers))
+        and (not warp.step or lies_on(runs.y[runs.sides == 0], warp.step, warp.origin))
         and (not censorable or censors_as(warp, runs))
     )
 
@@ -102,7 +104,8 @@ def _fit_one(
         setattr(model, RECORD, record)
         if modes := fit.modes:
             each = (
-                assemble(bounded(runs, modes, k), f) for k, f in enumerate(modes.fits)
+                assemble(bounded(fit.seen(runs), modes, k), f)
+                for k, f in enumerate(modes.fits)
             )
             with serial_blas():
                 carry_modes(model, modes.sign, list(each))
@@ -123,7 +126,7 @@ def _fit_one(
                 return model
         else:
             with serial_blas():
-                modes = with_new_runs(runs, old.fit.modes, _SURPRISE)
+                modes = with_new_runs(old.fit.seen(runs), old.fit.modes, _SURPRISE)
             if modes:
                 return build(old.fit.but(modes=modes), old.counts)[0]
     if is_constant(runs.y):

@@ -19,7 +19,7 @@ def looks_random(record: Record) -> bool:
     """
     fit, X, y = record.fit, record.data[:, :-1], record.data[:, -1]
     stale = record.counts.sum() < max(len(y), 2 * X.shape[1] + _LEAST_RUNS)
-    if stale or fit.warp.censored or fit.best.variance < _LEAST_SHARE:
+    if stale or fit.warp.censored or fit.warp.step or fit.best.variance < _LEAST_SHARE:
         return False
     rows, hypothesis = np.arange(len(y)), fit.hypothesis
     runs = Runs(X, y, 0.0, 0 * rows, 0 * rows, rows, record.box)

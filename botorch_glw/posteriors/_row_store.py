@@ -36,7 +36,7 @@ from botorch_glw.posteriors._reading import (
     training_inputs,
 )
 from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior, correlated
-from botorch_glw.posteriors._warp import IDENTITY
+from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.posteriors._warped import WarpedPosterior, split
 from botorch_glw.posteriors.exact._factor import Factor
 from botorch_glw.posteriors.exact._fast_path import read_exact, read_scatter
@@ -98,7 +98,13 @@ class RowStore:
                 return self._read_outputs(model, total, scatter, scatter, modes)
         if modes and transform is None and not scatter and (found := modes_of(model)):
             worst = greatest if found[0] > 0 else least
-            return self._read_outputs(ModelList(*found[1]), worst, False, True, False)
+            latent = self._read_outputs(ModelList(*found[1]), worst, False, True, False)
+            own = read_warp(model) or IDENTITY
+            return (
+                WarpedPosterior(latent, Warp(step=own.step, origin=own.origin))
+                if own.step
+                else latent
+            )
         if not scatter:
             return self._read_one(model, transform)
         if transform is not None:

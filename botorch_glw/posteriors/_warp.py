@@ -46,6 +46,8 @@ class Warp:
             "reciprocal" is -1 / u, which has a pole.
         infinite_below: Whether `low` stands for a response below every threshold,
         infinite_above: and `high` for one above every threshold.
+        step: If not 0, the response is rounded to whole steps from `origin`. Only
+            `response` and `threshold` do that.
     """
 
     kind: str = "identity"
@@ -56,6 +58,8 @@ class Warp:
     high: float = math.inf
     infinite_below: bool = False
     infinite_above: bool = False
+    step: float = 0.0
+    origin: float = 0.0
 
     @property
     def censored(self) -> bool:
@@ -76,10 +80,16 @@ class Warp:
         """The warp of offset + factor y. A negative factor negates the latent value."""
         low, high = sorted(offset + factor * end for end in (self.low, self.high))
         shift, scale = offset + factor * self.shift, factor * self.scale
-        infinite = (self.infinite_below, self.infinite_above)[
+        below, above = (self.infinite_below, self.infinite_above)[
             :: 1 if factor > 0 else -1
         ]
-        return Warp(self.kind, shift, scale, self.power, low, high, *infinite)
+        lattice = (
+            abs(factor) * self.step,
+            bool(self.step) * (offset + factor * self.origin),
+        )
+        return Warp(
+            self.kind, shift, scale, self.power, low, high, below, above, *lattice
+        )
 
     def uncensored(self, u: Values) -> Values:
         """The response, were it not censored."""
@@ -108,6 +118,13 @@ class Warp:
     def response(self, u: Values, infinity: float = math.inf) -> Values:
         """Its value, with a multiple of `infinity` for a limit that stands for that."""
         y, xp = self(u), _library(u)
+        if self.step:
+            inside = (self.low < y) & (y < self.high)
+            y = xp.where(
+                inside,
+                self.origin + self.step * ((y - self.origin) / self.step).round(),
+                y,
+            )
         if self.infinite_above:
             y = xp.where(y >= self.high, infinity * max(abs(self.high), 1.0), y)
         if self.infinite_below:
@@ -135,6 +152,10 @@ class Warp:
 
     def threshold(self, y: Array) -> Array:
         """The latent value that is exceeded exactly when `y` is."""
+        if self.step:
+            y = self.origin + self.step * (
+                np.floor((y - self.origin) / self.step + 1e-5) + 0.5
+            )
         least = self.low if self.infinite_below else None
         most = np.nextafter(self.high, -np.inf) if self.infinite_above else None
         y = np.where(np.isinf(y), y, np.clip(y, least, most))

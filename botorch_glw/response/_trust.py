@@ -67,7 +67,7 @@ def of_all_answers(surrogate: SurrogateResponse) -> str | None:
             return (
                 "A result does not fit the scatter of the others. "
                 f"{_run(surrogate, int(scores.argmax()))}. Check that run: if the "
-                "simulator diverged, record it as a failure (NaN). If it is real, the "
+                "simulator diverged, `withdraw` it from the study. If it is real, the "
                 "scatter has a heavier tail than the answers allow for."
             )
     if residuals.outliers.any():
@@ -76,8 +76,8 @@ def of_all_answers(surrogate: SurrogateResponse) -> str | None:
         )
         return (
             f"A result looks wild, and the answers leave it out. {runs}. Runs count "
-            "from 0. Check it: if the simulator diverged, record it as a failure "
-            "(NaN). If it is real, the tail may be far heavier than shown: make more "
+            "from 0. Check it: if the simulator diverged, `withdraw` it from the "
+            "study. If it is real, the tail may be far heavier than shown: make more "
             "runs near it."
         )
     return None
@@ -205,6 +205,8 @@ def _left_out(estimate: Estimate, y: float) -> str | None:
     surrogate, pool = estimate.surrogate, estimate.pool
     if estimate.notice.given or surrogate is None or pool is None or surrogate.scatters:
         return None
+    if any(warp.step for warp in (estimate.warp, *surrogate.posterior.warps())):
+        return None  # That noise is a rounding, which the answer holds.
     gaps = pool.mean - estimate.warp.threshold(np.array(y))
     gaps *= 1 if pool.weights[gaps > 0].sum() < 0.5 else -1
     point = torch.from_numpy(pool.X[[abs(gaps).argmin()]])

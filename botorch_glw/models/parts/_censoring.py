@@ -57,7 +57,9 @@ def censors_as(warp: Warp, runs: Runs) -> bool:
     now = _limits(runs)
     low = min(warp.low, now.low) if now.infinite_below else now.low
     high = max(warp.high, now.high) if now.infinite_above else now.high
-    wanted = dataclasses.replace(now, low=low, high=high)
+    wanted = dataclasses.replace(
+        now, low=low, high=high, step=warp.step, origin=warp.origin
+    )
     return warp == warp.within(wanted) and (warp.kind == "step") == (now.kind == "step")
 
 

@@ -73,7 +73,7 @@ def with_projection(
             inputs=earlier.hypothesis.inputs, trend=earlier.hypothesis.trend
         )
         starts.append(evidence.fit(again, earlier.best.nu, earlier.best.theta, "best"))
-    elif (logs := runs.options.starts()[1:2]) and logs[
+    if (logs := runs.options.starts()[1:2]) and logs[
         0
     ].key != fit.hypothesis.inputs.key:
         start = evidence.moved(fit, inputs=logs[0])
