@@ -4,10 +4,12 @@ With K^-1 = R'R and z = R (y - prior mean), run i is missed by (R'z)_i / |R_i|^2
 predicted with the variance 1 / |R_i|^2, where R_i is a column.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.threads import serial_torch
 from botorch_glw.posteriors._base import stable_root
 
 
@@ -28,9 +30,9 @@ def held_out(
 
 def held_out_of(covariance: Array, gaps: Array) -> tuple[Array, Array]:
     """`held_out`, from the results' covariance and their gaps to the prior mean."""
-    K, eye = torch.from_numpy(covariance), torch.eye(len(gaps), dtype=torch.double)
-    L, failed = torch.linalg.cholesky_ex(K)
-    root = torch.linalg.solve_triangular(
-        stable_root(K) if failed else L, eye, upper=False
-    )
-    return held_out(root, root @ torch.from_numpy(gaps))
+    K, eye = torch.from_numpy(covariance), torch.from_numpy(np.eye(len(gaps)))
+    with serial_torch():  # A fit may run in a forked worker, whose threads are gone.
+        L, failed = torch.linalg.cholesky_ex(K)
+        L = stable_root(K) if failed else L
+        root = torch.linalg.solve_triangular(L, eye, upper=False)
+        return held_out(root, root @ torch.from_numpy(gaps))

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
+from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import UnsupportedModelError
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior, shared_rows
 from botorch_glw.posteriors._shape import SCORES, Shape, shape_tables
@@ -103,7 +104,7 @@ class ScatterPosterior(ScalarPosterior):
 
     def normal_scores(self) -> Array:
         """The z of each result, as the other runs predict it."""
-        residuals = self.mean.leave_one_out()
+        residuals = fork_safe(self.mean.leave_one_out)
         errors = np.empty(0) if residuals is None else residuals.errors
         return Shape(self.parameters).score(errors)[0]
 

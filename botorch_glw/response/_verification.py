@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
+from botorch_glw._compute.threads import fork_safe
 from botorch_glw.response._focus import Focus, sign_of
 from botorch_glw.response._geometry import geometry_of
 from botorch_glw.response._progress import answer
@@ -106,9 +107,8 @@ def proposal_of(
         answer(estimate, focus),
     )
     assert source is not None
-    X, weights, events = (_with_scatter if source.scatters else _moved_events)(
-        estimate, sign, earlier.level
-    )
+    parts = _with_scatter if source.scatters else _moved_events
+    X, weights, events = fork_safe(lambda: parts(estimate, sign, earlier.level))
     weights, odds = weights / weights.sum(), np.full(len(X), _EVERYWHERE / len(X))
     for share, ways in zip(_SHIFTS.values(), events, strict=True):
         for inside in ways:
@@ -120,7 +120,7 @@ def proposal_of(
     )
     sure = np.zeros(runs, bool)
     if not source.scatters:
-        mean, variance = source.calibrated.bulk_moments(X[rows])
+        mean, variance = fork_safe(lambda: source.calibrated.bulk_moments(X[rows]))
         level = estimate.warp.threshold(np.array(earlier.level))
         sure = sign * (level - mean) > _SURE * np.sqrt(variance)
     # What a failure just short of the limit weighs: the next draw might have been one.
