@@ -1,0 +1,32 @@
+"""What a TOML file adds to a report, and the form of its tables."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a study does not know of itself.
+
+    Attributes:
+        event: The failure in words, such as "stress > 355 or margin <= 0".
+        response: The name of what the objective gives.
+        limits: Those of each output.
+        laws: Each input's distribution, as the user wrote it.
+        warnings: More of them, about the answer.
+        settings: The name and the text of the file that repeats the study.
+    """
+
+    event: str | None = None
+    response: str | None = None
+    limits: dict[str, list[float]] = field(default_factory=dict)
+    laws: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    settings: tuple[str, str] | None = None
+
+
+class Table(NamedTuple):
+    """Rows of numbers and text, under a header."""
+
+    header: list[str]
+    rows: list[list[Any]]
