@@ -323,6 +323,12 @@ class Study(Facade[Campaign]):
             raise InputError("`at` gives the values of ranges, and `p_x` has none.")
         return _verifying.verify(core, execution, as_count(runs, "runs", 2), progress)
 
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the answer, its warnings and its evidence as one `.html` file."""
+        from botorch_glw.report._page import write_report
+
+        write_report(self, path)
+
     def response(
         self, output: str | None = None, *, p_x: Any = None, bounds: Any = None
     ) -> ResponseDistribution:

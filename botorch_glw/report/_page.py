@@ -1,0 +1,197 @@
+"""One HTML file with a study's answer and its evidence, which needs no network."""
+
+import datetime
+import math
+import os
+import re
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from botorch_glw._exceptions import (
+    InputError,
+)
+from botorch_glw._facade import core_of
+from botorch_glw.report import _evidence, _figures, _inputs, _runs
+from botorch_glw.report._context import Context, Table
+from botorch_glw.report._wording import ABOUT_THE_ANSWER, QUANTILES, with_shortfall
+from botorch_glw.response._distribution import ResponseDistribution
+from botorch_glw.response._event import Event
+from botorch_glw.response._focus import is_a_number
+from botorch_glw.response._progress import focused_level
+from botorch_glw.study._campaign import SEARCH, Campaign
+from botorch_glw.study._study import Study
+from botorch_glw.study._verifying import last_verification
+from botorch_glw.study.storage._status import CHANGES, DIGEST
+
+
+def _number(value: Any, digits: int = 5) -> Any:
+    """A float as the command line prints it. Anything else stays as it is."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    return f"{value:.{digits}g}" if isinstance(value, float) else value
+
+
+def _response_name(campaign: Campaign, context: Context) -> str:
+    plain = campaign.columns.outputs and campaign.planner.objective is None
+    return context.response or (campaign.columns.y_labels[0] if plain else "response")
+
+
+def _modes(campaign: Campaign, event: Event) -> Table | None:
+    """A column for each mode, as a printed page has more room for inputs in rows."""
+    modes = event.modes
+    if modes is None or not len(modes) or event.importance is None:
+        return None
+    shares, indices = modes.iloc[:, 0], modes.iloc[:, 1]
+    rows = [
+        ["Share of the probability", *(f"{share:.0%}" for share in shares), None],
+        ["Distance in normal scores", *(f"{index:.3f}" for index in indices), None],
+    ]
+    for i in _runs.varying(campaign):
+        name, importance = campaign.columns.x_labels[i], f"{event.importance[i]:.1%}"
+        rows += [[name, *modes.iloc[:, 2 + i].tolist(), importance]]
+    if event.scatter_importance:
+        rows += [["(scatter)", *[None] * len(modes), f"{event.scatter_importance:.1%}"]]
+    titles = [f"Mode {k + 1}" for k in range(len(modes))]
+    return Table(["", *titles, "Importance"], rows)
+
+
+def _of_the_event(
+    campaign: Campaign, response: ResponseDistribution, context: Context
+) -> dict[str, Any]:
+    focus, name = campaign.planner.focus, _response_name(campaign, context)
+    assert focus is not None
+    event = response.event(focused_level(core_of(response), focus), focus.tail)
+    sign = ">" if focus.tail == "upper" else "<="
+    found = {
+        "event": event,
+        "question": context.event or f"{name} {sign} {event.threshold:.6g}",
+        "probability": float(event.probability),
+        "interval": [float(end) for end in event.interval],
+        "modes": _modes(campaign, event),
+        "verification": last_verification(campaign),
+    }
+    if focus.probability is not None:
+        below = 1 - focus.probability if focus.tail == "upper" else focus.probability
+        ends = map(float, response.quantile_interval(below))
+        found["level"] = focus.probability, event.threshold, *ends
+    return found
+
+
+def _quantile_table(responses: dict[str, ResponseDistribution]) -> Table:
+    rows = []
+    for name, response in responses.items():
+        found = response.quantile(QUANTILES), *response.quantile_interval(QUANTILES)
+        for p, *levels in zip(QUANTILES, *(y.tolist() for y in found), strict=True):
+            rows += [[name, f"{100 * p:g}%", *levels]]
+    return Table(
+        ["Output", "Not exceeded by", "Level", "90% interval from", "to"], rows
+    )
+
+
+def _pictures(
+    study: Study,
+    responses: dict[str, ResponseDistribution],
+    event: Event | None,
+    verification: Any,
+    context: Context,
+) -> dict[str, Any]:
+    campaign, picture = core_of(study), _figures.picture
+    names, limits = campaign.columns.y_labels, context.limits
+    outputs = responses
+    if campaign.planner.objective is not None:
+        outputs = {name: study.response(name) for name in names}
+    elif event is not None:
+        limits = dict.fromkeys(outputs, [event.threshold])
+    checks = (_evidence.validation(r, n, limits.get(n, [])) for n, r in outputs.items())
+    found: dict[str, Any] = {"validations": list(filter(None, checks)), "curves": {}}
+    for name, response in responses.items():
+        found["curves"][name] = picture(_figures.exceedance, response, name, event)
+    if event is not None:
+        (response,) = responses.values()
+        history = _evidence.history(campaign, event)
+        found["convergence"] = picture(_figures.convergence, history, verification)
+        found["slice"] = picture(lambda ax: response.plot_samples(ax, event=event))
+    return found
+
+
+def _of_the_runs(campaign: Campaign, context: Context) -> dict[str, Any]:
+    rows, quadrature = campaign.store.rows(), core_of(campaign.planner.candidates)
+    names, done = campaign.columns.x_labels, [r for r in rows if r.state == "done"]
+    return {
+        "inputs": _inputs.input_table(quadrature, names, context.laws),
+        "dependence": _inputs.dependence(quadrature, names),
+        "cut": quadrature.inputs.truncation if quadrature.inputs else 0.0,
+        "runs": len(done),
+        "censored": sum(any(row.sides) for row in done),
+        "pending": sum(row.state in ("asked", "running") for row in rows),
+        "seconds": sum(row.seconds or 0.0 for row in rows),
+        "failed": _runs.left_out(campaign, rows, "failed"),
+        "withdrawn": _runs.left_out(campaign, rows, "withdrawn"),
+        "results": _runs.results_table(campaign, rows),
+        "digest": campaign.store.get(DIGEST) or {},
+        "changes": campaign.store.get(CHANGES) or [],
+        "options": campaign.options,
+        "file": campaign.path and campaign.path.name,
+        "versions": _runs.versions(),
+    }
+
+
+def _facts(study: Study, context: Context) -> dict[str, Any]:
+    campaign = core_of(study)
+    facts: dict[str, Any] = {"event": None, "level": None, "verification": None}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if campaign.planner.has_response:
+            responses = {_response_name(campaign, context): study.response()}
+        else:
+            responses = {n: study.response(n) for n in campaign.columns.y_labels}
+        if is_a_number(campaign.planner.focus):
+            facts |= _of_the_event(campaign, next(iter(responses.values())), context)
+        else:
+            facts["quantiles"] = _quantile_table(responses)
+        # What the pictures warn of concerns other levels, or fewer runs.
+        heard = [str(w.message) for w in caught if w.category in ABOUT_THE_ANSWER]
+        event = facts["event"]
+        facts |= _pictures(study, responses, event, facts["verification"], context)
+    messages = [*(event.warnings if event else ()), *heard, *context.warnings]
+    precision = (campaign.store.get(SEARCH) or {}).get("precision")
+    facts["warnings"] = with_shortfall(messages, event, precision)
+    return facts | _of_the_runs(campaign, context)
+
+
+def _checked(path: Any, campaign: Campaign) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"`path` must be a file's path, not {path!r:.60}.")
+    file = Path(path).expanduser()
+    if file.is_dir() or not file.parent.is_dir():
+        raise InputError(
+            f"The report must be a file in an existing folder, not {file}."
+        )
+    if file.suffix.lower() not in (".html", ".htm") or file.resolve() == campaign.path:
+        raise InputError(f"The report's name must end in .html, unlike {file.name}.")
+    return file
+
+
+def write_report(study: Study, path: Any, context: Context | None = None) -> list[str]:
+    """Write the page, and return the warnings that it shows."""
+    file, context = _checked(path, core_of(study)), context or Context()
+    facts = _facts(study, context)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters["number"] = _number
+    home = resources.files("botorch_glw.report")
+    page = environment.from_string((home / "page.html").read_text("utf-8")).render(
+        facts,
+        title=file.stem,
+        date=datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC"),
+        style=(home / "page.css").read_text("utf-8"),
+        settings=context.settings,
+    )
+    page = re.sub(r"[\x00-\x08\x0b-\x1f]", "", page)
+    file.write_text(page, encoding="utf-8", errors="replace")
+    return facts["warnings"]
