@@ -40,6 +40,7 @@ plugins:
 nav:
   - Get started:
       - Home: README.md
+      - docs/cli.md
       - docs/choosing.md
       - docs/trust.md
   - Tutorials:

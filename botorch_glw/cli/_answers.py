@@ -7,21 +7,15 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from botorch_glw import (
-    Event,
-    FailureWarning,
-    ResolutionWarning,
     StorageError,
     Study,
-    SurrogateWarning,
 )
 from botorch_glw._facade import core_of
 from botorch_glw.cli._output import NO_ANSWER, aligned, say
 from botorch_glw.cli._study_file import StudyFile
+from botorch_glw.report._wording import ABOUT_THE_ANSWER, QUANTILES, with_shortfall
 from botorch_glw.study._answers import store_event
 from botorch_glw.study.storage._status import ANSWER
-
-_ABOUT_THE_ANSWER = SurrogateWarning, FailureWarning, ResolutionWarning
-_QUANTILES = [0.001, 0.05, 0.5, 0.95, 0.999]
 
 
 class Answer(NamedTuple):
@@ -38,14 +32,14 @@ def listening() -> Iterator[list[str]]:
     said: set[str] = set()
 
     def hear(message: Warning | str, category: type[Warning], *_: Any) -> None:
-        if issubclass(category, _ABOUT_THE_ANSWER):
+        if issubclass(category, ABOUT_THE_ANSWER):
             heard.append(str(message))
         elif str(message) not in said:
             said.add(str(message))
             say(f"Warning: {message}", err=True)
 
     with warnings.catch_warnings():
-        for category in _ABOUT_THE_ANSWER:
+        for category in ABOUT_THE_ANSWER:
             warnings.simplefilter("always", category)
         warnings.showwarning = hear  # type: ignore[assignment]
         yield heard
@@ -60,23 +54,20 @@ def file_warnings(file: StudyFile) -> list[str]:
     ]
 
 
-def _shortfall(file: StudyFile, event: Event) -> list[str]:
-    p, (low, high) = float(event.probability), map(float, event.interval)
-    precision = file.settings.run.precision
-    if precision is None or max(high - p, p - low) <= precision * p:
-        return []
-    return [
-        f"The interval is wider than the `precision` of {precision:g}. Make more runs."
-    ]
+def in_own_words(file: StudyFile, printed: object) -> str:
+    """An event or a verification as it prints, with the file's outputs and limits."""
+    return re.sub(
+        r"response [<>]=? \S+", lambda _: str(file.event), str(printed), count=1
+    )
 
 
 def _quantiles(file: StudyFile, study: Study) -> Answer:
     """The answer of a study without a limit."""
     names = file.settings.outputs
-    found = {name: study.response(name).quantile(_QUANTILES).tolist() for name in names}
-    rows = [["quantile", *(f"{100 * p:g}%" for p in _QUANTILES)]]
+    found = {name: study.response(name).quantile(QUANTILES).tolist() for name in names}
+    rows = [["quantile", *(f"{100 * p:g}%" for p in QUANTILES)]]
     rows += [[name, *(f"{y:.5g}" for y in found[name])] for name in names]
-    quantiles = {n: dict(zip(_QUANTILES, found[n], strict=True)) for n in names}
+    quantiles = {n: dict(zip(QUANTILES, found[n], strict=True)) for n in names}
     data = NO_ANSWER | {"runs": len(study.X), "quantiles": quantiles}
     return Answer(data, f"{aligned(rows)}\n\nFrom {len(study.X)} runs.")
 
@@ -100,19 +91,14 @@ def answer_of(file: StudyFile, study: Study, earlier: list[str]) -> Answer:
         event = study.response().event(focus.threshold, focus.tail)
     store_event(core, event)
     found = [*event.warnings, *heard, *file_warnings(file)]
-    if not any("`precision" in message for message in found):
-        found += _shortfall(file, event)
     data = {
         "probability": float(event.probability),
         "interval": [float(end) for end in event.interval],
         "runs": event.runs,
-        "warnings": list(dict.fromkeys(found)),
+        "warnings": with_shortfall(found, event, file.settings.run.precision),
         "event": file.event,
     }
     with suppress(StorageError), core.store.writing() as transaction:
         stored = (transaction.get(ANSWER) or {}) | data
         transaction.put(ANSWER, stored | {"question": file.question})
-    text = re.sub(
-        r"response [<>]=? \S+", lambda _: str(file.event), str(event), count=1
-    )
-    return Answer(data, text)
+    return Answer(data, in_own_words(file, event))

@@ -9,11 +9,14 @@ from typing import Any
 from botorch_glw import InputError, Program, Study
 from botorch_glw._facade import core_of
 from botorch_glw.cli import _project
-from botorch_glw.cli._answers import answer_of, file_warnings, listening
+from botorch_glw.cli._answers import answer_of, file_warnings, in_own_words, listening
 from botorch_glw.cli._output import aligned, conclude, say
-from botorch_glw.cli._status import require_same_simulator
+from botorch_glw.cli._status import require_same_simulator, status_of
 from botorch_glw.cli._study_file import StudyFile
+from botorch_glw.cli._toml import read_text
 from botorch_glw.programs._spelling import Mistake
+from botorch_glw.report._context import Context
+from botorch_glw.report._inputs import law_in_words
 from botorch_glw.study._columns import Columns
 from botorch_glw.study._program import accept_digest, check_digest
 from botorch_glw.study.tables._sheets import check_sheet_path, write_sheet
@@ -92,13 +95,67 @@ def run(
 ) -> int:
     """Run or resume."""
     settings = file.settings.run
+    stop: dict[str, Any] = {"precision": settings.precision}
+    stop["search"] = settings.search if file.event else None
     with _simulating(file), listening() as heard:
         f = _project.simulator(file)
         with _project.execution(file, workers) as options:
-            _open(file, changed).run(
-                f, budget or settings.budget, precision=settings.precision, **options
-            )
+            _open(file, changed).run(f, budget or settings.budget, **stop, **options)
     return conclude(*answer_of(file, _project.open_study(file), heard), as_json)
+
+
+def _require_results(file: StudyFile) -> None:
+    if not status_of(file).counts["done"]:
+        raise Mistake(f"{file.path.name} has no results yet: `run` or `tell` first.")
+
+
+def verify(
+    file: StudyFile, runs: int, workers: int | None, changed: bool, as_json: bool
+) -> int:
+    """Estimate the probability from new runs."""
+    if file.event is None:
+        raise Mistake("`verify` needs an output with `fails_above` or `fails_below`.")
+    _require_results(file)
+    with _simulating(file), listening() as heard:
+        f = _project.simulator(file)
+        with _project.execution(file, workers) as options:
+            found = _open(file, changed).verify(f, runs, **options)
+    answer_of(file, _project.open_study(file), [])  # For `status`, with these runs.
+    if not found.agrees:
+        heard += ["The verification does not agree with the surrogate's answer."]
+    if found.failed:
+        heard += [f"{found.failed} runs gave no result, which widens the interval."]
+    keys = "probability", "interval", "runs", "agrees"
+    data = {key: getattr(found, key) for key in keys}
+    data |= {"warnings": heard + file_warnings(file), "event": file.event}
+    return conclude(data, in_own_words(file, found), as_json)
+
+
+def _context(file: StudyFile, warnings: list[str]) -> Context:
+    settings, response = file.settings, None
+    if settings.limits:
+        several = "largest relative excess over a limit"
+        response = several if settings.limits[1:] else settings.limits[0][0]
+    return Context(
+        file.event,
+        response,
+        {name: [*output.limits.values()] for name, output in settings.outputs.items()},
+        {name: law_in_words(**settings.inputs[name]) for name in settings.random},
+        warnings,
+        (file.path.name, read_text(file.path)),
+    )
+
+
+def report(file: StudyFile, output: Path | None, changed: bool) -> int:
+    """Write the page."""
+    from botorch_glw.report._page import write_report  # It imports Matplotlib.
+
+    _require_results(file)
+    study, path = _open(file, changed), output or file.path.with_suffix(".html")
+    context = _context(file, answer_of(file, study, []).data["warnings"])
+    count = len(write_report(study, path, context))
+    say(f"Wrote {path}" + f", with {count} warning{'s' * (count > 1)}" * bool(count))
+    return 0
 
 
 def _require_replaceable(file: StudyFile, study: Study, sheet: Path) -> None:

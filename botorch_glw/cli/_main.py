@@ -93,6 +93,19 @@ def run(**options: Any) -> int:
 
 @commands.command()
 @_file
+@click.option(
+    "--runs", type=click.IntRange(2), default=200, help="How many.", show_default=True
+)
+@_workers
+@_changed
+@_json
+def verify(**options: Any) -> int:
+    """Check the answer with runs that do not trust the surrogate."""
+    return _call("verify", **options)
+
+
+@commands.command()
+@_file
 @_json
 def status(file: Path, as_json: bool) -> int:
     """Show the counts, the failures and the latest answer.
@@ -102,6 +115,15 @@ def status(file: Path, as_json: bool) -> int:
     from botorch_glw.cli._status import show_status
 
     return show_status(file, as_json)
+
+
+@commands.command()
+@_file
+@click.option("-o", "--output", type=_PATH, help="The default is FILE with .html.")
+@_changed
+def report(**options: Any) -> int:
+    """Write the answer and its evidence as one HTML file."""
+    return _call("report", **options)
 
 
 @commands.command()

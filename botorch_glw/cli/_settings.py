@@ -127,6 +127,7 @@ class Run(Section):
     workers: Whole = Field(default=1, ge=1)
     seed: Whole = Field(default=0, ge=0)
     stochastic: bool = False
+    search: bool = True
     dask: str | None = None
 
 

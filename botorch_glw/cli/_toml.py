@@ -39,7 +39,8 @@ _SYNTAX = {
 }
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def read_text(path: Path) -> str:
+    """That of a TOML file, however an editor has saved it."""
     if not path.is_file():
         near = sorted(other.name for other in path.parent.glob("*.toml"))
         hint = suggestion(path.name, near) if near else "`botorch-glw init` writes one."
@@ -52,7 +53,11 @@ def _parse(path: Path) -> dict[str, Any]:
         text = data.decode(codec_of(data)[0])
     except UnicodeError:
         text = data.decode("cp1252", "replace")  # As an old Notepad saves it.
-    text = re.sub("\r\n?", "\n", text.removeprefix("\ufeff"))
+    return re.sub("\r\n?", "\n", text.removeprefix("\ufeff"))
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

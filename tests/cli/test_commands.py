@@ -53,9 +53,8 @@ def test_the_example_from_init_to_a_changed_deck(glw):
     edit("new/my.toml", "fails_above = 235", "fails_above = 200")
     assert "limits in the TOML file have changed" in glw("status new/my.toml").out
     edit("new/my.inp", "{{span}}", "5000")
-    for line in ("run --budget 11", "check", "status", "ask s.csv", "tell s.csv"):
-        name, _, rest = line.partition(" ")
-        refused = glw(f"{name} new/my.toml {rest}")
+    for name in ("run", "verify", "report", "check", "status", "ask", "tell"):
+        refused = glw(f"{name} new/my.toml" + " s.csv" * (name in ("ask", "tell")))
         assert refused.code == 1 and "the template my.inp changed" in refused.err
     assert glw("ask new/my.toml s.csv -n 0 --changed").code == 0
     assert glw("status new/my.toml").code == 3
@@ -78,6 +77,16 @@ def test_several_limits_are_a_series_system(glw):
     answer = glw("run s.toml --json").json
     assert answer["probability"] == pytest.approx(truth, rel=0.03)
     assert answer["event"] == "u > 2e-06 or u <= -3e-06 or v <= 0"
+    verified = glw("verify s.toml --runs 40 --json")
+    assert (
+        verified.code == 0 and verified.json["agrees"] and verified.json["runs"] == 40
+    )
+    assert verified.json["probability"] == pytest.approx(truth, rel=0.5)
+    status = glw("status s.toml --json").json
+    assert status["runs"] == 52 and glw("report s.toml").code == 0
+    page = Path("s.html").read_text()
+    assert f'"answer">{status["probability"]:.3g}<' in page
+    assert "from 40 further runs" in page and "fails_below = -3e-6" in page
     edit("model.py", "2.5", "3")
     assert "the module model.py changed" in glw("run s.toml").err
 
