@@ -87,7 +87,7 @@ def test_a_run_leaves_its_answer_with_its_warnings(tmp_path):
     status = read_status(path)
     answer = status.answer
     assert answer["probability"] == pytest.approx(norm.sf(3 / 2**0.5), rel=0.15)
-    assert answer["runs"] == answer["results"] == 11 and status.is_current
+    assert answer["runs"] == answer["results"] == len(study.X) and status.is_current
     assert any("1 evaluations failed" in message for message in answer["warnings"])
     study.tell([[1.0, 0.5]], [1.5])
     assert not read_status(path).is_current
