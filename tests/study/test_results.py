@@ -75,7 +75,7 @@ def test_a_failure_that_was_made_good_marks_no_region(options):
     study, x = with_results(**options), torch.tensor([[0.123456, 1.234567]])
     study.tell(x, [None])
     study.tell(x + 1e-4, [1.0])  # A neighbour says nothing of that point.
-    assert "1 evaluations failed" in notice(study)
+    assert "1 evaluation failed" in notice(study)
     study.tell(x.round(decimals=3), [1.358])
     assert notice(study) is None and len(study.failed) == 1
 
@@ -84,7 +84,7 @@ def test_each_output_is_made_good_by_itself():
     study, x = with_results(outputs=["u", "v"]), [[0.5, 1.0]]
     study.tell(x, [None])
     study.tell(x, [[1.5, None]])
-    assert notice(study).startswith("1 evaluations gave no 'v', in")
+    assert notice(study).startswith("1 evaluation gave no 'v', in")
     study.tell(x, [[None, 1.5]])
     assert notice(study) is None
 
@@ -93,7 +93,7 @@ def test_a_random_simulator_that_fails_now_and_then_is_still_warned_of():
     coin = CandidateSet.from_distribution([stats.bernoulli(0.5)], n=8)
     results = iter([None, 1.0, 2.0, 3.0])
     study = run(Study(coin, stochastic=True), lambda x: next(results), 4)
-    assert (study.failed == study.X).any() and "1 evaluations failed" in notice(study)
+    assert (study.failed == study.X).any() and "1 evaluation failed" in notice(study)
 
 
 @pytest.mark.parametrize("form", [complex, np.atleast_1d, torch.tensor, lambda z: [z]])

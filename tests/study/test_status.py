@@ -88,7 +88,7 @@ def test_a_run_leaves_its_answer_with_its_warnings(tmp_path):
     answer = status.answer
     assert answer["probability"] == pytest.approx(norm.sf(3 / 2**0.5), rel=0.15)
     assert answer["runs"] == answer["results"] == len(study.X) and status.is_current
-    assert any("1 evaluations failed" in message for message in answer["warnings"])
+    assert any("1 evaluation failed" in message for message in answer["warnings"])
     study.tell([[1.0, 0.5]], [1.5])
     assert not read_status(path).is_current
     event = study.response().event(2.0, "upper")

@@ -27,6 +27,7 @@ from botorch_glw.study.storage._format import uri
 from botorch_glw.study.storage._identity import Identity
 from botorch_glw.study.storage._store import Store
 from tests.helpers import BOUNDS, P_X, design, wavy
+from tests.study.running import until
 
 FORK = multiprocessing.get_context("fork")
 pytestmark = [
@@ -198,12 +199,14 @@ def test_fifty_kills_lose_and_repeat_nothing(path):
 
     opened(None).run(wavy, budget=7, progress=False)  # Compiles once, for every child.
     stored = []
-    for _ in range(50):
+    for kill in range(50):
         log.write_text("")
         started = FORK.Event()
         process = FORK.Process(target=victim)
         process.start()
         assert started.wait(60)
+        if kill % 5 == 0:  # A fit may take longer than the wait below.
+            until(log.read_text)
         time.sleep(rng.uniform(0, 0.2))
         os.kill(process.pid, signal.SIGKILL)
         process.join()
