@@ -23,6 +23,7 @@ _WIDE = 1.5  # in an interval wider than this.
 _OVERCONFIDENT = 2.5  # Errors of this many deviations refute the model's uncertainty,
 _HARMLESS = 1.1  # unless the interval is within this ratio even so.
 _FURTHEST = 1.5  # How far past all results an answer may lie, in normal scores.
+_ELSEWHERE = 5.0  # The deviation there over that of the runs, which then are no check.
 _MARGIN = 0.25  # How far outside the runs an input may lie, as a share of their range.
 _UNLIKELY = 1e-4  # The chance below which a random result counts as a misfit.
 # A run is unexplained if chance gives so large an error this rarely among all runs, and
@@ -168,6 +169,12 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
         return (
             f"{where}: its 90% interval, from {low:.2g} to {high:.2g}, is too wide to "
             f"be of use. {_MORE}"
+        )
+    if check.extrapolation(float(u)) > _ELSEWHERE and high > _HARMLESS * low:
+        return (
+            f"{where}: its probability lies much farther from the runs than they lie "
+            "from each other, as if they were chosen for another `p_x`. Make runs "
+            "there, with a study of this `p_x` and a `Focus` on that level."
         )
     apart = max(median, plain) > _DISAGREEMENT * min(median, plain)
     if apart and (

@@ -147,3 +147,17 @@ def test_validation_is_refused_for_a_model_without_runs():
     model = GenericDeterministicModel(lambda X: X[..., :1])
     with pytest.raises(glw.UnsupportedModelError, match="leave-one-out"):
         glw.ResponseDistribution.from_model(model, CANDIDATES).plot_validation()
+
+
+def test_an_answer_for_another_p_x_is_judged_by_the_runs_that_serve_it():
+    def f(X):  # The second input matters only where the runs' own p_x hardly goes.
+        return X[:, 0] + torch.nn.functional.softplus(3 * X[:, 1] - 7) / 3
+
+    def candidates(*p_x):
+        return glw.CandidateSet.from_distribution(list(p_x), n=2048)
+
+    study = glw.Study(candidates(norm(), norm()), focus=glw.Focus("upper", threshold=4))
+    study.run(f, 30, progress=False)
+    assert not study.response().event(4, "upper").warnings
+    with pytest.warns(glw.SurrogateWarning, match="farther from the runs|too wide"):
+        study.response(p_x=candidates(norm(0, 0.6), norm(1, 1))).exceedance(4)

@@ -124,9 +124,9 @@ class Estimate:
         """The surrogate's errors."""
         source = self.surrogate
         if source is None or source.scatters:  # Extreme results are extreme scatter.
-            return LevelCheck(None, None, self.tails)
+            return LevelCheck(None, None, self.tails, None)
         calibrated = fork_safe(source.calibrated.leave_one_out)
-        return LevelCheck(source.residuals, calibrated, self.tails)
+        return LevelCheck(source.residuals, calibrated, self.tails, self.pool)
 
     @functools.cached_property
     def _bands(self) -> Bands:
