@@ -128,7 +128,7 @@ class MarginalLikelihood:
             self._bounds.append((math.log(NUGGET), math.log(100.0)))
             self._extras = [[math.log(1e-1)], [math.log(1e-4)]]
         elif isinstance(noise, np.ndarray):
-            most = np.clip(noise[noise > 0].min() / LEAST_NOISE, 1.0, 1e6)
+            most = np.clip(noise[noise > 0].min(initial=1.0) / LEAST_NOISE, 1.0, 1e6)
             self._bounds.append((math.log(self._least), math.log(most)))
             self._extras = [[0.0]]
 

@@ -7,8 +7,9 @@ from botorch_glw.models._evidence import Evidence
 from botorch_glw.models._record import Record
 from botorch_glw.models._runs import Runs
 
-_EVIDENCE = 3.0  # In nats.
-_LEAST_SHARE = 1e-5  # Of the results' variance.
+# In nats, and less for a noise that would change the tails: a repeat costs one run.
+_EVIDENCE, _EVIDENCE_IF_LARGE = 3.0, 1.0
+_LEAST_SHARE, _LARGE_SHARE = 1e-5, 0.02  # Of the results' variance.
 _LEAST_RUNS = 12  # Beyond twice the dimension.
 
 
@@ -27,4 +28,5 @@ def looks_random(record: Record) -> bool:
     with serial_blas():
         exact = Evidence(runs).fit(hypothesis, fit.best.nu, fit.best.theta, "fixed")
         noisy = Evidence(runs.but(noise=None)).fit(hypothesis, 2.5, None, "best")
-    return noisy.best.noise > _LEAST_SHARE and noisy.score + _EVIDENCE < exact.score
+    needed = _EVIDENCE_IF_LARGE if noisy.best.noise > _LARGE_SHARE else _EVIDENCE
+    return noisy.best.noise > _LEAST_SHARE and noisy.score + needed < exact.score

@@ -98,12 +98,12 @@ class RowStore:
                 return self._read_outputs(model, total, scatter, scatter, modes)
         if modes and transform is None and not scatter and (found := modes_of(model)):
             worst = greatest if found[0] > 0 else least
-            latent = self._read_outputs(ModelList(*found[1]), worst, False, True, False)
+            system = self._read_outputs(ModelList(*found[1]), worst, False, True, False)
             own = read_warp(model) or IDENTITY
             return (
-                WarpedPosterior(latent, Warp(step=own.step, origin=own.origin))
+                WarpedPosterior(system, Warp(step=own.step, origin=own.origin))
                 if own.step
-                else latent
+                else system
             )
         if not scatter:
             return self._read_one(model, transform)
