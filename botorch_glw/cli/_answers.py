@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from botorch_glw import (
+    ResponseDistribution,
     StorageError,
     Study,
 )
@@ -19,10 +20,11 @@ from botorch_glw.study.storage._status import ANSWER
 
 
 class Answer(NamedTuple):
-    """What `--json` prints, and the same for a person."""
+    """What `--json` prints, the same for a person, and the response behind an event."""
 
     data: dict[str, Any]
     text: str
+    response: ResponseDistribution | None = None
 
 
 @contextmanager
@@ -85,10 +87,11 @@ def answer_of(file: StudyFile, study: Study, earlier: list[str]) -> Answer:
     with listening() as heard:
         heard += earlier
         if (focus := core.planner.focus) is None or focus.threshold is None:
-            data, text = _quantiles(file, study)
+            data, text, _ = _quantiles(file, study)
             data["warnings"] = list(dict.fromkeys(heard + file_warnings(file)))
             return Answer(data, text)
-        event = study.response().event(focus.threshold, focus.tail)
+        response = study.response()
+        event = response.event(focus.threshold, focus.tail)
     store_event(core, event)
     found = [*event.warnings, *heard, *file_warnings(file)]
     data = {
@@ -101,4 +104,4 @@ def answer_of(file: StudyFile, study: Study, earlier: list[str]) -> Answer:
     with suppress(StorageError), core.store.writing() as transaction:
         stored = (transaction.get(ANSWER) or {}) | data
         transaction.put(ANSWER, stored | {"question": file.question})
-    return Answer(data, in_own_words(file, event))
+    return Answer(data, in_own_words(file, event), response)

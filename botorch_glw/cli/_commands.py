@@ -9,7 +9,13 @@ from typing import Any
 from botorch_glw import InputError, Program, Study
 from botorch_glw._facade import core_of
 from botorch_glw.cli import _project
-from botorch_glw.cli._answers import answer_of, file_warnings, in_own_words, listening
+from botorch_glw.cli._answers import (
+    Answer,
+    answer_of,
+    file_warnings,
+    in_own_words,
+    listening,
+)
 from botorch_glw.cli._output import aligned, conclude, say
 from botorch_glw.cli._status import require_same_simulator, status_of
 from botorch_glw.cli._study_file import StudyFile
@@ -101,7 +107,8 @@ def run(
         f = _project.simulator(file)
         with _project.execution(file, workers) as options:
             _open(file, changed).run(f, budget or settings.budget, **stop, **options)
-    return conclude(*answer_of(file, _project.open_study(file), heard), as_json)
+    answer = answer_of(file, _project.open_study(file), heard)
+    return conclude(answer.data, answer.text, as_json)
 
 
 def _require_results(file: StudyFile) -> None:
@@ -120,7 +127,6 @@ def verify(
         f = _project.simulator(file)
         with _project.execution(file, workers) as options:
             found = _open(file, changed).verify(f, runs, **options)
-    answer_of(file, _project.open_study(file), [])  # For `status`, with these runs.
     if not found.agrees:
         heard += ["The verification does not agree with the surrogate's answer."]
     if found.failed:
@@ -128,10 +134,12 @@ def verify(
     keys = "probability", "interval", "runs", "agrees"
     data = {key: getattr(found, key) for key in keys}
     data |= {"warnings": heard + file_warnings(file), "event": file.event}
-    return conclude(data, in_own_words(file, found), as_json)
+    code = conclude(data, in_own_words(file, found), as_json)
+    answer_of(file, _project.open_study(file), [])  # For `status`, with these runs.
+    return code
 
 
-def _context(file: StudyFile, warnings: list[str]) -> Context:
+def _context(file: StudyFile, answer: Answer) -> Context:
     settings, response = file.settings, None
     if settings.limits:
         several = "largest relative excess over a limit"
@@ -141,8 +149,9 @@ def _context(file: StudyFile, warnings: list[str]) -> Context:
         response,
         {name: [*output.limits.values()] for name, output in settings.outputs.items()},
         {name: law_in_words(**settings.inputs[name]) for name in settings.random},
-        warnings,
+        answer.data["warnings"],
         (file.path.name, read_text(file.path)),
+        answer.response,
     )
 
 
@@ -152,7 +161,7 @@ def report(file: StudyFile, output: Path | None, changed: bool) -> int:
 
     _require_results(file)
     study, path = _open(file, changed), output or file.path.with_suffix(".html")
-    context = _context(file, answer_of(file, study, []).data["warnings"])
+    context = _context(file, answer_of(file, study, []))
     count = len(write_report(study, path, context))
     say(f"Wrote {path}" + f", with {count} warning{'s' * (count > 1)}" * bool(count))
     return 0
@@ -212,5 +221,6 @@ def tell(file: StudyFile, sheet: Path, changed: bool) -> int:
     core = core_of(study)
     if core.results(core.store.rows()).suffice:
         say()
-        conclude(*answer_of(file, study, heard), as_json=False)
+        answer = answer_of(file, study, heard)
+        conclude(answer.data, answer.text, as_json=False)
     return 0

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from botorch_glw.response._distribution import ResponseDistribution
+
 
 @dataclass(frozen=True)
 class Context:
@@ -15,6 +17,7 @@ class Context:
         laws: Each input's distribution, as the user wrote it.
         warnings: More of them, about the answer.
         settings: The name and the text of the file that repeats the study.
+        ready: The study's response, if it is at hand: its tails take seconds.
     """
 
     event: str | None = None
@@ -23,6 +26,7 @@ class Context:
     laws: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     settings: tuple[str, str] | None = None
+    ready: ResponseDistribution | None = None
 
 
 class Table(NamedTuple):

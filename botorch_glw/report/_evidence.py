@@ -13,7 +13,7 @@ from botorch_glw.response._from_model import estimate_from
 from botorch_glw.response._progress import Answer, preview
 from botorch_glw.study._campaign import Campaign
 
-_FITS = 7  # Each takes about as long as a step of the study.
+_FITS = 8  # Each takes about as long as a step of the study.
 _NEAREST = 15
 _Z = 1.645  # For a 90% interval.
 
@@ -21,10 +21,13 @@ _Z = 1.645  # For a 90% interval.
 def history(campaign: Campaign, event: Event) -> list[Answer]:
     """The event's probability from the first n results, for some n, and from all."""
     planner, focus = campaign.planner, Focus(event.tail, threshold=event.threshold)
-    results = campaign.results_to_fit(campaign.store.rows())
+    rows = campaign.store.rows()
+    results = campaign.results_to_fit(rows)
+    own = sum(row.state == "done" and row.purpose != "verification" for row in rows)
     count, found, model = len(results.X), [], None
     first = next((n for n in range(1, count) if results.first(n).suffice), count)
-    for n in np.unique(np.geomspace(first, count, _FITS + 1).round().astype(int))[:-1]:
+    sizes = np.unique(np.geomspace(first, max(first, own), _FITS).round().astype(int))
+    for n in sizes[sizes < count]:
         model = planner.refit(results.first(n), model)
         given = {"model": model, "candidates": planner.candidates}
         given["objective"] = planner.objective

@@ -56,8 +56,8 @@ def convergence(ax: Axes, history: list[Answer], verified: Any) -> None:
         ax.axhspan(*ends, color="gray", alpha=0.25, lw=0, label="verification")
     if p[-1] > 0:  # An early interval may span many decades.
         ax.set_yscale("log")
-        bottom = np.clip(low.min(), p[-1] / 100, p[-1] / 2)
-        ax.set_ylim(bottom / 1.1, 1.1 * np.clip(high.max(), 2 * p[-1], 100 * p[-1]))
+        bottom = np.clip(low.min(), p[-1] / 10, p[-1] / 2)
+        ax.set_ylim(bottom / 1.1, 1.1 * np.clip(high.max(), 2 * p[-1], 10 * p[-1]))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="runs", ylabel="probability, with its 90% interval")
     ax.grid(alpha=0.3)
@@ -74,6 +74,9 @@ def validation(
     """Leave-one-out predictions: all of them, and then those in the `window`."""
     for ax in np.atleast_1d(axes):
         response.plot_validation(ax)
+        if ax.get_xscale() == "log" and np.ptp(np.log10(ax.get_xlim())) < 2:
+            ax.set(xscale="linear", yscale="linear")  # Its labels would overlap.
+            ax.autoscale()
         for level in limits:
             ax.axvline(level, **_LIMIT)
             ax.axhline(level, **_LIMIT)

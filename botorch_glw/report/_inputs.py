@@ -39,7 +39,8 @@ def _law(entry: Any) -> str:
     if hasattr(entry, "continuous"):
         return f"partly discrete, and else {_law(entry.continuous)}"
     if not isinstance(entry, Marginal):
-        return f"discrete, with {len(entry.values)} values"
+        mean = np.average(entry.values, weights=np.exp(entry.log_pdf(entry.values)))
+        return f"discrete: mean {mean:.5g}"
     source = entry.source
     if hasattr(source, "call"):
         return law_in_words(*source.call.args, **source.call.keywords)

@@ -29,9 +29,11 @@ from botorch_glw.study.storage._status import CHANGES, DIGEST
 
 
 def _number(value: Any, digits: int = 5) -> Any:
-    """A float as the command line prints it. Anything else stays as it is."""
+    """A float to that many digits. Anything else stays as it is."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
+    if isinstance(value, float) and digits == 5 and 1e4 <= abs(value) < 1e7:
+        return f"{value:.0f}"
     return f"{value:.{digits}g}" if isinstance(value, float) else value
 
 
@@ -131,7 +133,7 @@ def _of_the_runs(campaign: Campaign, context: Context) -> dict[str, Any]:
         "seconds": sum(row.seconds or 0.0 for row in rows),
         "failed": _runs.left_out(campaign, rows, "failed"),
         "withdrawn": _runs.left_out(campaign, rows, "withdrawn"),
-        "results": _runs.results_table(campaign, rows),
+        "results": _runs.results_tables(campaign, rows),
         "digest": campaign.store.get(DIGEST) or {},
         "changes": campaign.store.get(CHANGES) or [],
         "options": campaign.options,
@@ -146,7 +148,9 @@ def _facts(study: Study, context: Context) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if campaign.planner.has_response:
-            responses = {_response_name(campaign, context): study.response()}
+            responses = {
+                _response_name(campaign, context): context.ready or study.response()
+            }
         else:
             responses = {n: study.response(n) for n in campaign.columns.y_labels}
         if is_a_number(campaign.planner.focus):

@@ -9,6 +9,7 @@ from botorch_glw.study._campaign import Campaign
 from botorch_glw.study.storage._rows import Row
 
 _MOST_CELLS = 20_000  # Beyond that a browser is slow, and nobody reads on.
+_COLUMNS = 7
 _PACKAGES = ("botorch-glw", "botorch", "gpytorch", "torch", "numpy", "scipy")
 
 
@@ -31,8 +32,8 @@ def _result(y: float, side: int) -> float | str | None:
     return f"{sign} any level" if abs(y) == float("inf") else f"{sign} {y:.5g}"
 
 
-def results_table(campaign: Campaign, rows: list[Row]) -> Table:
-    """The first of the results, numbered as the warnings and the pictures do."""
+def results_tables(campaign: Campaign, rows: list[Row]) -> list[Table]:
+    """The first of the results, in tables that are narrow enough to print."""
     columns, shown = campaign.columns, varying(campaign)
     names = [columns.x_labels[i] for i in shown] + columns.y_labels
     done = [row for row in rows if row.state == "done"][: _MOST_CELLS // len(names)]
@@ -42,7 +43,12 @@ def results_table(campaign: Campaign, rows: list[Row]) -> Table:
         + list(map(_result, row.y, row.sides))
         for number, row in enumerate(done)
     ]
-    return Table(["Run", "Id", "For", *names], cells)
+    header = ["Run", "Id", "For", *names]
+    parts = (slice(j, j + _COLUMNS) for j in range(3, len(header), _COLUMNS))
+    return [
+        Table(header[:3] + header[part], [row[:3] + row[part] for row in cells])
+        for part in parts
+    ]
 
 
 def left_out(campaign: Campaign, rows: list[Row], state: str) -> list[dict[str, Any]]:

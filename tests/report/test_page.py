@@ -29,7 +29,7 @@ def written(tmp_path_factory):
     study.run(margin, 16, progress=False)
     study.verify(margin, 20, progress=False)
     rows = {NAME: [0.1, 5.0], "b": [4.9, 10], "c": [3, 3]}
-    rest = {"margin": [None, Censored("lower")], "state": ["failed", "done"]}
+    rest = {"margin": [None, Censored("lower", -20.0)], "state": ["failed", "done"]}
     study.tell(rows | rest | {"message": [MESSAGE, ""]})
     path = tmp_path_factory.mktemp("report") / "cell.html"
     study.report(path)
