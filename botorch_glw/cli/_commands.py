@@ -31,9 +31,13 @@ from botorch_glw.study.tables._sheets import check_sheet_path, write_sheet
 def _open(file: StudyFile, changed: bool) -> Study:
     """The study, if its simulator is the same as before or may have `changed`."""
     study = _project.open_study(file)
-    if changed:
-        accept_digest(core_of(study).store, file.source, changed)
-    check_digest(core_of(study).store, file.source)
+    core = core_of(study)
+    # A deck that only ever failed, so often that no input is blamed, may be mended.
+    counted = len(study.X) + len(core.failing(core.store.rows()))
+    mended = len(study.failed) and not counted
+    if changed or mended:
+        accept_digest(core.store, file.source, changed=True)
+    check_digest(core.store, file.source)
     return study
 
 

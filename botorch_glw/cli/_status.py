@@ -8,7 +8,6 @@ from botorch_glw.cli._output import NO_ANSWER, aligned, conclude
 from botorch_glw.cli._study_file import StudyFile
 from botorch_glw.programs._spelling import Mistake
 from botorch_glw.study.storage._digest import refusal
-from botorch_glw.study.storage._rows import PENDING
 from botorch_glw.study.storage._status import Status, read_status
 
 _MOST_FAILURES = 3
@@ -24,7 +23,7 @@ def status_of(file: StudyFile) -> Status:
 def require_same_simulator(file: StudyFile) -> None:
     """Refuse a deck that is not the one which gave the stored results."""
     stored = status_of(file)
-    if file.source is None or all(row.state in PENDING for row in stored.rows):
+    if file.source is None or not stored.counts["done"]:
         return
     if message := refusal(stored.digest, file.source.digest()):
         raise Mistake(message)

@@ -106,11 +106,14 @@ def test_a_broken_function_gets_no_traceback(glw, tmp_path, code, message):
     assert ended.code == 1 and message.replace("%s", str(tmp_path)) in ended.err
 
 
-def test_an_input_that_the_deck_lacks_is_a_warning(glw):
+def test_a_wrong_pattern_is_mended_and_an_unused_input_warns(glw):
     Path("s.toml").write_text(
         f"{INPUTS}[simulator]\ncommand = ['echo', '{{{{a}}}}']\n"
-        "[outputs.y]\nfile = 'stdout'\npattern = '(.+)'\n[run]\nbudget = 8"
+        "[outputs.y]\nfile = 'stdout'\npattern = 'y = (.+)'\n[run]\nbudget = 16"
     )
+    broken = glw("run s.toml")
+    assert broken.code == 1 and "error: echo ended with exit code 0, but" in broken.err
+    edit("s.toml", "y = (", "(")
     ended = glw("run s.toml --json")
     assert ended.code == 3 and "'b' is in no template" in ended.json["warnings"][-1]
     assert ended.json["quantiles"]["y"]["0.95"] == pytest.approx(1.645, abs=0.02)
