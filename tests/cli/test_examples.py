@@ -1,0 +1,68 @@
+"""The worked examples, on the real solvers, with few runs."""
+
+import math
+import shutil
+from pathlib import Path
+
+import pytest
+
+from botorch_glw import Censored, Program
+from botorch_glw.cli._project import simulator
+from botorch_glw.cli._study_file import StudyFile
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+CELL, COLUMN = 4.62e-6, 4.79e-5  # From examples/reference.py.
+
+
+def needs(solver, package):
+    reason = f"{solver} is not installed: Debian's package is {package}."
+    return pytest.mark.skipif(not shutil.which(solver), reason=reason)
+
+
+def copied(folder, name):
+    ignored = shutil.ignore_patterns("*.db*", "*.runs")
+    shutil.copytree(EXAMPLES / folder, ".", ignore=ignored, dirs_exist_ok=True)
+    return simulator(StudyFile(Path(name)))
+
+
+def is_near_and_unsure(ended, reference):
+    """So few runs cannot finish the search for modes."""
+    assert reference / 4 < ended.json["probability"] < 4 * reference
+    assert ended.code == 3 and "search" in " ".join(ended.json["warnings"])
+
+
+@needs("ngspice", "ngspice")
+def test_the_memory_cell(glw):
+    program = copied("memory_cell", "cell.toml")
+    kinds, sides = ("down", "up", "access"), ("left", "right")
+    x = {f"{kind}_{side}": 0.4 for kind in kinds for side in sides} | {"supply": 1.0}
+    even = program(x)["margin"]
+    left, right = (program(x | {f"down_{side}": 0.5})["margin"] for side in sides)
+    assert left == pytest.approx(right, abs=1e-5) and 0 < left < 0.9 * even
+    is_near_and_unsure(glw("run cell.toml --budget 30 --json"), CELL)
+
+
+@needs("ccx", "calculix-ccx")
+def test_the_column(glw):
+    program = copied("column", "column.toml")
+    x = {"weight": 50e3, "side_force": 700, "width": 50, "modulus": 210e3}
+    x["strength"] = 300
+    k = math.sqrt(x["weight"] / (x["modulus"] * x["width"] ** 4 / 12))
+    theory = x["side_force"] / x["weight"] * (math.tan(1500 * k) / k - 1500)
+    assert program(x)["sway"] == pytest.approx(theory, rel=0.08)  # A coarse mesh.
+    assert program(x | {"weight": 130e3}) == {"sway": Censored("upper")}
+    is_near_and_unsure(glw("run column.toml --budget 26 --workers 1 --json"), COLUMN)
+
+
+@needs("ccx", "calculix-ccx")
+def test_calculix_reads_a_small_number_whole(glw):
+    Path("bar.inp").write_text(
+        "*NODE,NSET=ALL\n1,0,0,0\n2,1,0,0\n*ELEMENT,TYPE=T3D2,ELSET=BAR\n1,1,2\n"
+        "*MATERIAL,NAME=STEEL\n*ELASTIC\n2e11,0\n"
+        "*SOLID SECTION,ELSET=BAR,MATERIAL=STEEL\n{{area}}\n*BOUNDARY\n1,1,3\n2,2,3\n"
+        "*STEP\n*STATIC\n*CLOAD\n2,1,1000\n*NODE PRINT,NSET=ALL\nU\n*END STEP\n"
+    )
+    outputs = {"stretch": {"file": "bar.dat", "pattern": r"^\s+2\s+(\S+)"}}
+    program = Program(["ccx", "bar"], templates=["bar.inp"], outputs=outputs)
+    area = 7.851234567890123e-05
+    assert program({"area": area})["stretch"] == pytest.approx(5e-9 / area, rel=1e-5)
