@@ -151,7 +151,7 @@ def _context(file: StudyFile, answer: Answer) -> Context:
     return Context(
         file.event,
         response,
-        {name: [*output.limits.values()] for name, output in settings.outputs.items()},
+        {name: output.limits for name, output in settings.outputs.items()},
         {name: law_in_words(**settings.inputs[name]) for name in settings.random},
         answer.data["warnings"],
         (file.path.name, read_text(file.path)),

@@ -13,7 +13,7 @@ class Context:
     Attributes:
         event: The failure in words, such as "stress > 355 or margin <= 0".
         response: The name of what the objective gives.
-        limits: Those of each output.
+        limits: Those of each output, by tail.
         laws: Each input's distribution, as the user wrote it.
         warnings: More of them, about the answer.
         settings: The name and the text of the file that repeats the study.
@@ -22,7 +22,7 @@ class Context:
 
     event: str | None = None
     response: str | None = None
-    limits: dict[str, list[float]] = field(default_factory=dict)
+    limits: dict[str, dict[Any, float]] = field(default_factory=dict)
     laws: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     settings: tuple[str, str] | None = None

@@ -14,7 +14,6 @@ from matplotlib.ticker import MaxNLocator
 
 from botorch_glw._exceptions import InputError
 from botorch_glw.response._distribution import ResponseDistribution
-from botorch_glw.response._event import Event
 from botorch_glw.response._progress import Answer
 
 # The browser sets the text, so it has every glyph. The salt makes the file repeatable.
@@ -89,11 +88,15 @@ def validation(
 
 
 def exceedance(
-    ax: Axes, response: ResponseDistribution, name: str, event: Event | None
+    ax: Axes,
+    response: ResponseDistribution,
+    name: str,
+    tail: str | None,
+    limit: float | None,
 ) -> None:
-    """The probability beyond each level, with the event's marked."""
-    response.plot_exceedance(ax)
+    """The probability beyond each level, with the `limit` marked."""
+    response.plot_exceedance(ax, tail=tail)
     ax.set_xlabel(name, parse_math=False)
-    if event is not None:
-        ax.axvline(event.threshold, label="limit", **_LIMIT)
+    if limit is not None:
+        ax.axvline(limit, label="limit", **_LIMIT)
         ax.legend()

@@ -107,11 +107,21 @@ def _pictures(
     if campaign.planner.objective is not None:
         outputs = {name: study.response(name) for name in names}
     elif event is not None:
-        limits = dict.fromkeys(outputs, [event.threshold])
-    checks = (_evidence.validation(r, n, limits.get(n, [])) for n, r in outputs.items())
-    found: dict[str, Any] = {"validations": list(filter(None, checks)), "curves": {}}
-    for name, response in responses.items():
-        found["curves"][name] = picture(_figures.exceedance, response, name, event)
+        limits = {name: {event.tail: event.threshold} for name in outputs}
+    checks = (
+        _evidence.validation(response, name, [*limits.get(name, {}).values()])
+        for name, response in outputs.items()
+    )
+    # A series system has a curve for each limit, as its outputs' units differ.
+    curves: list[Any] = [
+        (outputs[name], name, *limit)
+        for name in limits
+        for limit in limits[name].items()
+    ] or [(r, name, None, event and event.threshold) for name, r in responses.items()]
+    found: dict[str, Any] = {
+        "validations": list(filter(None, checks)),
+        "curves": [(c[1], picture(_figures.exceedance, *c)) for c in curves],
+    }
     if event is not None:
         (response,) = responses.values()
         history = _evidence.history(campaign, event)

@@ -87,6 +87,7 @@ def test_several_limits_are_a_series_system(glw):
     page = Path("s.html").read_text()
     assert f'"answer">{status["probability"]:.3g}<' in page
     assert "from 40 further runs" in page and "fails_below = -3e-6" in page
+    assert page.count('alt="The exceedance curve of u"') == 2
     edit("model.py", "2.5", "3")
     assert "the module model.py changed" in glw("run s.toml").err
 
