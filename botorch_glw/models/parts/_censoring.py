@@ -17,6 +17,7 @@ from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.posteriors.exact._posterior import EXACT_TREND
 
 _LEAST_TIES = 3
+_HOPELESS = 2.0  # In nats a run: a start this far behind is not improved.
 # In nats, for squared moves of the log lengths, the log amplitude and the mean.
 _STEP_PRIOR = np.array([0.5, 0.05, 0.3])
 _JUMP_TO_THE_LIMIT = 0.15  # The least gap before it, as a share of the range.
@@ -75,8 +76,8 @@ def _rescaled(fit: Fit, steps: Array) -> Fit:
     return fit.but(best=changed)
 
 
-def _with_bounds(runs: Runs, fit: Fit) -> Fit:
-    """A start, with its lengths, amplitude and mean moved to suit the bounds too."""
+def _with_bounds(runs: Runs, fit: Fit, moved: bool) -> Fit:
+    """A start, with its lengths, amplitude and mean `moved` to suit the bounds."""
     own = runs.at(not_outlying(runs, fit))
 
     def score(steps: Array) -> float:
@@ -86,7 +87,7 @@ def _with_bounds(runs: Runs, fit: Fit) -> Fit:
             return math.inf
 
     steps = np.zeros(3)
-    if fit.best.variance > EXACT_TREND**2:
+    if moved and fit.best.variance > EXACT_TREND**2:
         steps = pattern_search(score, steps, 1.0, 0.4)
     penalty = fit.hypothesis.penalty(int((sides(fit.warp, runs) == 0).sum()))
     return _rescaled(fit, steps).but(score=score(steps) + penalty)
@@ -147,4 +148,7 @@ def with_censoring(
             jump = across(*sorted([ends[0], nearest])).within(limits)
             centre = float(jump.inverse(np.array(fit.centre)))
             starts.append(fit.but(warp=jump, centre=centre))
-    return _centred(runs, best_of(_with_bounds(runs, start) for start in starts))
+    scored = [_with_bounds(runs, start, False) for start in starts]
+    enough = best_of(scored).score + _HOPELESS * len(runs)
+    moved = (_with_bounds(runs, fit, True) for fit in scored if not fit.score > enough)
+    return _centred(runs, best_of(moved))
