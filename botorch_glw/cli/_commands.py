@@ -107,11 +107,20 @@ def run(
     settings = file.settings.run
     stop: dict[str, Any] = {"precision": settings.precision}
     stop["search"] = settings.search if file.event else None
-    with _simulating(file), listening() as heard:
+    with _simulating(file):
         f = _project.simulator(file)
         with _project.execution(file, workers) as options:
-            _open(file, changed).run(f, budget or settings.budget, **stop, **options)
-    answer = answer_of(file, _project.open_study(file), heard)
+            study = _open(file, changed)
+            while True:
+                before = len(study.X)
+                with listening() as heard:
+                    study.run(f, budget or settings.budget, **stop, **options)
+                study = _project.open_study(file)
+                answer = answer_of(file, study, heard)
+                # The answer's fresh fit may be less sure than the one that stopped.
+                doubted = settings.precision and answer.data["warnings"] and not heard
+                if not doubted or len(study.X) == before:
+                    break
     return conclude(answer.data, answer.text, as_json)
 
 
