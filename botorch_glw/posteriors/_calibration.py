@@ -34,15 +34,14 @@ from botorch_glw.posteriors.exact._kernels import Points
 _KEPT, _STATIONARY, _CONVINCING = 0.1, 1.3, 0.8
 _LOG_SQUARE = -1.2704  # The mean of log(z^2) for a standard normal z.
 _BRACKET = 1.645  # The runs on either side of a jump are its 90% interval.
-_NEAR_A_JUMP = 6.0  # In deviations of its position: the values that it concerns.
 
 
 @dataclass(frozen=True, eq=False)
 class CalibratedPosterior(ScalarPosterior):
     """`raw` with its deviations scaled, and with the position of a jump uncertain.
 
-    That position is one more normal variable, which shifts all the values near it. The
-    methods have no gradient.
+    That position is one more normal variable, which shifts the values between the runs
+    on either side of it. The methods have no gradient.
 
     Attributes:
         raw: The posterior of an exact GP.
@@ -84,7 +83,7 @@ class CalibratedPosterior(ScalarPosterior):
         for at in self.warp.jumps():
             low, high = self.residuals.bracket(at)
             if 0 < (std := max(at - low, high - at) / _BRACKET) < math.inf:
-                total += std * np.exp(-(((mean - at) / (_NEAR_A_JUMP * std)) ** 4))
+                total += std * ((low < mean) & (mean < high))
         return total
 
     def bulk_moments(self, X: Array) -> tuple[Array, Array]:

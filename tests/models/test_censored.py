@@ -36,6 +36,16 @@ def test_a_collapse_counts_beyond_a_threshold_that_no_result_reaches(sign, runaw
     assert likely.item() == pytest.approx(sign * (2 if runaway else 0.75), rel=0.02)
 
 
+def test_a_distant_collapse_does_not_blur_a_threshold_that_results_reach():
+    points = torch.cat([design(30).clamp(-3, 3), torch.tensor([[5.0, 0.0]])])
+    Y = (points[:, :1] ** 2).where(points[:, :1] < 4, math.inf)
+    candidates = small_candidates()
+    model = glw.fit_surrogate(points, Y, candidates=candidates, censored=Y.isinf())
+    response = glw.ResponseDistribution.from_model(model, candidates)
+    low, high = response.exceedance_interval(4.0)
+    assert 0.85 < low / (2 * norm.sf(2)) < high / (2 * norm.sf(2)) < 1.1
+
+
 def test_a_bound_is_not_taken_for_a_value():
     Y = wavy(X)
     sides = (Y > 1.8) * 1 - (Y < -1) * 1
