@@ -109,7 +109,7 @@ def proposal_of(
     assert source is not None
     parts = _with_scatter if source.scatters else _moved_events
     X, weights, events = fork_safe(lambda: parts(estimate, sign, earlier.level))
-    weights, odds = weights / weights.sum(), np.full(len(X), _EVERYWHERE / len(X))
+    odds = np.full(len(X), _EVERYWHERE / len(X))
     for share, ways in zip(_SHIFTS.values(), events, strict=True):
         for inside in ways:
             odds += share / len(ways) * weights * inside / (weights @ inside or 1.0)

@@ -1,11 +1,13 @@
 import itertools
 import shutil
 
+import numpy as np
 import pytest
 from scipy.stats import norm
 
 import botorch_glw as glw
 from botorch_glw._facade import core_of
+from botorch_glw.response._verification import proposal_of
 from botorch_glw.study._verifying import last_verification
 from botorch_glw.study.storage._status import read_status
 from tests.helpers import small_candidates, through_a_pickle
@@ -53,6 +55,13 @@ def test_it_is_drawn_again_only_when_something_has_changed():
     study.tell([[0.5, 0.5]], [1.0])
     verify(study, total, 5)
     assert len(study.X) == 27
+
+
+def test_the_mean_of_many_draws_is_the_truth():
+    estimate = core_of(run(opened(), total, 10).response())
+    drawn = proposal_of(estimate, FOCUS, 200_000, 0)
+    failing = np.sum(drawn["X"], axis=1) > 3
+    assert np.mean(failing * drawn["weights"]) == pytest.approx(TRUTH, rel=0.012)
 
 
 def test_it_finds_the_truth_where_the_surrogate_was_misled():
