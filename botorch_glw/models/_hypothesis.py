@@ -64,7 +64,8 @@ class Hypothesis:
             + _JUMP * (warp.kind == "jump")
             + _INPUT * np.count_nonzero(self.inputs.choices)
             + _CURVATURE_EACH_RUN * n * rarity
-            + self.inputs.is_turned * (_AXES_EACH_RUN * n + (dim - 1) * math.log(n))
+            + self.inputs.is_turned
+            * (_AXES_EACH_RUN * n + (dim - 1) * math.log(n or 1))
             + _OUTLIERS_EACH_RUN * n * bool(self.outliers)
         )
 

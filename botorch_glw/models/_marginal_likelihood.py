@@ -219,6 +219,8 @@ class MarginalLikelihood:
             for extra in self._extras
         ]
         if warm is not None:
+            if len(warm) != len(self._bounds):  # It is from another kind of noise.
+                warm = np.append(warm[: len(self._centre)], self._extras[0])
             starts.append(warm.clip(*np.transpose(self._bounds)))
         tried = (self.evaluate(start, nu, gradient=False)[0] for start in starts)
         return min(tried, key=lambda result: result.cost)
