@@ -9,7 +9,7 @@ from botorch_glw.models._runs import Runs
 
 # In nats, and less for a noise that would change the tails: a repeat costs one run.
 _EVIDENCE, _EVIDENCE_IF_LARGE = 3.0, 1.0
-_LEAST_SHARE, _LARGE_SHARE = 1e-5, 0.02  # Of the results' variance.
+_LEAST_SHARE, _LARGE_SHARE = 1e-5, 0.01  # Of the results' variance.
 _LEAST_RUNS = 12  # Beyond twice the dimension.
 
 
