@@ -11,7 +11,9 @@ from botorch_glw._compute.thinning import thin
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import ResolutionWarning, SurrogateWarning
 from botorch_glw.inputs._names import input_label
+from botorch_glw.posteriors._objective import ObjectivePosterior, greatest, least
 from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.response._focus import is_a_number
 from botorch_glw.response.estimation._estimate import LEAST_COUNT, Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
 
@@ -85,7 +87,7 @@ def of_all_answers(surrogate: SurrogateResponse) -> str | None:
 
 
 def _unresolved(estimate: Estimate, sign: int, y: Array, p: Array) -> str | None:
-    count, least = estimate.effective_count(sign, y), estimate.least_probability()
+    count, floor = estimate.effective_count(sign, y), estimate.least_probability()
     if (sparse := (count < LEAST_COUNT) & (p < 0.5)).any():
         end = float(estimate.warp(estimate.tails[sign].level(np.zeros(1)))[0])
         fact = (
@@ -99,10 +101,10 @@ def _unresolved(estimate: Estimate, sign: int, y: Array, p: Array) -> str | None
             "response is bounded there, check the level's units, or use wider `bounds` "
             "or more candidates."
         )
-    if (p < least).any():
+    if (p < floor).any():
         return (
             f"The box cannot resolve a probability of {p.min():.2g}: it leaves out "
-            f"up to {least / 3:.2g} of the input probability. Use wider `bounds`."
+            f"up to {floor / 3:.2g} of the input probability. Use wider `bounds`."
         )
     return None
 
@@ -123,6 +125,31 @@ def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
     shares = weights @ outside / weights.sum()
     shares[list(estimate.surrogate.quadrature.fixed)] = 0.0
     return int(shares.argmax()) if shares.max() > 0.5 else None
+
+
+def _unchecked(estimate: Estimate, u: float) -> float:
+    """The probability that may cross `u` where the runs' errors are no guide.
+
+    It is the width of a 90% interval whose variance grows with the `extrapolation`.
+    """
+    check, pool = estimate.level_check, estimate.pool
+    if pool is None or (ratio := check.extrapolation(u)) <= _ELSEWHERE:
+        return 0.0
+    up, down = fork_safe(lambda: pool.crossings(u, check.by_level(u) * ratio**0.5))
+    return float(np.ptp(np.quantile(up - down, [0.05, 0.95])))
+
+
+def _run_of_a_new_mode(estimate: Estimate, sign: int) -> int | None:
+    """A run of a mode with too few to give its slopes, unless a focus can search."""
+    assert estimate.surrogate is not None
+    system = estimate.surrogate.posterior
+    if not isinstance(system, ObjectivePosterior) or is_a_number(estimate.focus):
+        return None
+    for mode, _ in system.parts * (system.objective is {1: greatest, -1: least}[sign]):
+        own = fork_safe(mode.leave_one_out)
+        if own and 0 < own.taken.sum() <= estimate.surrogate.dim:
+            return int(own.taken.argmax())
+    return None
 
 
 def _unexplained_run(estimate: Estimate, sign: int) -> int | None:
@@ -170,7 +197,7 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             f"{where}: its 90% interval, from {low:.2g} to {high:.2g}, is too wide to "
             f"be of use. {_MORE}"
         )
-    if check.extrapolation(float(u)) > _ELSEWHERE and high > _HARMLESS * low:
+    if _unchecked(estimate, float(u)) > (_HARMLESS - 1) * median:
         return (
             f"{where}: its probability lies much farther from the runs than they lie "
             "from each other, as if they were chosen for another `p_x`. Make runs "
@@ -197,7 +224,8 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             f"{input_label(surrogate.quadrature.names, i)} is far outside the range "
             "of the runs. Make runs there, with a study of this `p_x`."
         )
-    if median < 0.05 and (i := _unexplained_run(estimate, sign)) is not None:
+    odd = (find(estimate, sign) for find in (_unexplained_run, _run_of_a_new_mode))
+    if median < 0.05 and (i := next((i for i in odd if i is not None), -1)) >= 0:
         return (
             f"{where}: the surrogate cannot explain one result. {_run(surrogate, i)}. "
             "That may be the edge of a failure mode which the answer leaves out. If "
