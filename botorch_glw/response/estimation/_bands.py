@@ -66,6 +66,7 @@ def knots_for(
         end = float(tail.level(np.array(0.0)))
         # On an atom, the draws would put half of it to either side.
         levels = tail.between(tail.level(_PROBABILITIES))
+        levels = levels[levels != end]
         inner = tails[-sign].between(np.array([end]))
         parts += [levels, inner, np.nextafter([end], end if sign > 0 else -np.inf)]
         if sample is not None:
