@@ -17,13 +17,13 @@ from scipy import special
 from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw.inputs._names import input_label
+from botorch_glw.inputs.univariate._discrete import FEW_VALUES
 from botorch_glw.response.estimation._estimate import Estimate
 
 CONFIDENCE = 0.95
 SHARE = 0.1
 _DIRECTIONS = 1024  # Of each kind.
 _ROOM = 0.75  # A direction is a known mode's if that begins this near behind the plane.
-_FEW_VALUES = 32  # A discrete input with more is searched as a continuous one is.
 
 
 def unit_rows(E: Array) -> Array:
@@ -56,7 +56,7 @@ class Unseen:
             if self.inputs.values(i) is not None:
                 values, index = np.unique(x, return_inverse=True)
                 values = values[np.bincount(index, self.inputs.weights) >= least]
-                if len(values) <= _FEW_VALUES or i in self.inputs.labels:
+                if len(values) <= FEW_VALUES or i in self.inputs.labels:
                     self.smooth[i], self.values[i] = False, values
 
     def seems_safe(self, X: Array) -> Array:

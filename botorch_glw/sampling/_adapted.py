@@ -92,18 +92,15 @@ def _drawn(
 ) -> tuple[Array, Array, Array]:
     """The points of all proposals: as E if that is to be kept, as X, and weights."""
 
+    def weighed(E: Array) -> tuple[Array, Array, Array]:
+        evened, factors = inputs.evened(E)
+        log_weights = _log_weights(inputs, regions, E, generic) + factors
+        return E if keep else E[:0].copy(), inputs.to_inputs(evened), log_weights
+
     def block(i: int) -> list[tuple[Array, Array, Array]]:
         E = regions[i - 1].draw(seed + i) if i else inputs.draw(generic, seed)
         E = E[inputs.contains(E)] if i else E
-        return [
-            (
-                piece if keep else piece[:0].copy(),
-                inputs.to_inputs(piece),
-                _log_weights(inputs, regions, piece, generic),
-            )
-            for piece in np.array_split(E, 1 + len(E) // PIECE)
-            if len(piece)
-        ]
+        return [weighed(e) for e in np.array_split(E, 1 + len(E) // PIECE) if len(e)]
 
     with serial_blas():
         pieces = sum(parallel_map(block, range(len(regions) + 1)), [])

@@ -11,6 +11,7 @@ from botorch_glw.inputs._identity import identity_of
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._names import input_label
 from botorch_glw.inputs._normals import log_mass
+from botorch_glw.inputs.univariate._discrete import FEW_VALUES, Discrete
 from botorch_glw.inputs.univariate._marginals import Marginal
 from botorch_glw.sampling._box import (
     DEFAULT_TAIL,
@@ -157,6 +158,23 @@ class BoxedInputs:
     def contains(self, E: Array) -> Array:
         """Which points lie in the box."""
         return self._proposal.contains(E)
+
+    def evened(self, E: Array) -> tuple[Array, Array]:
+        """Points in which a rare value of a discrete input is common, and log weights.
+
+        Its cell of the scores is too narrow for any normal proposal to aim at. This
+        concerns the independent inputs of few values, all of them in the box.
+        """
+        moved, log_weights, sources = E.copy(), np.zeros(len(E)), self.joint.sources()
+        for i in np.flatnonzero(sources.sum(axis=0) + sources.sum(axis=1) == 2):
+            if (
+                isinstance(law := self.joint.marginals[i], Discrete)
+                and 1 < len(law.values) <= FEW_VALUES
+                and (self.bounds[:, i] == (law.lower, law.upper)).all()
+            ):
+                moved[:, i], factor = law.evened(E[:, i])
+                log_weights += factor
+        return moved, log_weights
 
     def to_inputs(self, E: Array) -> Array:
         """The points in the user's units."""

@@ -51,6 +51,9 @@ class ScatterInputs:
     def contains(self, E: Array) -> Array:
         return self.base.contains(E[:, : -self.count])
 
+    def evened(self, E: Array) -> tuple[Array, Array]:
+        return self.base.evened(E)
+
     def to_inputs(self, E: Array) -> Array:
         return np.hstack(
             [self.base.to_inputs(E[:, : -self.count]), E[:, -self.count :]]

@@ -61,3 +61,16 @@ def test_discrete_inputs_that_were_all_run_give_the_exact_probabilities():
     response, levels = study.response(), [6, 10, 25, 30]
     for found in (response.exceedance(levels), *response.exceedance_interval(levels)):
         np.testing.assert_allclose(found, 1 - shares.cumsum()[:4], rtol=0.03)
+
+
+def test_a_rare_category_in_the_middle_is_resolved_and_lets_a_run_stop():
+    shares, factors = np.array([0.5, 0.002, 0.498]), np.array([0.0, 3.0, 0.2])
+    p_x = [rv_discrete(values=(range(3), shares)), norm()]
+    candidates = glw.CandidateSet.from_distribution(p_x, n=4096)
+    study = glw.Study(candidates, focus=glw.Focus("upper", threshold=4.5))
+    study.run(
+        lambda x: factors[int(x[0, 0])] + x[0, 1], 60, progress=False, precision=0.1
+    )
+    low, high = study.response().exceedance_interval(4.5)
+    truth = shares @ norm.sf(4.5 - factors)
+    assert len(study.X) < 45 and 0.96 * truth < low < high < 1.04 * truth

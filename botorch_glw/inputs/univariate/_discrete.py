@@ -10,6 +10,8 @@ from botorch_glw._checks import Array
 from botorch_glw.inputs._normals import middle_score
 from botorch_glw.inputs.univariate._atoms import Atoms
 
+FEW_VALUES = 32  # An input with more is sampled and searched as a continuous one is.
+
 
 def rounding_of(x: Array) -> Array:
     """How far a value may have moved in float32, and still be told from the next."""
@@ -67,6 +69,15 @@ class Discrete:
             rounding_of(self.values), np.diff(self.values).min(initial=np.inf) / 4
         )
         return self.values[(low <= self.values + slack) & (self.values - slack <= high)]
+
+    def evened(self, z: Array) -> tuple[Array, Array]:
+        """Scores that give no value under half of an equal share, and log weights."""
+        masses = np.exp(self._log_masses)
+        shares = np.maximum(masses, 0.5 / len(masses))
+        shares /= shares.sum()
+        i = np.searchsorted(special.ndtri(shares.cumsum()[:-1]), z)
+        middles = middle_score(self._edges[:-1], self._edges[1:])
+        return middles[i], np.log(masses / shares)[i]
 
     def log_pdf(self, x: Array) -> Array:
         """The log probability."""
