@@ -101,7 +101,7 @@ def loop_times(kernel, method, size, sizes, window):
             start = time.perf_counter()
             model = glw.fit_surrogate(X, Y, f.bounds, previous=model)
             x, _ = glw.optimize_acqf_mcdo(acquisition(model, candidates, cache=cache))
-            yield time.perf_counter() - start, record_of(model).fitted_size == len(X)
+            yield time.perf_counter() - start, record_of(model).counts.sum() == len(X)
             X, Y = torch.cat([X, x]), torch.cat([Y, f(x)])
 
     first = latin_hypercube(f.bounds, 8, 0)

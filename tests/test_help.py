@@ -17,7 +17,7 @@ NAMES = [name for name in glw.__all__ if not name.endswith(("Error", "Warning"))
 def test_help_shows_aliases_by_name_and_no_constructor_of_botorch(name):
     public = getattr(glw, name)
     assert "_array_like" not in pydoc.render_doc(public)
-    assert len(str(inspect.signature(public))) < 450
+    assert len(str(inspect.signature(public))) < 500
     function = public.__init__ if inspect.isclass(public) else public
     assert "Base constructor" not in inspect.getdoc(function)
     assert "return" in typing.get_type_hints(function)

@@ -89,6 +89,6 @@ def test_many_runs_choose_their_scale_on_some_and_are_all_fitted():
 
 def test_a_run_of_many_inputs_stops_at_its_precision():
     study = glw.Study(candidates(), focus=glw.Focus("upper", threshold=3 * DIM**0.5))
-    study.run(lambda x: x.sum(), 100, progress=False, precision=0.1)
+    study.run(lambda x: x.sum(), 100, progress=False, precision=0.1, search=False)
     found = float(study.response().exceedance(3 * DIM**0.5))
     assert len(study.X) < 70 and found == pytest.approx(stats.norm.sf(3), rel=0.05)

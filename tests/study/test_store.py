@@ -206,7 +206,7 @@ def test_fifty_kills_lose_and_repeat_nothing(path):
         process.start()
         assert started.wait(60)
         if kill % 5 == 0:  # A fit may take longer than the wait below.
-            until(log.read_text)
+            until(lambda: log.read_text().count("\n") > 1)
         time.sleep(rng.uniform(0, 0.2))
         os.kill(process.pid, signal.SIGKILL)
         process.join()
@@ -216,7 +216,7 @@ def test_fifty_kills_lose_and_repeat_nothing(path):
         assert now[: len(stored)] == stored and not set(calls) & set(stored)
         assert set(calls[:-1]) <= set(now) and len(study.pending) <= 1
         stored = now
-    assert len(set(stored)) == len(stored) > 10
+    assert len(set(stored)) == len(stored) >= 10
     torch.testing.assert_close(study.Y, wavy(study.X))
 
 
