@@ -1,5 +1,8 @@
 """A response that is the worst of several."""
 
+from pathlib import Path
+
+import numpy as np
 import pytest
 import torch
 from scipy.stats import norm
@@ -50,3 +53,11 @@ def test_a_smooth_response_is_one_mode(f):
             design(n), f(design(n)), candidates=small_candidates()
         )
         assert model._glw_record.fit.modes is None
+
+
+def test_a_fresh_fit_of_a_memory_cell_has_two_modes_and_no_stray_one():
+    runs = np.loadtxt(Path(__file__).with_name("memory_cell.csv"), delimiter=",")
+    p_x = [norm(0.4, std) for std in (0.025, 0.025, 0.035, 0.035, 0.03, 0.03)]
+    candidates = glw.CandidateSet.from_distribution(p_x, n=1024)
+    model = glw.fit_surrogate(runs[:, :6], runs[:, 6], candidates=candidates)
+    assert len(model._glw_record.fit.modes.fits) == 2

@@ -124,10 +124,12 @@ def _divisions(runs: Runs, fit: Fit, earlier: Modes | None) -> Iterator[Modes]:
         for count in range(2, min(n // (dim + 2), _MOST) + 1)
         for sign in (1, -1)
     ]
-    if tried:
-        criterion, owners, sign = min(tried, key=lambda each: each[0])
-        if criterion + _PLANAR * n < greatest_of_planes(U, runs.y, 1)[0]:
-            yield Modes(sign, owners, ())
+    # A curved mode looks like several planes, so a first fit also tries only two.
+    for some in (tried[: 2 * (earlier is None)], tried):
+        if some:
+            criterion, owners, sign = min(some, key=lambda each: each[0])
+            if criterion + _PLANAR * n < greatest_of_planes(U, runs.y, 1)[0]:
+                yield Modes(sign, owners, ())
     z = _scores(runs, fit)[0]
     if earlier is None and abs(z).max() > _SURPRISE:
         sign = int(np.sign(z[abs(z).argmax()]))
