@@ -33,6 +33,7 @@ from botorch_glw.posteriors._warp import IDENTITY, Warp
 # likelihood cannot learn less than 1e-4.
 _NO_NOISE = 1e-3
 _MODES = "_glw_modes"
+P_X = "_glw_p_x"  # The `moments` of the candidates that a model was fitted with.
 RECORD = "_glw_record"  # The attribute in which `fit_surrogate` leaves what it found.
 
 
@@ -145,6 +146,14 @@ def modes_of(model: Any) -> tuple[int, list[Model]] | None:
     sign, members, targets = vars(model).get(_MODES, (0, [], None))
     same = sign and np.array_equal(targets, as_numpy(model.train_targets))
     return (sign, members) if same else None
+
+
+def is_of_another_p_x(model: Any, moments: Array) -> bool:
+    """Whether it is known to be fitted with candidates of clearly other `moments`."""
+    own = getattr(getattr(model, "models", [model])[0], P_X, None)
+    if own is None or own.shape != moments.shape:
+        return False
+    return bool((abs(own - moments) > 0.02 * own[1] + 1e-9 * abs(own[0])).any())
 
 
 def is_ensemble(model: Model) -> bool:

@@ -12,6 +12,7 @@ from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import ResolutionWarning, SurrogateWarning
 from botorch_glw.inputs._names import input_label
 from botorch_glw.posteriors._objective import ObjectivePosterior, greatest, least
+from botorch_glw.posteriors._reading import is_of_another_p_x
 from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.response._focus import is_a_number
 from botorch_glw.response.estimation._estimate import LEAST_COUNT, Estimate
@@ -128,12 +129,15 @@ def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
 
 
 def _unchecked(estimate: Estimate, u: float) -> float:
-    """The probability that may cross `u` where the runs' errors are no guide.
+    """The probability that may cross `u` under a revised p_x, far from the runs.
 
     It is the width of a 90% interval whose variance grows with the `extrapolation`.
     """
     check, pool = estimate.level_check, estimate.pool
-    if pool is None or (ratio := check.extrapolation(u)) <= _ELSEWHERE:
+    assert estimate.surrogate is not None and pool is not None
+    moments = estimate.surrogate.inputs.moments
+    revised = is_of_another_p_x(estimate.given.get("model"), moments)
+    if not revised or (ratio := check.extrapolation(u)) <= _ELSEWHERE:
         return 0.0
     up, down = fork_safe(lambda: pool.crossings(u, check.by_level(u) * ratio**0.5))
     return float(np.ptp(np.quantile(up - down, [0.05, 0.95])))
@@ -200,7 +204,7 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
     if _unchecked(estimate, float(u)) > (_HARMLESS - 1) * median:
         return (
             f"{where}: its probability lies much farther from the runs than they lie "
-            "from each other, as if they were chosen for another `p_x`. Make runs "
+            "from each other, as they were chosen for another `p_x`. Make runs "
             "there, with a study of this `p_x` and a `Focus` on that level."
         )
     apart = max(median, plain) > _DISAGREEMENT * min(median, plain)

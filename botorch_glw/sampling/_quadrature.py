@@ -139,6 +139,20 @@ class Quadrature:
         return self.density.joint if isinstance(self.density, KnownDensity) else None
 
     @functools.cached_property
+    def moments(self) -> Array:
+        """Each column's mean and deviation, and those of their standardized sum."""
+
+        def of(X: Array) -> Array:
+            mean = np.einsum("i,ij", self.weights, X)
+            return np.array(
+                [mean, np.einsum("i,ij", self.weights, (X - mean) ** 2) ** 0.5]
+            )
+
+        each = of(self.X)
+        scores = (self.X - each[0]) / np.where(each[1] > 0, each[1], 1.0)
+        return np.c_[each, of(scores.sum(axis=1, keepdims=True))]
+
+    @functools.cached_property
     def _measured(self) -> MeasuredScores:
         return MeasuredScores(self.X[:, self.free])
 

@@ -156,8 +156,9 @@ def test_an_answer_for_another_p_x_is_judged_by_the_runs_that_serve_it():
     def candidates(*p_x):
         return glw.CandidateSet.from_distribution(list(p_x), n=2048)
 
-    study = glw.Study(candidates(norm(), norm()), focus=glw.Focus("upper", threshold=4))
+    focus = glw.Focus("upper", threshold=4)
+    study = glw.Study(candidates(norm(), norm()), focus=focus, seed=1)
     study.run(f, 30, progress=False)
     assert not study.response().event(4, "upper").warnings
-    with pytest.warns(glw.SurrogateWarning, match="farther from the runs|too wide"):
+    with pytest.warns(glw.SurrogateWarning, match="farther from the runs"):
         study.response(p_x=candidates(norm(0, 0.6), norm(1, 1))).exceedance(4)

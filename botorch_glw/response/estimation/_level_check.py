@@ -64,7 +64,7 @@ class LevelCheck:
         )
 
     def extrapolation(self, level: float) -> float:
-        """The deviation where probability may cross `level`, over that of its runs.
+        """The deviation where the probability beyond `level` lies, over its runs'.
 
         Above 1, it lies farther from the runs than they do from each other, as when
         they were chosen for another p_x. Their errors then say little about it.
@@ -72,8 +72,7 @@ class LevelCheck:
         weights, pool = self._nearness(level), self._pool
         if pool is None or weights.sum() < 1:
             return 1.0
-        gaps = abs(pool.mean - level) / pool.std.clip(1e-300)
-        mass = pool.weights * special.ndtr(-gaps)
+        mass = pool.weights * ((pool.mean > level) == (self.score(np.array(level)) > 0))
         if not mass.any():
             return 1.0
         asked = np.einsum("i,i", mass, np.log(pool.std.clip(1e-300))) / mass.sum()
