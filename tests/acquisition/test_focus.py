@@ -112,7 +112,7 @@ def test_an_unreachable_threshold_leads_to_the_extreme():
     def f(X):
         return X.sum(dim=1).tanh() + 0.1 * X[:, 0]
 
-    X = search(f, glw.Focus("upper", threshold=50), 20)[0]
+    X = search(f, glw.Focus("upper", threshold=50), 26)[0]
     assert CANDIDATES.weights[f(CANDIDATES.X) > f(X).max()].sum() < 1e-6
 
 

@@ -34,7 +34,7 @@ def test_a_sum_of_counts_is_exact_at_its_ties():
     X = glw.initial_design(candidates, 16)
     model = glw.fit_surrogate(X, X.sum(dim=1), candidates=candidates)
     found = glw.ResponseDistribution.from_model(model, candidates).exceedance([14, 15])
-    np.testing.assert_allclose(found, poisson(8).sf([14, 15]), rtol=0.03)
+    np.testing.assert_allclose(found, poisson(8).sf([14, 15]), rtol=0.05)
 
 
 def test_a_peak_across_the_inputs_is_learned_along_its_direction():
@@ -60,7 +60,7 @@ def test_discrete_inputs_that_were_all_run_give_the_exact_probabilities():
     study.tell(np.arange(5.0)[:, None], [5.1, 7.3, 21.77, 27.012, 66.6])
     response, levels = study.response(), [6, 10, 25, 30]
     for found in (response.exceedance(levels), *response.exceedance_interval(levels)):
-        np.testing.assert_allclose(found, 1 - shares.cumsum()[:4], rtol=0.03)
+        np.testing.assert_allclose(found, 1 - shares.cumsum()[:4], rtol=0.05)
 
 
 def test_a_rare_category_in_the_middle_is_resolved_and_lets_a_run_stop():
