@@ -5,6 +5,7 @@ points, so the i-th by `id` is its i-th draw, whenever and wherever that was run
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -89,10 +90,23 @@ def _responses(campaign: Campaign, draws: list[Row]) -> tuple[Array, Array]:
     return responses, sides
 
 
+def _values(campaign: Campaign, rows: list[Row]) -> dict[str, float]:
+    """The finite responses by their rows' ids. They tell one objective from another."""
+    pairs = zip(rows, _responses(campaign, rows)[0].tolist(), strict=True)
+    return {str(row.id): y for row, y in pairs if math.isfinite(y)}
+
+
+def _concerns(campaign: Campaign, proposal: dict[str, Any], rows: list[Row]) -> bool:
+    """Whether it was drawn for the study's present focus, program and objective."""
+    then, now = proposal.get("values", {}), _values(campaign, rows)
+    same = (math.isclose(then[i], now[i], rel_tol=1e-6) for i in then.keys() & now)
+    return proposal["question"] == _question(campaign) and all(same)
+
+
 def last_verification(campaign: Campaign) -> Verification | None:
-    """The latest, if it is complete and concerns the study's focus and program."""
+    """The latest, if it is complete and concerns the study's present question."""
     proposal, rows = _latest(campaign), campaign.store.rows()
-    if proposal is None or proposal["question"] != _question(campaign):
+    if proposal is None or not _concerns(campaign, proposal, rows):
         return None
     if not _is_complete(rows, proposal):
         return None
@@ -120,12 +134,8 @@ def disagreement(campaign: Campaign, rows: list[Row]) -> str | None:
 
 def _proposal(campaign: Campaign, runs: int) -> dict[str, Any]:
     """The stored one if it is unfinished or still current, and else a new one."""
-    latest, rows, question = (
-        _latest(campaign),
-        campaign.store.rows(),
-        _question(campaign),
-    )
-    if latest and latest["question"] == question and len(latest["X"]) == runs:
+    latest, rows = _latest(campaign), campaign.store.rows()
+    if latest and _concerns(campaign, latest, rows) and len(latest["X"]) == runs:
         current = latest["basis"] == _basis(rows, latest["key"])
         if current or not _is_complete(rows, latest):
             return latest
@@ -136,8 +146,8 @@ def _proposal(campaign: Campaign, runs: int) -> dict[str, Any]:
     seed = np.random.SeedSequence([campaign.options["seed"], number]).generate_state(1)
     estimate, key = campaign.planner.estimate(results), f"proposal {number}"
     proposal = proposal_of(estimate, focus, runs, int(seed[0]))
-    proposal |= {"key": key, "number": number, "question": question}
-    proposal["basis"] = _basis(rows, key)
+    proposal |= {"key": key, "number": number, "question": _question(campaign)}
+    proposal |= {"basis": _basis(rows, key), "values": _values(campaign, rows)}
     with campaign.store.writing() as transaction:
         transaction.put(key, proposal)
         transaction.put(_LATEST, key)

@@ -57,6 +57,15 @@ def test_it_is_drawn_again_only_when_something_has_changed():
     assert len(study.X) == 27
 
 
+def test_it_does_not_speak_for_another_objective(tmp_path):
+    def reopened(factor):
+        return opened(tmp_path / "s.db", objective=lambda Y: factor * Y[..., 0])
+
+    verify(run(reopened(1.0), total, 10), total, 5)
+    assert last_verification(core_of(reopened(1.0)))
+    assert last_verification(core_of(reopened(1.2))) is None
+
+
 def test_the_mean_of_many_draws_is_the_truth():
     estimate = core_of(run(opened(), total, 10).response())
     drawn = proposal_of(estimate, FOCUS, 200_000, 0)
