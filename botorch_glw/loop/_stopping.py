@@ -30,6 +30,7 @@ from botorch_glw.response.estimation._estimate import Estimate
 from botorch_glw.sampling._candidates import CandidateSet
 
 CALM = 5  # Results in a row that must be good enough. One alone can be luck.
+_LEAST_RUNS = 16  # Beyond two for each input, where no search checks the surrogate.
 _AIM = 0.965  # A search goes a little further than it must, as an estimate still moves.
 _SEARCH_FROM = 0.1  # The precision at which it begins, if none is asked for.
 
@@ -121,7 +122,8 @@ class Convergence:
             preview(self._estimate(before, candidates), self._focus)
         ):
             self._good_since = runs - CALM + 1
-        self.settled = runs >= self._good_since + CALM - 1
+        least = 0 if self._search else 2 * len(core_of(candidates).free) + _LEAST_RUNS
+        self.settled = runs >= max(self._good_since + CALM - 1, least)
         if not (self.settled and self._precision) or self.unseen:
             return False
         good = self._judge(self._estimate(model, candidates), answer, CONFIDENCE)
@@ -134,7 +136,7 @@ class Convergence:
         reach = f"{last.precision:.0%}" if last.precision < 10 else "far"
         state = last.warning or f"The 90% interval reaches {reach} from the estimate."
         if self._is_good(last):
-            state = "The answer has not been that precise for five runs in a row."
+            state = "The answer is that precise, but has not been for long enough."
         inputs = core_of(self._cache).quadrature.inputs
         allowed = (self._precision or 0.0) * last.probability
         if inputs and inputs.default_cut > allowed / 2 > 0:

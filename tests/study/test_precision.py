@@ -80,6 +80,12 @@ def test_it_stops_in_many_dimensions_too():
     assert len(study.X) < 50
 
 
+def test_without_a_search_a_handful_of_runs_is_not_enough():
+    study = glw.Study(P_X, focus=glw.Focus("upper", threshold=3.0))
+    study.run(lambda x: x.sum(), 30, precision=0.1, search=False, progress=False)
+    assert len(study.X) == 20
+
+
 def test_a_box_that_keeps_the_interval_wide_is_named():
     study = glw.Study(P_X, focus=glw.Focus("upper", threshold=5.5))
     with pytest.warns(glw.SurrogateWarning, match="default box cuts off"):
