@@ -59,6 +59,7 @@ nav:
       - Path planning: tutorials/13_path_planning.ipynb
       - Two fidelities: tutorials/14_two_fidelities.ipynb
       - Forecasting: tutorials/15_forecasting.ipynb
+      - A study by hand: tutorials/16_a_study_by_hand.ipynb
   - How do I:
       - docs/inputs.md
       - docs/focus.md
@@ -74,6 +75,7 @@ nav:
   - docs/method.md
   - Results:
       - docs/challenge.md
+      - docs/modes.md
       - docs/accuracy.md
       - docs/reliability.md
       - docs/speed.md
