@@ -1,7 +1,6 @@
 """Systems with several failure modes, whose probabilities are known by integration.
 
-Each function maps `n x d` points to `n` responses, and fails above the threshold. The
-search for modes and the model of several modes were not developed on `SEVERAL`.
+Each function maps `n x d` points to `n` responses, and fails above the threshold.
 """
 
 from collections.abc import Callable
