@@ -50,13 +50,16 @@ def summary(rows):
 
 
 def main():
-    quick = common.parser(__doc__).parse_args().quick
+    parser = common.parser(__doc__)
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
+    args = parser.parse_args()
+    quick = args.quick
     folder, names = common.output_folder(quick), ["crack"] if quick else list(MODELS)
     levels = common.in_processes(functools.partial(truth, quick=quick), names)
     jobs = [
         (name, seed, pairs, 14 if quick else budget(len(MODELS[name][0])))
         for name, pairs in zip(names, levels, strict=True)
-        for seed in SEEDS[: 1 if quick else None]
+        for seed in args.seeds[: 1 if quick else None]
     ]
     rows = list(itertools.chain(*common.in_processes(run, jobs)))
     with (folder / "trust.csv").open("w") as file:
