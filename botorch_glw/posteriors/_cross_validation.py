@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_glw._checks import Array
-from botorch_glw._compute.threads import serial_torch
+from botorch_glw._compute.threads import fork_safe, serial_torch
 from botorch_glw.posteriors._base import stable_root
 
 
@@ -31,8 +31,12 @@ def held_out(
 def held_out_of(covariance: Array, gaps: Array) -> tuple[Array, Array]:
     """`held_out`, from the results' covariance and their gaps to the prior mean."""
     K, eye = torch.from_numpy(covariance), torch.from_numpy(np.eye(len(gaps)))
-    with serial_torch():  # A fit may run in a forked worker, whose threads are gone.
-        L, failed = torch.linalg.cholesky_ex(K)
-        L = stable_root(K) if failed else L
-        root = torch.linalg.solve_triangular(L, eye, upper=False)
-        return held_out(root, root @ torch.from_numpy(gaps))
+
+    def solved() -> tuple[Array, Array]:
+        with serial_torch():
+            L, failed = torch.linalg.cholesky_ex(K)
+            L = stable_root(K) if failed else L
+            root = torch.linalg.solve_triangular(L, eye, upper=False)
+            return held_out(root, root @ torch.from_numpy(gaps))
+
+    return fork_safe(solved)  # LAPACK's threads ignore the limit of `serial_torch`.

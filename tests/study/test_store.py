@@ -198,6 +198,7 @@ def test_fifty_kills_lose_and_repeat_nothing(path):
         study.run(f, budget=10**6, progress=False)
 
     opened(None).run(wavy, budget=7, progress=False)  # Compiles once, for every child.
+    torch.eye(1000).matrix_power(2).exp()  # Starts threads, which a child lacks.
     stored = []
     for kill in range(50):
         log.write_text("")
