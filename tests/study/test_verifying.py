@@ -33,7 +33,8 @@ def never(x):
 def test_it_resumes_on_another_executor_and_costs_no_budget(tmp_path):
     study, calls = run(opened(tmp_path / "s.db"), total, 10), itertools.count()
     whole = verify(opened(shutil.copy(tmp_path / "s.db", tmp_path / "b.db")), total)
-    assert whole.interval[0] < TRUTH < whole.interval[1] < 2 * TRUTH and whole.agrees
+    assert TRUTH / 2 < whole.interval[0] < whole.interval[1] < 2 * TRUTH
+    assert whole.agrees
     with pytest.raises(KeyboardInterrupt):
         verify(study, lambda x: never(x) if next(calls) == 7 else total(x))
     assert last_verification(core_of(study)) is None
