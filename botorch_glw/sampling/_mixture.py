@@ -1,5 +1,6 @@
 """Importance sampling of p_x on a box, from normals of several scales."""
 
+import functools
 import math
 
 import numpy as np
@@ -52,8 +53,7 @@ class BoxedInputs:
         self.asked = asked
         self.joint = joint = joint.covering(asked, "bounds")
         alone = self._marginal_masses(asked)
-        sources = joint.sources()
-        joined = sources.sum(axis=0) + sources.sum(axis=1) > 2
+        joined = self._joined
 
         # The probability that each input's cut is a share of: its own range's, or that
         # of the ranges of all the inputs that depend on each other.
@@ -70,6 +70,12 @@ class BoxedInputs:
         self.truncation = self.default_cut + float(
             beyond[~default & (beyond < 0.01)].sum()
         )
+
+    @functools.cached_property
+    def _joined(self) -> Array:
+        """Which inputs depend on another, or have another depend on them."""
+        sources = self.joint.sources()
+        return sources.sum(axis=0) + sources.sum(axis=1) > 2
 
     def _marginal_masses(self, asked: Array) -> Array:
         """The probability of each input's own range. Too small a one is refused."""
@@ -165,8 +171,8 @@ class BoxedInputs:
         Its cell of the scores is too narrow for any normal proposal to aim at. This
         concerns the independent inputs of few values, all of them in the box.
         """
-        moved, log_weights, sources = E.copy(), np.zeros(len(E)), self.joint.sources()
-        for i in np.flatnonzero(sources.sum(axis=0) + sources.sum(axis=1) == 2):
+        moved, log_weights = E.copy(), np.zeros(len(E))
+        for i in np.flatnonzero(~self._joined):
             if (
                 isinstance(law := self.joint.marginals[i], Discrete)
                 and 1 < len(law.values) <= FEW_VALUES
