@@ -228,9 +228,11 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             f"{input_label(surrogate.quadrature.names, i)} is far outside the range "
             "of the runs. Make runs there, with a study of this `p_x`."
         )
+    if not median < 0.05:
+        return None
     if (i := _unexplained_run(estimate, sign)) is None:
         i = _run_of_a_new_mode(estimate, sign)
-    if median < 0.05 and i is not None:
+    if i is not None:
         return (
             f"{where}: the surrogate cannot explain one result. {_run(surrogate, i)}. "
             "That may be the edge of a failure mode which the answer leaves out. If "
