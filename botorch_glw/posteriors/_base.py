@@ -157,6 +157,25 @@ class ScalarPosterior(ABC):
         z = self.scores_at(X, normals())
         return torch.cat([z > needed, z < -needed])
 
+    def paths(
+        self, nodes: Tensor, normals: Callable[[], Tensor]
+    ) -> Callable[[Tensor], Tensor]:
+        """Joint draws as functions, which give `draws x n` values at any points.
+
+        They are exact at the `nodes`. Elsewhere they are kriged from those, and
+        stretched to the full variance. `normals` is as in `exceeds`, but in float64.
+        """
+        covariance, z = self.covariance_with(nodes), normals()
+        root = stable_root(covariance(nodes))
+
+        def at(X: Tensor) -> Tensor:
+            mean, variance = map(torch.from_numpy, self.bulk_moments(X.numpy()))
+            loads = torch.linalg.solve_triangular(root, covariance(X).T, upper=False)
+            moves = z @ loads * (variance.sqrt() / loads.norm(dim=0).clamp_min(1e-150))
+            return torch.cat([mean + moves, mean - moves])
+
+        return at
+
     def calibrated(self, warp: Warp) -> "ScalarPosterior":
         """With its variance scaled to its errors, if it knows them, beneath `warp`."""
         return self

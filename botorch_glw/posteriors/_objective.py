@@ -201,6 +201,14 @@ class ObjectivePosterior(ScalarPosterior):
             Y.append(warp.response(mean + variance.sqrt() * torch.cat([z, -z]), _HUGE))
         return self._of(torch.stack(Y, dim=-1), X) > level
 
+    def paths(
+        self, nodes: Tensor, normals: Callable[[], Tensor]
+    ) -> Callable[[Tensor], Tensor]:
+        own = [(part.paths(nodes, normals), warp) for part, warp in self.parts]
+        return lambda X: self._of(
+            torch.stack([warp.response(at(X), _HUGE) for at, warp in own], dim=-1), X
+        )
+
     def calibrated(self, warp: Warp) -> "ObjectivePosterior":
         parts = tuple((part.calibrated(own), own) for part, own in self.parts)
         return dataclasses.replace(self, parts=parts)
