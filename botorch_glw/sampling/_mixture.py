@@ -157,6 +157,10 @@ class BoxedInputs:
             tries *= 2
         raise InputError("`bounds` hold too little of `p_x` to sample. Widen them.")
 
+    def unwidened(self, U: Array) -> tuple[Array, Array]:
+        """Points E of p_x itself, from uniform ones, and nearly even weights."""
+        return self._proposal.unwidened(U)
+
     def log_proposal(self, E: Array) -> Array:
         """The log density of `draw`, at points inside the box."""
         return self._proposal.log_density(E) - math.log(self.kept)

@@ -95,6 +95,13 @@ class Proposal:
         blocks = np.array_split(sobol(n, self._joint.dim, seed), len(scales))
         return [self._truncated(U, s) for U, s in zip(blocks, scales, strict=True)]
 
+    def unwidened(self, U: Array) -> tuple[Array, Array]:
+        """Points E from uniform ones at the scale of 1, and weights back to p_x."""
+        E, logs = self._truncated(U, 1.0), np.zeros(len(U))
+        for i in range(E.shape[1]):
+            logs += log_mass(*self._interval(E, i))
+        return E, np.exp(logs - logs.max()) * self.contains(E)
+
     def log_density(self, E: Array) -> Array:
         """The log density of the mixture of `SCALES`, at points inside the box."""
         live, fixed = E, np.zeros(1)

@@ -106,6 +106,11 @@ class Quadrature:
         """The columns that p_x describes."""
         return [i for i in range(self.dim) if i not in self.fixed]
 
+    @property
+    def column_names(self) -> list[str]:
+        """`names`, or else x0, x1, ..."""
+        return list(self.names or (f"x{i}" for i in range(self.dim)))
+
     @functools.cached_property
     def log_p_x(self) -> Array:
         """The log of `density` at the points."""
