@@ -36,7 +36,7 @@ from botorch_glw.models.parts._censoring import censors_as
 from botorch_glw.models.parts._lattice import lies_on
 from botorch_glw.models.parts._modes import bounded, with_new_runs
 from botorch_glw.models.parts._scatter import extended
-from botorch_glw.posteriors._reading import P_X, RECORD, carry_modes
+from botorch_glw.posteriors._reading import CENSORED, P_X, RECORD, carry_modes
 from botorch_glw.posteriors.exact._fast_path import read_exact
 from botorch_glw.posteriors.exact._levels import read_levels
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
@@ -103,6 +103,7 @@ def _fit_one(
         )
         setattr(model, RECORD, record)
         setattr(model, P_X, runs.p_x and runs.p_x.moments)
+        setattr(model, CENSORED, np.setdiff1d(runs.sides, 0).astype(int).tolist())
         if modes := fit.modes:
             each = (
                 assemble(bounded(fit.seen(runs), modes, k), f)

@@ -34,6 +34,7 @@ from botorch_glw.posteriors._warp import IDENTITY, Warp
 _NO_NOISE = 1e-3
 _MODES = "_glw_modes"
 P_X = "_glw_p_x"  # The `moments` of the candidates that a model was fitted with.
+CENSORED = "_glw_censored"  # The sides, 1 or -1, on which it was given only bounds.
 RECORD = "_glw_record"  # The attribute in which `fit_surrogate` leaves what it found.
 
 
@@ -154,6 +155,12 @@ def is_of_another_p_x(model: Any, moments: Array) -> bool:
     if own is None or own.shape != moments.shape:
         return False
     return bool((abs(own - moments) > 0.02 * own[1] + 1e-9 * abs(own[0])).any())
+
+
+def censored_sides(model: Any) -> set[int]:
+    """Those of the `censored` results that it, or one of its members, was given."""
+    members = getattr(model, "models", [model])
+    return {side for member in members for side in getattr(member, CENSORED, ())}
 
 
 def is_ensemble(model: Model) -> bool:

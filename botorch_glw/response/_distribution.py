@@ -45,16 +45,19 @@ from botorch_glw.response._queries import (
     as_confidence,
     as_levels,
     as_probabilities,
+    as_tail_probabilities,
     exceedance_of_period,
 )
 from botorch_glw.response._slice import samples_over_surrogate
 from botorch_glw.response._trust import diagnostics, of_all_answers
 from botorch_glw.response.estimation._estimate import Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
+from botorch_glw.response.summaries import _tables
 from botorch_glw.sampling._candidates import CandidateSet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 class ResponseDistribution(Facade[Estimate]):
@@ -251,6 +254,34 @@ class ResponseDistribution(Facade[Estimate]):
             warn(message, category)
         return event
 
+    def moments(self, level: float = 0.9) -> DataFrame:
+        """The rows `mean`, `std`, `skewness` and `kurtosis`, which is 3 for a normal.
+
+        The columns are `estimate`, and the `low` and `high` ends of its interval.
+        """
+        return _tables.moments(self._core, as_confidence(level))
+
+    def sobol(self, level: float = 0.9) -> DataFrame:
+        """Each input's share of the variance: `first` alone, and `total` with others.
+
+        The columns `first_low` to `total_high` are their intervals. Inputs that depend
+        on each other share a row, such as `height+period`. A random simulator has the
+        row `(scatter)`, whose first-order index cannot be known and is NaN.
+        """
+        self._surrogate("sobol")
+        return _tables.sobol(self._core, as_confidence(level))
+
+    def expected_shortfall(self, probability: TensorLike, tail: str) -> Tensor:
+        """The mean response in that much of the "upper" or the "lower" tail."""
+        return self._shortfall(probability, tail, 0.9)[0]
+
+    def expected_shortfall_interval(
+        self, probability: TensorLike, tail: str, level: float = 0.9
+    ) -> tuple[Tensor, Tensor]:
+        """An interval `(low, high)` on `expected_shortfall`."""
+        _, low, high = self._shortfall(probability, tail, as_confidence(level))
+        return low, high
+
     def uncertainty(self) -> Tensor:
         """The paper's epsilon_L: `log_pdf_error` between mean + 2 std and mean - 2 std.
 
@@ -328,6 +359,10 @@ class ResponseDistribution(Facade[Estimate]):
             raise InputError(f"`event` must be an Event, not a {type(event).__name__}.")
         return samples_over_surrogate(ax, surrogate, samples, inputs, event)
 
+    def plot_sobol(self, ax: Axes | None = None, *, level: float = 0.9) -> Axes:
+        """Draw both Sobol indices with their intervals, the largest total on top."""
+        return _plots.indices(ax, self.sobol(level))
+
     def plot_validation(self, ax: Axes | None = None) -> Axes:
         """Draw each result against what the other runs predict, with a 90% interval."""
         return _plots.validation(ax, self._surrogate("plot_validation"))
@@ -389,6 +424,13 @@ class ResponseDistribution(Facade[Estimate]):
             above < below, band(1, above, level), band(-1, below, level)
         )
         return self._result(low), self._result(high)
+
+    def _shortfall(self, probability: TensorLike, tail: str, level: float) -> Tensor:
+        sign, p = sign_of(tail), as_tail_probabilities(probability)
+        edge = p.clip(None, 0.5)
+        self._level(*(1 - edge, edge)[::sign])  # For the warnings where it begins.
+        found = [_tables.shortfall(self._core, sign, q, level) for q in p.flat]
+        return self._result(np.transpose(found).reshape(3, *p.shape))
 
     def _result(self, values: Array | float) -> Tensor:
         return as_tensor(values, self._core.device)

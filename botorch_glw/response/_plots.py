@@ -11,6 +11,9 @@ from botorch_glw.response.estimation._surrogate import SurrogateResponse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_MOST_BARS = 20
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -156,4 +159,21 @@ def shares(ax: "Axes | None", labels: list[str], values: Array) -> "Axes":
     ax.set_yticks(np.arange(len(order)), [labels[i] for i in order], parse_math=False)
     ax.bar_label(bars, [f"{share:.0%}" for share in values[order]], padding=3)
     ax.set(xlabel="importance", xlim=(0, 1.1))
+    return ax
+
+
+def indices(ax: "Axes | None", table: "DataFrame") -> "Axes":
+    """Two bars with their intervals for each of the largest rows of Sobol indices."""
+    ax, table = axes(ax), table.sort_values("total", kind="stable").tail(_MOST_BARS)
+    places = np.arange(len(table))
+    for kind, label, shift, hatch in (
+        ("first", "first order", 0.2, None),
+        ("total", "total", -0.2, "//"),
+    ):
+        middle, *ends = table[[kind, f"{kind}_low", f"{kind}_high"]].to_numpy().T
+        errors = abs(np.array(ends) - middle)
+        ax.barh(places + shift, middle, 0.4, xerr=errors, label=label, hatch=hatch)
+    ax.set_yticks(places, list(table.index), parse_math=False)
+    ax.set(xlabel="share of the variance", xlim=(0, None))
+    ax.legend(loc="lower right")
     return ax

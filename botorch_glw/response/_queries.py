@@ -25,6 +25,17 @@ def as_probabilities(p: TensorLike) -> Array:
     return values
 
 
+def as_tail_probabilities(probability: TensorLike) -> Array:
+    """The argument `probability` of a shortfall."""
+    values = as_array(probability, "probability")
+    if (wrong := ~((values > 0) & (values <= 1))).any():
+        raise InputError(
+            "`probability` is the share of the tail, above 0 and at most 1, not "
+            f"{values[wrong][0]}."
+        )
+    return values
+
+
 def exceedance_of_period(period: TensorLike, rate: float) -> Array:
     """The probability that the arguments `period` and `rate` stand for."""
     rate = as_number(rate, "rate", positive=True)

@@ -18,6 +18,8 @@ from botorch_glw.response._focus import is_a_number
 from botorch_glw.response.estimation._estimate import LEAST_COUNT, Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
 
+Problem = tuple[str, type[Warning]]
+
 _WIDEST = 2.0  # The ratio of the ends of a 90% interval that is still of use.
 _WIDEST_WITH_SCATTER = 8.0  # Where runs only ever narrow it as a square root.
 _WIDEST_AT_A_JUMP = 1.25  # Where a GP's draws understate the uncertainty.
@@ -268,9 +270,7 @@ def _left_out(estimate: Estimate, y: float) -> str | None:
     )
 
 
-def diagnostics(
-    estimate: Estimate, sign: int, y: Array, p: Array
-) -> Iterator[tuple[str, type[Warning]]]:
+def diagnostics(estimate: Estimate, sign: int, y: Array, p: Array) -> Iterator[Problem]:
     """Why the probabilities `p` beyond the levels `y` cannot be trusted."""
     y, p, surrogate = y[np.isfinite(y)], p[np.isfinite(y)], estimate.surrogate
     if message := _unresolved(estimate, sign, y, p):

@@ -1,0 +1,1 @@
+"""Moments, the expected shortfall and Sobol indices, under posterior draws."""
