@@ -10,7 +10,12 @@ from scipy.spatial.distance import cdist
 from botorch_glw._checks import Array
 from botorch_glw._compute.jit import loop
 from botorch_glw._compute.memory import recycled_rows
-from botorch_glw.posteriors.exact._kernels import Points, correlation
+from botorch_glw.posteriors.exact._kernels import (
+    NO_EFFECTS,
+    Points,
+    correlation,
+    with_effects,
+)
 
 # Below this, a squared pivot of a correlation matrix is rounding error.
 _MIN_PIVOT = 1e-14
@@ -57,6 +62,7 @@ class Factor:
         X: The `n x d` training inputs, after the model's input transform.
         noise: The `n` noise variances, relative to the kernel's variance.
         L: The `n x n` lower triangular factor.
+        effects: The kernel's main effects, as in `with_effects`.
     """
 
     nu: float
@@ -64,10 +70,17 @@ class Factor:
     X: Array
     noise: Array
     L: Array
+    effects: Array
 
     @classmethod
     def build(
-        cls, nu: float, lengths: Array, X: Array, noise: Array, reuse: "Factor | None"
+        cls,
+        nu: float,
+        lengths: Array,
+        X: Array,
+        noise: Array,
+        reuse: "Factor | None",
+        effects: Array = NO_EFFECTS,
     ) -> "Factor":
         """Factorize, copying the leading rows that `reuse` already has.
 
@@ -75,12 +88,12 @@ class Factor:
             LinAlgError: If the covariance is singular to working precision.
         """
         n = len(X)
-        kept = cls(nu, lengths, X, noise, np.empty((0, 0))).shared_rows(reuse)
+        kept = cls(nu, lengths, X, noise, np.empty((0, 0)), effects).shared_rows(reuse)
         if reuse is not None and kept == n == len(reuse.X):
             return reuse
         room = -(-n // 64) * 64  # One size serves many steps.
         memory = recycled_rows(1, room**2)
-        factor = cls(nu, lengths, X, noise, memory[0, : n * n].reshape(n, n))
+        factor = cls(nu, lengths, X, noise, memory[0, : n * n].reshape(n, n), effects)
         if reuse is not None:
             factor.L[:kept, :kept] = reuse.L[:kept, :kept]
             factor.L[:kept, kept:] = 0.0
@@ -95,8 +108,9 @@ class Factor:
 
     def correlations(self, A: Array, B: Array) -> Array:
         """R(A, B), for transformed points."""
-        A, B = ((X - self.X[0]) / self.lengths for X in (A, B))
-        return correlation(cdist(A, B, "sqeuclidean"), self.nu)
+        U, V = ((X - self.X[0]) / self.lengths for X in (A, B))
+        R = correlation(cdist(U, V, "sqeuclidean"), self.nu)
+        return with_effects(R, A, B, self.effects)
 
     def next_rows(self, X: Array) -> Array:
         """How the row of L would begin, for each of `X` if it came next."""
@@ -110,6 +124,8 @@ class Factor:
             return 0
         if not np.array_equal(self.lengths, other.lengths):
             return 0
+        if not np.array_equal(self.effects, other.effects):
+            return 0
         n = min(len(self.X), len(other.X))
         same = (self.X[:n] == other.X[:n]).all(axis=1)
         # Rescaling the noise and the kernel together only rounds their ratio.
@@ -118,7 +134,11 @@ class Factor:
 
     def points(self, rows: Array | slice = slice(None)) -> Points:
         """Some of the training inputs, for the compiled loops."""
-        return Points.of(self.X[rows], self.X[0], self.lengths)
+        return self.points_of(self.X[rows])
+
+    def points_of(self, X: Array) -> Points:
+        """Any transformed points, likewise."""
+        return Points.of(X, self.X[0], self.lengths, self.effects)
 
     def solve(self, b: Array) -> Array:
         """L^-1 b."""

@@ -12,7 +12,7 @@ from botorch.acquisition.objective import (
 )
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import input as inputs
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
 from gpytorch.settings import prior_mode
@@ -28,6 +28,7 @@ from botorch_glw.posteriors._reading import as_numpy, fingerprint, read_outcome
 from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.posteriors.exact._factor import Factor
+from botorch_glw.posteriors.exact._kernels import NO_EFFECTS
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
 from botorch_glw.posteriors.exact._trend import QuadraticMean, trend_at
 
@@ -88,6 +89,31 @@ def _read_kernel(kernel: Any, dim: int) -> tuple[float, Array, float] | None:
     return float(getattr(kernel, "nu", math.inf)), lengths, 1.0
 
 
+def _read_sum(kernel: Any, dim: int) -> tuple[float, Array, float, Array] | None:
+    """The same, and the main effects if a scaled RBF of each input is added to it."""
+    if type(kernel) is not AdditiveKernel:
+        found = _read_kernel(kernel, dim)
+        return found and (*found, NO_EFFECTS)
+    first, *rest = kernel.kernels
+    if kernel.active_dims is not None or len(rest) != dim:
+        return None
+    for i, part in enumerate(rest):
+        if (
+            type(part) is not ScaleKernel
+            or type(part.base_kernel) is not RBFKernel
+            or part.batch_shape
+            or part.active_dims is None
+            or part.active_dims.tolist() != [i]
+        ):
+            return None
+    if (found := _read_kernel(first, dim)) is None:
+        return None
+    own = [(k.outputscale.item(), k.base_kernel.lengthscale.item()) for k in rest]
+    variances, lengths = np.transpose(own)
+    total = found[2] + variances.sum()
+    return *found[:2], total, np.array([variances / total, lengths])
+
+
 def _read_mean(mean: Any, dim: int) -> tuple[float, dict[str, Array]] | None:
     """The constant of a mean, and its `slopes` and `curvatures` if it has them."""
     if type(mean) in (LinearMean, QuadraticMean) and mean.weights.shape == (dim, 1):
@@ -131,18 +157,20 @@ def read_exact(
     if prior_mode.on() or not _is_plain_gp(model):
         return None
     X = as_numpy(model.train_inputs[0])
-    kernel = _read_kernel(model.covar_module, X.shape[1])
+    kernel = _read_sum(model.covar_module, X.shape[1])
     mean, outcome = _read_mean(model.mean_module, X.shape[1]), read_outcome(model)
     if kernel is None or mean is None or outcome is None:
         return None
-    (nu, lengths, variance), (constant, trend) = kernel, mean
-    numbers = np.hstack([constant, *trend.values(), variance, lengths])
-    if not (np.isfinite(numbers).all() and min(variance, *lengths) > 0):
+    (nu, lengths, variance, effects), (constant, trend) = kernel, mean
+    numbers = np.hstack([constant, *trend.values(), variance, lengths, *effects])
+    if not (np.isfinite(numbers).all() and min(variance, *lengths, *effects[1]) > 0):
         raise InputError("`model` has a hyperparameter that is NaN, infinite or zero.")
     noise, (extra, results) = as_numpy(model.likelihood.noise), _read_sites(model)
     try:
         relative = (noise + extra) / variance
-        factor = Factor.build(nu, lengths, X, relative, reuse.factor if reuse else None)
+        factor = Factor.build(
+            nu, lengths, X, relative, reuse.factor if reuse else None, effects
+        )
     except np.linalg.LinAlgError:  # GPyTorch adds jitter, and says so.
         return None
     std, usual = math.sqrt(variance), (noise + extra * (results is None)).mean()

@@ -13,7 +13,12 @@ from botorch_glw._compute.jit import loop
 from botorch_glw._compute.lanes import WIDTH, fill, fma, load, store
 from botorch_glw._compute.memory import aligned_rows
 from botorch_glw._compute.threads import parallel_map
-from botorch_glw.posteriors.exact._kernels import Points, correlate, squared_distances
+from botorch_glw.posteriors.exact._kernels import (
+    Points,
+    add_effects,
+    correlate,
+    squared_distances,
+)
 
 _TASK = 2**22  # Pairs of points times their cost, for each task.
 
@@ -50,6 +55,7 @@ def _add_kernel(
     for column in range(start, stop, WIDTH):
         squared_distances(points, C, column, work, np.intp(0))
         correlate(work, np.intp(0), len(work), nu)
+        add_effects(points, C, column, work, np.intp(0))
         factor = load(right, column)
         for i in range(len(left)):
             value = fma(load(work, i * WIDTH), variance, constant) * left[i]

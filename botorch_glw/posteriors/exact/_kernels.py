@@ -19,6 +19,7 @@ Values = TypeVar("Values", Array, Tensor)
 # Correlations stop falling near exp(-80). Smaller ones change no result, but their
 # products are subnormal numbers, which are a hundred times slower.
 _MAX_DECAY = 80.0
+NO_EFFECTS = np.empty((2, 0))
 
 
 def correlation(r2: Values, nu: float) -> Values:
@@ -40,22 +41,42 @@ def decay_rate(r2: Array, nu: float) -> Array | float:
     return 3 / (1 + r) if nu == 1.5 else 5 * (1 + r) / (3 + r * (3 + r))
 
 
+def with_effects(R: Values, A: Values, B: Values, effects: Array) -> Values:
+    """The correlation `R` of two sets of points, blended with any main effects.
+
+    `effects` has a column for each input: the share of an RBF kernel of that input
+    alone, and its length scale. `R` has the share that is left.
+    """
+    for i, (share, length) in enumerate(effects.T.tolist()):
+        R = R if i else (1 - effects[0].sum()) * R
+        gaps = (A[:, i, None] - B[:, i]) / length
+        R = R + share * correlation(gaps * gaps, math.inf)
+    return R
+
+
 class Points(NamedTuple):
     """Points as the compiled loops take them.
 
     Attributes:
         scaled: The `m x d` points, less `origin`, times `rates`.
+        effects: The share of each main effect, and its factor on a scaled square.
     """
 
     scaled: Array
     origin: Array
     rates: Array
+    effects: Array
 
     @classmethod
-    def of(cls, X: Array, origin: Array, lengths: Array) -> "Points":
+    def of(
+        cls, X: Array, origin: Array, lengths: Array, effects: Array = NO_EFFECTS
+    ) -> "Points":
         """Any `origin` among the points keeps the digits of inputs far from 0."""
-        rates = 1 / lengths
-        return cls(np.ascontiguousarray((X - origin) * rates), origin.copy(), rates)
+        rates, own = 1 / lengths, effects.copy()
+        own[1] = (lengths[: own.shape[1]] / own[1]) ** 2
+        return cls(
+            np.ascontiguousarray((X - origin) * rates), origin.copy(), rates, own
+        )
 
 
 @inlined
@@ -67,7 +88,7 @@ def squared_distances(
     From differences, since the cancellation of products would swamp variances near the
     nugget. Four sums run side by side, so that none waits.
     """
-    S, origin, rates = points
+    S, origin, rates, _ = points
     last = len(S) - 1
     for i in range(0, len(S), 4):
         j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
@@ -95,3 +116,20 @@ def correlate(values: Array, start: int, stop: int, nu: float) -> None:
     for i in range(start, stop, WIDTH):
         r = load(values, i)
         store(values, i, fma(fma(r, quadratic, linear), r, 1.0) * exp(r * -1.0))
+
+
+@inlined
+def add_effects(points: Points, C: Array, column: int, values: Array, at: int) -> None:
+    """`with_effects`, in place, on the tiles that `squared_distances` lays out."""
+    S, origin, rates, effects = points
+    rest = 1 - effects[0].sum()
+    for e in range(np.uintp(effects.shape[1])):
+        x = (load(C, np.intp(e) * C.shape[1] + column) - origin[e]) * rates[e]
+        for i in range(len(S)):
+            gap = x - S[i, e]
+            square = minimum(fma(gap, gap, 0.0) * effects[1, e], 2 * _MAX_DECAY)
+            before = load(values, at + i * WIDTH) * rest
+            store(
+                values, at + i * WIDTH, fma(exp(square * -0.5), effects[0, e], before)
+            )
+        rest = 1.0

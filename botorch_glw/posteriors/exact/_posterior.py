@@ -22,7 +22,7 @@ from botorch_glw.posteriors._cross_validation import held_out
 from botorch_glw.posteriors._warp import Warp
 from botorch_glw.posteriors.exact._factor import Factor
 from botorch_glw.posteriors.exact._kernel_sums import add_kernel, correlations
-from botorch_glw.posteriors.exact._kernels import Points, correlation
+from botorch_glw.posteriors.exact._kernels import correlation, with_effects
 from botorch_glw.posteriors.exact._sweep import (
     Carry,
     as_columns,
@@ -85,16 +85,18 @@ class ExactPosterior(ScalarPosterior):
 
     def _correlation(self, A: Tensor, B: Tensor) -> Tensor:
         if _suits_loops(A, B):
-            points = Points.of(A.numpy(), self.factor.X[0], self.factor.lengths)
+            points = self.factor.points_of(A.numpy())
             found = correlations(points, as_columns(B.numpy()), self.factor.nu)
             return torch.from_numpy(found[:, : len(B)])
         # Differences, not the usual expansion into products, whose cancellation
         # would swamp variances near the nugget.
         lengths = torch.from_numpy(self.factor.lengths)
         origin = torch.from_numpy(self.factor.X[0])
-        A, B = (A - origin) / lengths, (B - origin) / lengths
-        r = torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
-        return correlation(r * r, self.factor.nu)
+        U, V = (A - origin) / lengths, (B - origin) / lengths
+        r = torch.cdist(U, V, compute_mode="donot_use_mm_for_euclid_dist")
+        return with_effects(
+            correlation(r * r, self.factor.nu), A, B, self.factor.effects
+        )
 
     def _project(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The transformed points, and V' = R(X, train) L^-T."""
@@ -137,7 +139,7 @@ class ExactPosterior(ScalarPosterior):
         )
         noise = given.clip(LEAST_PENDING_NOISE)
         inputs, noise = np.vstack([old.X, added]), np.append(old.noise, noise)
-        factor = Factor.build(old.nu, old.lengths, inputs, noise, reuse=old)
+        factor = Factor.build(old.nu, old.lengths, inputs, noise, old, old.effects)
         return dataclasses.replace(self, factor=factor, z=np.pad(self.z, (0, len(X))))
 
     def runs(self) -> tuple[Array, Callable[[Tensor], Tensor]]:

@@ -28,7 +28,12 @@ from botorch_glw._compute.lanes import (
 from botorch_glw._compute.memory import aligned_rows, recycled_rows
 from botorch_glw._compute.threads import parallel_map
 from botorch_glw.posteriors.exact._factor import Factor
-from botorch_glw.posteriors.exact._kernels import Points, correlate, squared_distances
+from botorch_glw.posteriors.exact._kernels import (
+    Points,
+    add_effects,
+    correlate,
+    squared_distances,
+)
 
 GROUP = 6  # New rows whose sums are held in registers together.
 _STREAMS = 12  # Kept rows read side by side.
@@ -136,6 +141,8 @@ def _sweep(
             else:
                 squared_distances(points, C, column, work, t * tile)
         correlate(work, zero, zero if len(begun) else count * new * WIDTH, nu)
+        for t in range(count if points.effects.size and not len(begun) else 0):
+            add_effects(points, C, first + t * WIDTH, work, t * tile)
         for j0 in range(depth, kept, _STREAMS):
             span = range(np.uintp(j0), np.uintp(min(j0 + _STREAMS, kept)))
             for t in range(count):
@@ -224,7 +231,7 @@ def sweep(
         below = factor.next_rows(carry.guesses), np.eye(extra)
         L = np.block([[L, np.zeros((len(L), extra))], [*below]])
     table = np.stack([stored, np.full(len(stored), width)], axis=1)
-    points = Points.of(X, factor.X[0], factor.lengths)
+    points = factor.points_of(X)
     prior = (float(offset), float(scale))
     args = table[kept:], L, z, points, factor.nu, columns, carry[:4], prior
     cost = width * (n - carry.depth + 30) * max(len(L), 1)
