@@ -8,7 +8,13 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.outcome import Standardize
 from gpytorch.constraints import GreaterThan
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import (
+    AdditiveKernel,
+    Kernel,
+    MaternKernel,
+    RBFKernel,
+    ScaleKernel,
+)
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor
@@ -62,6 +68,29 @@ def _mean(best: Optimum) -> Mean:
     return trend
 
 
+def _kernel(best: Optimum, dim: int) -> Kernel:
+    def scaled(base: Kernel, lengths: Array, share: float) -> ScaleKernel:
+        base.raw_lengthscale, kernel = _raw(lengths.reshape(1, -1)), ScaleKernel(base)
+        kernel.raw_outputscale = _raw(share * best.variance)
+        return kernel
+
+    joint = (
+        RBFKernel(ard_num_dims=dim)
+        if best.nu == math.inf
+        else MaternKernel(best.nu, ard_num_dims=dim)
+    )
+    if best.effects is None:
+        return scaled(joint, np.exp(best.theta[:dim]), 1.0)
+    shares, lengths = best.effects
+    return AdditiveKernel(
+        scaled(joint, np.exp(best.theta[:dim]), 1 - shares.sum()),
+        *(
+            scaled(RBFKernel(active_dims=(i,)), lengths[i], shares[i])
+            for i in range(dim)
+        ),
+    )
+
+
 def _scatter(inputs: Tensor, fit: Scatter) -> ScatterLikelihood:
     best = fit.best
     arrays = {
@@ -103,15 +132,7 @@ def _likelihood(runs: Runs, fit: Fit, points: Tensor, extra: Array) -> Any:
 def assemble(runs: Runs, fit: Fit) -> SingleTaskGP:
     """The model in eval mode, standardized as it was when `fit` was found."""
     runs = fit.seen(runs).held(fit.warp)
-    X, best, dim = runs.X, fit.best, runs.dim
-    base = (
-        RBFKernel(ard_num_dims=dim)
-        if best.nu == math.inf
-        else MaternKernel(best.nu, ard_num_dims=dim)
-    )
-    base.raw_lengthscale = _raw(np.exp(best.theta[None, :dim]))
-    kernel = ScaleKernel(base)
-    kernel.raw_outputscale = _raw(best.variance)
+    X, best = runs.X, fit.best
     inputs = fit.hypothesis.inputs.module()
     latent, extra = pseudo_observations(runs, fit)
     likelihood = _likelihood(runs, fit, inputs(torch.tensor(X)), extra)
@@ -121,7 +142,7 @@ def assemble(runs: Runs, fit: Fit) -> SingleTaskGP:
         torch.tensor(X),
         targets,
         likelihood=likelihood,
-        covar_module=kernel,
+        covar_module=_kernel(best, runs.dim),
         mean_module=_mean(best),
         outcome_transform=None,  # The constructor would learn new statistics.
         input_transform=inputs,

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from botorch_glw._checks import Array
+from botorch_glw.models._additive_likelihood import AdditiveLikelihood
 from botorch_glw.models._hypothesis import Fit, Hypothesis
 from botorch_glw.models._marginal_likelihood import NUGGET, MarginalLikelihood, Optimum
 from botorch_glw.models._runs import Runs
@@ -28,10 +29,12 @@ class Evidence:
         self.runs = runs
         self._geometry: tuple[Any, Array, MarginalLikelihood] | None = None
 
-    def _for(self, inputs: Any) -> tuple[Array, MarginalLikelihood]:
-        if self._geometry is None or self._geometry[0] is not inputs:
-            U = inputs(self.runs.X)
-            self._geometry = inputs, U, MarginalLikelihood(U, self.runs.y, 0.0)
+    def _for(self, hypothesis: Hypothesis) -> tuple[Array, MarginalLikelihood]:
+        key = hypothesis.inputs, hypothesis.additive
+        if self._geometry is None or self._geometry[0] != key:
+            U = hypothesis.inputs(self.runs.X)
+            kind = AdditiveLikelihood if hypothesis.additive else MarginalLikelihood
+            self._geometry = key, U, kind(U, self.runs.y, 0.0)
         return self._geometry[1:]
 
     def fit(
@@ -46,7 +49,7 @@ class Evidence:
 
         The last is not pursued if it cannot reach the score `to_beat`.
         """
-        (U, likelihood), warp = self._for(hypothesis.inputs), hypothesis.warp
+        (U, likelihood), warp = self._for(hypothesis), hypothesis.warp
         (n, dim), free, noise = U.shape, hypothesis.trend, self.runs.noise
         u, slope = warp.inverse(self.runs.y), warp.slope(self.runs.y)
         centre, scale, trend = u.mean(), u.std(ddof=1), free is not None

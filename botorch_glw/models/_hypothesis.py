@@ -15,7 +15,7 @@ from botorch_glw.models._marginal_likelihood import NUGGET, Optimum, floored_noi
 from botorch_glw.models._runs import Runs, is_constant
 from botorch_glw.models._warps import is_tunable
 from botorch_glw.posteriors._warp import IDENTITY, Warp
-from botorch_glw.posteriors.exact._kernels import correlation
+from botorch_glw.posteriors.exact._kernels import NO_EFFECTS, correlation, with_effects
 from botorch_glw.posteriors.exact._trend import trend_at
 from botorch_glw.sampling._crowding import crowding
 
@@ -25,6 +25,7 @@ _WARP, _TREND, _PARAMETER, _INPUT, _JUMP = 3.0, 3.0, 3.0, 0.5, 9.0
 _WARP_EACH_RUN, _TREND_EACH_RUN, _CURVATURE_EACH_RUN = 0.1, 0.3, 0.1
 _OUTLIERS_EACH_RUN = 0.25
 _AXES_EACH_RUN = 0.1  # Beside the Bayesian information criterion of two directions.
+_EFFECTS_EACH_RUN = 0.1  # Beside that of their two parameters each.
 _MODE, _MODE_EACH_RUN = 10.0, 0.3
 
 
@@ -39,6 +40,7 @@ class Hypothesis:
         outliers: The rows whose results are set aside.
         zero: Results below this size are the rounding errors of 0.
         quantized: Whether the results were rounded to the lattice of `warp`.
+        additive: Whether the kernel has a main effect of each input.
     """
 
     inputs: BoxMap | InputMap
@@ -47,6 +49,7 @@ class Hypothesis:
     outliers: tuple[int, ...] = ()
     zero: float = 0.0
     quantized: bool = False
+    additive: bool = False
 
     def but(self, **changes: Any) -> "Hypothesis":
         """The same with other attributes."""
@@ -66,6 +69,7 @@ class Hypothesis:
             + _CURVATURE_EACH_RUN * n * rarity
             + self.inputs.is_turned
             * (_AXES_EACH_RUN * n + (dim - 1) * math.log(n or 1))
+            + self.additive * (_EFFECTS_EACH_RUN * n + dim * math.log(n or 1))
             + _OUTLIERS_EACH_RUN * n * bool(self.outliers)
         )
 
@@ -196,7 +200,8 @@ def covariance(best: Optimum, A: Array, B: Array) -> Array:
     """The kernel between two sets of transformed points."""
     lengths = np.exp(best.theta[: A.shape[1]])
     squares = cdist(A / lengths, B / lengths, "sqeuclidean")
-    return best.variance * correlation(squares, best.nu)
+    effects = NO_EFFECTS if best.effects is None else best.effects
+    return best.variance * with_effects(correlation(squares, best.nu), A, B, effects)
 
 
 def best_of(fits: Iterable[Fit]) -> Fit:

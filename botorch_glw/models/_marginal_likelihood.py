@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,8 @@ _HOPELESS = 10.0  # Nats behind another fit, even after ten times the recent pro
 # -2 dR / d(r^2) for a Matern kernel is a multiple of the next rougher one, stretched.
 _DERIVATIVES = {2.5: (5 / 3, 1.5, (3 / 5) ** 0.5), 1.5: (3.0, 0.5, (1 / 3) ** 0.5)}
 
+Kernel = tuple[Array, float, Callable[[Array], Array]]
+
 
 @dataclass(frozen=True)
 class Optimum:
@@ -40,6 +43,7 @@ class Optimum:
         noise: The noise variance, unless it was stated.
         slopes: The gradient of the mean, if it has a trend.
         curvatures: Its factors on the squares of the inputs, if it has those too.
+        effects: The kernel's main effects, if it has any: see `with_effects`.
     """
 
     cost: float
@@ -50,6 +54,7 @@ class Optimum:
     noise: float
     slopes: Array | None = None
     curvatures: Array | None = None
+    effects: Array | None = None
 
 
 def floored_noise(stated: Array, variance: float) -> Array:
@@ -57,7 +62,7 @@ def floored_noise(stated: Array, variance: float) -> Array:
     return np.maximum(stated, variance * np.where(stated > 0, LEAST_NOISE, NUGGET))
 
 
-def _length_prior(logs: Array) -> tuple[float, Array]:
+def length_prior(logs: Array) -> tuple[float, Array]:
     """Minus the log prior of the lengths over the usual ones, and its gradient.
 
     Many inputs share one length, with Cauchy tails for the few that plainly differ.
@@ -93,8 +98,12 @@ class MarginalLikelihood:
         self._X, self._dim, self._least = X, X.shape[1], least_variance
         self._columns, self._centred = as_columns(X), X - X.mean(axis=0)
         spread = np.ptp(X, axis=0)
-        self._centre = np.log(np.where(spread > 0, spread, 1.0) * self._dim**0.5 / 4)
+        self._centre = self._usual(np.log(np.where(spread > 0, spread, 1.0) / 4))
         self.set_values(y, noise, None, X)
+
+    def _usual(self, quarters: Array) -> Array:
+        """The kernel's parameters, given the log of a quarter of each input's range."""
+        return quarters + math.log(self._dim) / 2
 
     def of(
         self,
@@ -149,13 +158,19 @@ class MarginalLikelihood:
         sums = (M.sum(axis=0) + M.sum(axis=1)) @ U**2 - 2 * (U * (M @ U)).sum(axis=0)
         return factor * sums
 
+    def _kernel(self, theta: Array, nu: float) -> Kernel:
+        """The correlations, the cost of their prior, and the gradient given W."""
+        lengths = np.exp(theta[: self._dim])
+        R = self._correlations(lengths, nu)
+        prior, pull = length_prior(theta[: self._dim] - self._centre[: self._dim])
+        return R, prior, lambda W: self._length_slopes(W, R, lengths, nu) + pull
+
     def evaluate(
         self, theta: Array, nu: float, gradient: bool = True
     ) -> tuple[Optimum, Array]:
         """The profiled hyperparameters at `theta`, and the gradient of their cost."""
-        n, d = len(self._rhs), self._dim
-        lengths, free = np.exp(theta[:d]), math.exp(theta[-1])
-        R = self._correlations(lengths, nu)
+        n, d, free = len(self._rhs), len(self._centre), math.exp(theta[-1])
+        R, prior, kernel_slopes = self._kernel(theta, nu)
         diagonal: Array | float = free if self._noise is None else NUGGET
         if isinstance(self._noise, np.ndarray):
             diagonal = floored_noise(self._noise, free) / free
@@ -189,7 +204,6 @@ class MarginalLikelihood:
                 absorbed = shares.sum()
                 variance = free if stated else misfit / max(n - absorbed, 1.0)
             occam, root = np.log1p(gains).sum(), root * np.sqrt(shares)
-        prior, pull = _length_prior(theta[:d] - self._centre)
         cost = (misfit / variance + n * math.log(variance) + occam) / 2
         cost += prior + np.log(L.diagonal()).sum()
         noise = variance * float(np.mean(diagonal))
@@ -198,7 +212,7 @@ class MarginalLikelihood:
             W = lapack.dpotri(L, lower=1, overwrite_c=1)[0]
             known = np.c_[a / variance**0.5, root if slopes is not None else R[:, :0]]
             W = blas.dsyrk(-1.0, known, 1.0, W, lower=1, overwrite_c=1)
-            slope[:d] = self._length_slopes(W, R, lengths, nu) + pull
+            slope[:d] = kernel_slopes(W)
             on_noise = W.diagonal() * diagonal / 2
             if self._noise is None:
                 slope[d] = on_noise.sum()

@@ -10,6 +10,7 @@ from botorch_glw._compute.threads import serial_blas
 from botorch_glw.models._hypothesis import Fit
 from botorch_glw.models._runs import Runs
 from botorch_glw.models._transforms import best_transforms
+from botorch_glw.models.parts._additive import with_main_effects
 from botorch_glw.models.parts._censoring import with_censoring
 from botorch_glw.models.parts._lattice import with_lattice
 from botorch_glw.models.parts._levels import with_levels
@@ -27,6 +28,7 @@ PARTS = (
     with_modes,
     with_censoring,
     with_outliers,
+    with_main_effects,
     with_projection,
 )
 
