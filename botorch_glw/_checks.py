@@ -175,3 +175,11 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 def as_tensor(array: ArrayLike, device: torch.device | None = None) -> Tensor:
     """A float64 tensor that shares no memory with `array`: the form of a result."""
     return torch.from_numpy(np.array(array, dtype=np.float64)).to(device)
+
+
+def as_finite(value: Any, name: str) -> float:
+    """One finite number."""
+    array = as_array(value, name)
+    if array.size != 1 or not math.isfinite(array.item()):
+        raise InputError(f"`{name}` must be one finite number, not {value!r}.")
+    return float(array.item())

@@ -126,6 +126,12 @@ def _join(
                 f"The conditional {input_label(names, i)} must have a `correlation` of "
                 "0 with every other input: its function says how it depends on them."
             )
+    for i in joint.ranges:
+        if np.count_nonzero(correlation[i]) > 1:
+            raise InputError(
+                f"The {input_label(names, i)} is a Range, which is not random, so it "
+                "must have a `correlation` of 0 with every other input."
+            )
     for start, block in joint.blocks.items():
         for i in range(start, start + block.dim):
             atoms = entries[i].discrete or isinstance(entries[i], PartlyDiscrete)

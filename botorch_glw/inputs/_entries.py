@@ -13,6 +13,7 @@ from botorch_glw.inputs import _openturns
 from botorch_glw.inputs._categories import Labels
 from botorch_glw.inputs._conditional import Conditional, parents_of
 from botorch_glw.inputs._names import Names, as_names
+from botorch_glw.inputs._range import Chosen, Range
 from botorch_glw.inputs.univariate._atoms import Atoms, atoms_of, is_discrete
 from botorch_glw.inputs.univariate._discrete import Discrete
 from botorch_glw.inputs.univariate._marginals import Marginal, reading
@@ -33,6 +34,8 @@ def read_entry(
     """The input after those `earlier`, which was given as the argument `name`."""
     if isinstance(source, Marginal):
         return source
+    if isinstance(source, Range):
+        return Chosen(source.low, source.high, name)
     if isinstance(source, numbers.Real | np.ndarray | Tensor):
         value = as_array(cast(Any, source), name).reshape(-1)
         if value.size != 1 or not np.isfinite(value[0]):

@@ -21,6 +21,7 @@ from botorch_glw.inputs._normals import (
     middle_score,
     probe,
 )
+from botorch_glw.inputs._range import Chosen
 from botorch_glw.inputs.dependence._blocks import Block
 from botorch_glw.inputs.univariate._discrete import Discrete
 from botorch_glw.inputs.univariate._marginals import Marginal
@@ -58,6 +59,11 @@ class JointDistribution:
         """The conditional inputs, by column."""
         entries = enumerate(self.marginals)
         return {i: m for i, m in entries if isinstance(m, Conditional)}
+
+    @property
+    def ranges(self) -> list[int]:
+        """The inputs that are chosen."""
+        return [i for i, m in enumerate(self.marginals) if isinstance(m, Chosen)]
 
     @property
     def labels(self) -> Labels:

@@ -8,6 +8,7 @@ from typing import Any
 
 from botorch_glw.inputs._conditional import Conditional
 from botorch_glw.inputs._joint import JointDistribution
+from botorch_glw.inputs._range import Chosen
 from botorch_glw.inputs.dependence._blocks import StudentCopula, TabulatedCopula
 from botorch_glw.inputs.dependence._checkerboard import CheckerboardCopula
 from botorch_glw.inputs.univariate import _torch
@@ -32,6 +33,7 @@ _KINDS: dict[str, Callable[..., Any]] = {
     ),
     "checkerboard": CheckerboardCopula,
     "conditional": Conditional,
+    "range": Chosen,
     "student": StudentCopula,
     "tabulated": TabulatedCopula,
     "unchecked": _unchecked,

@@ -28,7 +28,6 @@ from botorch_glw.inputs._density import EstimatedDensity, KnownDensity
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._labelled import named_points
 from botorch_glw.inputs._names import Names, input_label
-from botorch_glw.inputs._normals import log_normal
 from botorch_glw.inputs.univariate._discrete import Discrete, rounding_of
 from botorch_glw.sampling._box import read_bounds
 from botorch_glw.sampling._mixture import BoxedInputs
@@ -104,8 +103,9 @@ class CandidateSet(Facade[Quadrature]):
 
     `p_x` is a list of inputs or a dict of them by name, a `GaussianCopula`, a
     multivariate normal of SciPy or torch, or a joint distribution of OpenTURNS. An
-    input is a continuous or discrete distribution of those libraries, or a number. In a
-    dict it may be a function of earlier inputs that returns a SciPy distribution.
+    input is a continuous or discrete distribution of those libraries, a number or a
+    `Range`. In a dict it may be a function of earlier inputs that returns a SciPy
+    distribution.
 
     Example:
         >>> candidates = CandidateSet.from_distribution([norm(0, 1), norm(0, 1)])
@@ -171,17 +171,11 @@ class CandidateSet(Facade[Quadrature]):
             raise InputError(f'`method` must be "mixture" or "lhs", not {method!r}.')
         joint = as_joint(p_x)
         inputs = BoxedInputs(joint, read_bounds(bounds, joint))
+        X = None
         if method == "lhs":
             _require_a_density(joint, '`method="lhs"`')
-            X, log_weights = _hypercube(inputs, n, seed), None
-        else:
-            E = inputs.draw(n, seed)
-            X, log_weights = inputs.to_inputs(E), log_normal(E) - inputs.log_proposal(E)
-        density = KnownDensity(inputs.joint, inputs.bounds, inputs.log_mass)
-        quadrature = Quadrature.build(
-            X, inputs.bounds, density, log_weights, inputs, joint.names, joint.labels
-        )
-        return wrap(cls, quadrature)
+            X = _hypercube(inputs, n, seed)
+        return wrap(cls, Quadrature.drawn(inputs, n, seed, X))
 
     @classmethod
     def from_points(
@@ -194,6 +188,11 @@ class CandidateSet(Facade[Quadrature]):
         """
         joint = as_joint(p_x)
         _require_a_density(joint, "`from_points`")
+        for i in joint.ranges:
+            raise InputError(
+                f"The {input_label(joint.names, i)} is a Range, and given points "
+                "cannot serve all its values. Use `from_distribution`."
+            )
         points, names, labels = _given_points(X, joint)
         bounds = _box_of(points := _on_values(points, joint, names))
         joint = joint.covering(bounds, "X")

@@ -22,7 +22,7 @@ from botorch_glw.inputs._identity import SCORES, Numbers, identity_from, identit
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._labelled import read_points
 from botorch_glw.inputs._names import Names
-from botorch_glw.inputs._normals import probe
+from botorch_glw.inputs._normals import log_normal, probe
 from botorch_glw.inputs.dependence._measured import MeasuredScores
 from botorch_glw.sampling._failing import FailingRegion
 from botorch_glw.sampling._mixture import BoxedInputs, normalized
@@ -96,6 +96,20 @@ class Quadrature:
             labels or {},
         )
 
+    @classmethod
+    def drawn(
+        cls, inputs: BoxedInputs, n: int, seed: int, X: Array | None = None
+    ) -> "Quadrature":
+        """`n` points of the mixture, or else `X`, which must fill the box evenly."""
+        joint, log_weights = inputs.joint, None
+        if X is None:
+            E = inputs.draw(n, seed)
+            X, log_weights = inputs.to_inputs(E), log_normal(E) - inputs.log_proposal(E)
+        density = KnownDensity(joint, inputs.bounds, inputs.log_mass)
+        return cls.build(
+            X, inputs.bounds, density, log_weights, inputs, joint.names, joint.labels
+        )
+
     @property
     def dim(self) -> int:
         """The number of columns, fixed ones included."""
@@ -105,6 +119,12 @@ class Quadrature:
     def free(self) -> list[int]:
         """The columns that p_x describes."""
         return [i for i in range(self.dim) if i not in self.fixed]
+
+    @property
+    def ranges(self) -> dict[str, int]:
+        """The column of each input that is chosen, by its name."""
+        own, names = self.inputs.joint.ranges if self.inputs else [], self.column_names
+        return {names[self.free[i]]: self.free[i] for i in own}
 
     @property
     def column_names(self) -> list[str]:

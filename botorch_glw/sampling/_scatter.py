@@ -97,6 +97,10 @@ class ScatterQuadrature(Quadrature):
             [self.base.from_standard(E[:, : self.base.dim]), E[:, self.base.dim :]]
         )
 
+    @property
+    def ranges(self) -> dict[str, int]:
+        return self.base.ranges
+
     def allows(self, X: Array) -> Array:
         return self.base.allows(X[:, : self.base.dim])
 
