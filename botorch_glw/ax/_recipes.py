@@ -17,6 +17,7 @@ from torch import Tensor, distributions
 import botorch_glw
 from botorch_glw.inputs._distribution import distribution
 from botorch_glw.inputs.univariate._truncated import Declared
+from botorch_glw.response._focus import numbers_of
 
 _SCIPY = (
     *("Normal", "Uniform", "Logistic", "Binomial", "Mixture", "truncate"),
@@ -94,7 +95,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, functools.partial):
         return _call("partial", value.func, *value.args, **value.keywords)
     if isinstance(value, botorch_glw.Focus):
-        return _call("focus", **vars(value))
+        return _call("focus", **numbers_of(value))
     if _is_subclass(value, AcquisitionFunction):
         return {"name": _exact(f"glw.{value.__name__}", value)}
     if isinstance(value, distributions.Distribution | distributions.Transform):

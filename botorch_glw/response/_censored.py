@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from botorch_glw.response._focus import as_finite, sign_of
+from botorch_glw._checks import as_finite
+from botorch_glw.response._focus import sign_of
 
 
 @dataclass(frozen=True)

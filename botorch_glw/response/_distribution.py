@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # So that help() shows aliases by name.
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from botorch_glw._checks import (
     as_array,
     as_bandwidth,
     as_column,
+    as_finite,
     as_number,
     as_tensor,
     require_finite,
@@ -32,7 +33,6 @@ from botorch_glw.response._error import log_gap
 from botorch_glw.response._event import Event
 from botorch_glw.response._focus import (
     Focus,
-    as_finite,
     check_focus,
     is_a_number,
     search_setting,
@@ -54,6 +54,7 @@ from botorch_glw.response.estimation._estimate import Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
 from botorch_glw.response.summaries import _tables
 from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._ranges import read_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,6 +118,7 @@ class ResponseDistribution(Facade[Estimate]):
         focus: Focus | None = None,
         observation_noise: bool | None = None,
         search: bool | None = None,
+        at: Mapping[str, float] | None = None,
     ) -> ResponseDistribution:
         """The distribution of a surrogate's response under the candidates' p_x.
 
@@ -141,6 +143,7 @@ class ResponseDistribution(Facade[Estimate]):
             search: With True, the focus's `event` says what the runs exclude of further
                 modes, as `ModeSearch` does, and warns if that is too little. With False
                 it says that there was no search.
+            at: The value of each input that is a `Range`.
         """
         store = core_of(cache_for(candidates, cache))
         check_model(
@@ -158,6 +161,7 @@ class ResponseDistribution(Facade[Estimate]):
             "observation_noise": observation_noise,
             "search": search_setting(search, focus),
             "prior_mode": prior_mode.on(),
+            "at": read_values(core_of(candidates), at),
         }
         estimate = estimate_from(given, store)
         assert estimate.surrogate is not None

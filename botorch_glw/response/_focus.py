@@ -1,10 +1,10 @@
 """The one question that a search is to answer."""
 
-import math
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from botorch_glw._checks import as_array
+from botorch_glw._checks import as_finite
 from botorch_glw._exceptions import InputError
 from botorch_glw.sampling._quadrature import Quadrature
 
@@ -19,14 +19,6 @@ def sign_of(tail: Any) -> int:
     return 1 if tail == "upper" else -1
 
 
-def as_finite(value: Any, name: str) -> float:
-    """One finite number."""
-    array = as_array(value, name)
-    if array.size != 1 or not math.isfinite(array.item()):
-        raise InputError(f"`{name}` must be one finite number, not {value!r}.")
-    return float(array.item())
-
-
 @dataclass(frozen=True)
 class Focus:
     """One tail of the response, or one number in it, on which to spend the runs.
@@ -35,6 +27,11 @@ class Focus:
         tail: "upper" for responses above a threshold, "lower" for those at or below it.
         threshold: Aim at the probability of passing this level.
         probability: Aim at the level that is passed with this probability.
+        cost: With both of those, aim at the cheapest values of the ranges at which the
+            threshold is passed with at most that probability. It maps a dict of those
+            values to a number, and is called thousands of times.
+
+    With a `Range` among the inputs and no `cost`, the aim is that number at all values.
 
     Example:
         >>> failure = Focus("lower", threshold=0.0)
@@ -46,11 +43,20 @@ class Focus:
     _: KW_ONLY
     threshold: float | None = None
     probability: float | None = None
+    cost: Callable[[dict[str, float]], float] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         sign_of(self.tail)
-        if self.threshold is not None and self.probability is not None:
-            raise InputError("Give `threshold` or `probability`, not both.")
+        both = self.threshold is not None and self.probability is not None
+        if self.cost is None and both:
+            raise InputError(
+                "Give `threshold` or `probability`, not both, unless with a `cost`."
+            )
+        if self.cost is not None and not (both and callable(self.cost)):
+            raise InputError(
+                "`cost` must be a function of a dict of the ranges' values, and needs "
+                "both a `threshold` and a target `probability`."
+            )
         for name in ("threshold", "probability"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, as_finite(value, name))
@@ -74,6 +80,10 @@ def check_focus(focus: Any, quadrature: Quadrature | None = None) -> Focus | Non
         )
     if focus is None or focus.probability is None or quadrature is None:
         return focus
+    if focus.cost and not quadrature.ranges:
+        raise InputError(
+            "`focus` has a `cost`, but nothing to choose: give `p_x` a `Range`."
+        )
     p = min(focus.probability, 1 - focus.probability)
     if quadrature.inputs is not None and p < 3 * quadrature.inputs.default_cut:
         raise InputError(
@@ -101,3 +111,8 @@ def search_setting(
             "`threshold` or a `probability`."
         )
     return {True: "required", False: "off", None: "on" if default else None}[search]
+
+
+def numbers_of(focus: Focus) -> dict[str, Any]:
+    """Its arguments but for `cost`, as plain data."""
+    return {name: getattr(focus, name) for name in ("tail", "threshold", "probability")}

@@ -13,6 +13,7 @@ from botorch_glw.posteriors._warped import split
 from botorch_glw.response.estimation._estimate import Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
 from botorch_glw.sampling._quadrature import Quadrature
+from botorch_glw.sampling._ranges import quadrature_at
 from botorch_glw.sampling._scatter import ScatterQuadrature
 
 
@@ -33,6 +34,16 @@ def estimate_of(
     return Estimate(warp(mean), quadrature.weights, bandwidth, source, None)
 
 
+def posterior_from(given: dict[str, Any], store: RowStore) -> ScalarPosterior:
+    """That of the response, from the arguments of `estimate_from`."""
+    model, get = given["model"], given.get
+    with prior_mode(get("prior_mode", False)):
+        scatter = includes_scatter(model, get("observation_noise"))
+        return store.read(
+            model, get("posterior_transform"), get("objective"), scatter, True
+        )
+
+
 def estimate_from(given: dict[str, Any], store: RowStore | None = None) -> Estimate:
     """The core of a response, from the checked arguments that its pickle holds."""
     get = given.get
@@ -42,13 +53,13 @@ def estimate_from(given: dict[str, Any], store: RowStore | None = None) -> Estim
         estimate.given = given
         return estimate
     model, quadrature = given["model"], core_of(given["candidates"])
+    if get("at"):
+        quadrature, store = quadrature_at(quadrature, given["at"]), None
     store = store or RowStore(quadrature, 0)
-    with prior_mode(get("prior_mode", False)):
-        scatter = includes_scatter(model, get("observation_noise"))
-        posterior = store.read(
-            model, get("posterior_transform"), get("objective"), scatter, True
-        )
-    samples = training_inputs(model, quadrature.dim)
+    posterior, samples = (
+        posterior_from(given, store),
+        training_inputs(model, quadrature.dim),
+    )
     estimate = estimate_of(posterior, store, quadrature, samples, get("bandwidth"))
     estimate.device, estimate.focus = dtype_and_device(model)[1], get("focus")
     estimate.notice.given = get("observation_noise") is not None

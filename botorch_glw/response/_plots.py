@@ -25,7 +25,7 @@ def axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _curve(
+def curve(
     ax: "Axes | None",
     x: Array,
     y: Array,
@@ -61,7 +61,7 @@ def density(ax: "Axes | None", estimate: Estimate, label: str) -> "Axes":
     top = pdf[0].max()
     limits = max(pdf[0].min(), 1e-16 * top) / 3, 3 * top
     names = {"xlabel": "response", "ylabel": "probability density"}
-    return _curve(ax, y, pdf[0], band, label, yscale="log", ylim=limits, **names)
+    return curve(ax, y, pdf[0], band, label, yscale="log", ylim=limits, **names)
 
 
 def _tail_curve(
@@ -91,7 +91,7 @@ def exceedance(
     band = low, high, f"{100 * level:.10g}% interval"
     name = f"probability of {'exceedance' if sign > 0 else 'non-exceedance'}"
     limits = np.nanmin(p) / (100 if np.isnan(p[-1]) else 3), 1.0
-    return _curve(
+    return curve(
         ax, y, p, band, label, yscale="log", ylim=limits, xlabel="response", ylabel=name
     )
 
@@ -110,7 +110,7 @@ def return_level(
     low, high = estimate.level_band(sign, p, level)
     band = low, high, f"{100 * level:.10g}% interval"
     names = {"xlabel": "return period", "ylabel": "return level"}
-    return _curve(ax, 1 / (p * rate), y, band, label, xscale="log", **names)
+    return curve(ax, 1 / (p * rate), y, band, label, xscale="log", **names)
 
 
 def validation(ax: "Axes | None", surrogate: SurrogateResponse) -> "Axes":

@@ -8,7 +8,7 @@ from botorch_glw._compute.threads import fork_safe
 from botorch_glw.response._focus import Focus, sign_of
 from botorch_glw.response._trust import diagnostics
 from botorch_glw.response.estimation._estimate import Estimate
-from botorch_glw.response.estimation._limit import near_limit
+from botorch_glw.response.estimation._limit import SIZE, near_limit
 from botorch_glw.response.estimation._tails import Tail
 
 
@@ -52,17 +52,17 @@ def answer(estimate: Estimate, focus: Focus) -> Answer:
     return _answer_at(estimate, focus, focused_level(estimate, focus))
 
 
-def preview(estimate: Estimate, focus: Focus) -> Answer:
-    """`answer` from a small sample near the limit, whose own error is left out.
+def preview(estimate: Estimate, focus: Focus, size: int | None = None) -> Answer:
+    """`answer` from a sample near the limit: a small one, whose own error is left out.
 
-    It leaves the estimate fit for nothing else.
+    With a `size`, that error counts. It leaves the estimate fit for nothing else.
     """
     source, warp, level = estimate.surrogate, estimate.warp, focus.threshold
     assert source is not None
     given = source.posterior, warp, source.quadrature, (source.mean, source.variance)
-    sample = fork_safe(lambda: near_limit(*given, focus))
+    sample = fork_safe(lambda: near_limit(*given, focus, size or SIZE))
     if level is None:
         tail = Tail(sample.mean, sample.weights, sign_of(focus.tail))
         level = float(warp(tail.level(np.array(focus.probability))))
-    estimate.restrict(sample, float(warp.threshold(np.array(level))))
+    estimate.restrict(sample, float(warp.threshold(np.array(level))), size is None)
     return _answer_at(estimate, focus, level)

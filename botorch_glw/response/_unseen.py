@@ -16,9 +16,11 @@ from scipy import special
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
+from botorch_glw._facade import core_of
 from botorch_glw.inputs._names import input_label
 from botorch_glw.inputs.univariate._discrete import FEW_VALUES
 from botorch_glw.response.estimation._estimate import Estimate
+from botorch_glw.sampling._ranges import near
 
 CONFIDENCE = 0.95
 SHARE = 0.1
@@ -52,8 +54,14 @@ class Unseen:
         )
         self.beta, self.inputs = -special.ndtri(least), self._source.inputs
         self.smooth, self.values = np.ones(self.inputs.dim, bool), dict[int, Array]()
+        # A run at other values of the ranges is of another system.
+        self._own = np.ones(len(self._source.samples), bool)
+        if at := estimate.given.get("at"):
+            whole = core_of(estimate.given["candidates"])
+            self.smooth[list(whole.ranges.values())] = False
+            self._own = near(whole, at, self._source.samples)
         for i, x in enumerate(self.inputs.X.T):
-            if self.inputs.values(i) is not None:
+            if self.smooth[i] and self.inputs.values(i) is not None:
                 values, index = np.unique(x, return_inverse=True)
                 values = values[np.bincount(index, self.inputs.weights) >= least]
                 if len(values) <= FEW_VALUES or i in self.inputs.labels:
@@ -123,11 +131,11 @@ class Unseen:
         """The `scores` of the runs whose own result is outside the event."""
         X, residuals = self._source.samples, self._source.residuals
         if residuals is None or len(residuals.values) != len(X):
-            return self.scores(X[self.seems_safe(X)] if len(X) else X)
+            return self.scores(X[self.seems_safe(X) & self._own] if len(X) else X)
         # A bound inside the safe side says nothing, unless the surrogate bears it out.
         told = residuals.taken | residuals.outliers | self.seems_safe(X)
         return self.scores(
-            X[told & (self._sign * (residuals.values - self._level) <= 0)]
+            X[self._own & told & (self._sign * (residuals.values - self._level) <= 0)]
         )
 
     def excluded(self, U: Array, E: Array) -> Array:
@@ -159,7 +167,11 @@ class Unseen:
         """The columns and values that matter, and at which no run was made."""
         failed = self.inputs.failing.failed if self.inputs.failing else None
         runs = np.vstack(
-            [X for X in (self._source.samples, pending, failed) if X is not None]
+            [
+                X
+                for X in (self._source.samples[self._own], pending, failed)
+                if X is not None
+            ]
         )
         return [
             (i, value)

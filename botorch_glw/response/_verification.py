@@ -22,6 +22,7 @@ from botorch_glw.response._geometry import geometry_of
 from botorch_glw.response._progress import answer
 from botorch_glw.response._unseen import unit_rows
 from botorch_glw.response.estimation._estimate import Estimate
+from botorch_glw.sampling._ranges import in_words
 
 # How far the limit is moved toward the origin, in normal scores, and that part's share.
 _SHIFTS = {-0.5: 0.07, -0.25: 0.1, 0.0: 0.31, 0.25: 0.15, 0.5: 0.15, 0.8: 0.12}
@@ -173,6 +174,7 @@ class Verification:
         earlier: The surrogate's probability, with the ends of its interval.
         surprises: The runs in the event where the surrogate was sure of safety.
         failed: The runs without a result.
+        at: The values of the ranges, if there are any.
 
     Example:
         >>> study = Study([norm(), norm()], focus=Focus("upper", threshold=3.0))
@@ -190,6 +192,7 @@ class Verification:
     earlier: tuple[float, float, float]
     surprises: int
     failed: int
+    at: dict[str, float] | None = None
 
     def __repr__(self) -> str:
         verdict = "yes" if self.agrees else "NO"
@@ -200,6 +203,7 @@ class Verification:
         side, failed = ">" if self.tail == "upper" else "<=", f", {self.failed} failed"
         rows = {
             "event": f"response {side} {self.threshold:.6g}",
+            **({"at": in_words(self.at)} if self.at else {}),
             "verified probability": f"{self.probability:.3g}",
             "90% interval": "{:.3g} to {:.3g}".format(*self.interval),
             "new runs": f"{self.runs}{failed * bool(self.failed)}",
@@ -233,5 +237,5 @@ def verification_of(
     surprises = int((event & sure).sum())
     agrees = low <= ends[1] and ends[0] <= high and not surprises
     answer = float(min(terms[0].mean(), 1.0)), _interval(*terms, 0.9), n, bool(agrees)
-    rest = (p, *ends), surprises, int(unknown.sum())
+    rest = (p, *ends), surprises, int(unknown.sum()), proposal.get("at") or None
     return Verification(*answer, threshold, proposal["tail"], *rest)

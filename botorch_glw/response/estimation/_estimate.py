@@ -60,6 +60,7 @@ class Estimate:
         self.notice = Notice()
         self.given: dict[str, Any] = {}
         self._only: float | None = None
+        self._exact = False
 
     @property
     def search(self) -> str | None:
@@ -95,9 +96,12 @@ class Estimate:
         width = max(self.kernel_density.bandwidth, 2e-4 * variance.max() ** 0.5)
         return shifted_densities(mean, variance, self.weights, (2, -2), width, FLOOR)
 
-    def restrict(self, sample: TailSample, level: float) -> None:
-        """Before any query: answer quickly, from this sample, at one latent level."""
-        self.sample, self._only = sample, level
+    def restrict(self, sample: TailSample, level: float, exact: bool) -> None:
+        """Before any query: answer quickly, from this sample, at one latent level.
+
+        If it is taken as `exact`, the intervals leave out its error.
+        """
+        self.sample, self._only, self._exact = sample, level, exact
 
     @functools.cached_property
     def sample(self) -> MeanSample | None:
@@ -134,7 +138,7 @@ class Estimate:
             whole, by_level = self._only is None, self.level_check.by_level
             levels = [*self.warp.span(), *self.warp.jumps()] if whole else [self._only]
             knots = knots_for(self.tails, self.pool, np.array(levels), whole)
-            return Bands(self.tails, self.pool, by_level, knots, whole)
+            return Bands(self.tails, self.pool, by_level, knots, not self._exact)
 
         return fork_safe(draw)
 

@@ -18,7 +18,8 @@ REACH = (
     1.5  # The surrogate's deviations are stretched by this in looking for the limit.
 )
 _RAREST = 1e-11  # A threshold beyond this probability is approached from here.
-_SIZES = 2048, 2048, 8192  # Two pilots, and the sample.
+_PILOTS = 2048, 2048
+SIZE = 8192
 
 
 def limit_of(focus: Focus, warp: Warp, sample: TailSample) -> tuple[float, int]:
@@ -27,7 +28,7 @@ def limit_of(focus: Focus, warp: Warp, sample: TailSample) -> tuple[float, int]:
     A threshold that nothing may reach is moved in to the most extreme level that can.
     """
     sign, mean, weights = sign_of(focus.tail), sample.mean, sample.weights
-    if focus.probability is not None:
+    if focus.threshold is None:
         asked = Tail(mean, weights, sign).level(np.array(focus.probability))
     else:
         asked = warp.threshold(np.array(focus.threshold))
@@ -46,7 +47,7 @@ def chance_beyond(sample: TailSample, level: float, sign: int) -> Array:
     )
 
 
-def _tempered(weights: Array, least: float) -> Array:
+def tempered(weights: Array, least: float) -> Array:
     """`weights` to the largest power up to 1 at which they are worth `least` points.
 
     In many dimensions a few weights dwarf the rest, and their mean would be mostly
@@ -60,16 +61,18 @@ def _tempered(weights: Array, least: float) -> Array:
     return found
 
 
-def _plan(sample: TailSample, warp: Warp, quadrature: Quadrature, focus: Focus) -> Plan:
+def _plan(
+    sample: TailSample, warp: Warp, quadrature: Quadrature, focus: Focus, last: int
+) -> Plan:
     """Each stage is around the last one's points that may be beyond the limit."""
     E, free = None, quadrature.free
-    for stage, size in enumerate(_SIZES):
+    for stage, size in enumerate([*_PILOTS, last]):
         mass, regions = (
             sample.weights * chance_beyond(sample, *limit_of(focus, warp, sample)),
             [],
         )
         if (rows := np.flatnonzero(mass > 1e-12 * mass.max())).size:
-            weights = _tempered(mass[rows], max(60, 10 * len(free)))
+            weights = tempered(mass[rows], max(60, 10 * len(free)))
             picked, factors = thin(weights, 1024)
             rows = rows[picked]
             at = (
@@ -79,7 +82,7 @@ def _plan(sample: TailSample, warp: Warp, quadrature: Quadrature, focus: Focus) 
             )
             regions.append(region_of(at, weights[picked] * factors, size))
         seed = 10 * sample.posterior.size + 3 * stage
-        E, sample = yield Stage(regions, size // 2, seed, stage == len(_SIZES) - 1)
+        E, sample = yield Stage(regions, size // 2, seed, stage == len(_PILOTS))
 
 
 def near_limit(
@@ -88,8 +91,9 @@ def near_limit(
     quadrature: Quadrature,
     moments: tuple[Array, Array],
     focus: Focus,
+    size: int = SIZE,
 ) -> TailSample:
-    """About 12,000 points, beginning from the candidates.
+    """`size` points around it and half as many elsewhere, led by the candidates.
 
     They are the candidates themselves, with `moments`, if no more can be drawn.
     """
@@ -104,5 +108,5 @@ def near_limit(
         mean, variance = require_finite_moments(*posterior.bulk_moments(X))
         return TailSample(posterior, X, weights, mean, np.sqrt(variance))
 
-    plan = _plan(sample, warp, quadrature, focus)
+    plan = _plan(sample, warp, quadrature, focus, size)
     return adapted_sample(quadrature.inputs, plan, evaluate)

@@ -1,0 +1,1 @@
+"""A probability as a function of the ranges, and the cheapest safe values."""
