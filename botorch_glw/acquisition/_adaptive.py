@@ -17,8 +17,13 @@ from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.acquisition._scores import Scores
 from botorch_glw.acquisition.adaptive._density_error import density_error
 from botorch_glw.acquisition.adaptive._exploration import follow_up, largest_gap
-from botorch_glw.acquisition.adaptive._limit_state import LimitState
-from botorch_glw.acquisition.adaptive._scatter_error import scatter_error, system_error
+from botorch_glw.acquisition.adaptive._limit_state import LimitState, LimitStates
+from botorch_glw.acquisition.adaptive._ranges import near_the_limits
+from botorch_glw.acquisition.adaptive._scatter_error import (
+    error_at,
+    scatter_error,
+    system_error,
+)
 from botorch_glw.acquisition.adaptive._surrogate import Surrogate
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._cache import PosteriorCache
@@ -58,7 +63,8 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         X_pending: `m x d` points whose evaluation has begun.
         objective: Makes one response of several outputs, as in
             `ResponseDistribution.from_model`. With neither, they are served in turn.
-        focus: Spends the runs on one tail, or on one probability or level in it.
+        focus: Spends the runs on one tail, or on one probability or level in it. With
+            ranges that is a fragility curve, or with a `cost` the cheapest design.
         observation_noise: Whether the scatter is part of the response, as in
             `ResponseDistribution.from_model`. Points may then be repeated.
 
@@ -162,7 +168,8 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         # Such results leave the model no uncertainty about what no run has seen.
         blind = any(constant) or all(output.exact for output in each)
         if self.focus is not None and is_a_number(self.focus):
-            limit = LimitState(surrogate, self.focus)
+            kind = LimitStates if self._quadrature.ranges else LimitState
+            limit = kind(surrogate, self.focus)
             period = (
                 2
                 if blind or limit.uncertainty < _SETTLED
@@ -192,6 +199,11 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
             mean = Surrogate(output[0].mean, output[1], output[2], self._quadrature)
             if scores := largest_gap(mean):
                 return scores
+        if self.focus and is_a_number(self.focus) and self._quadrature.ranges:
+            X, importance, _ = near_the_limits(
+                latent, warp, self._quadrature, self.focus
+            )
+            return error_at(latent, self._quadrature, X, importance)
         if isinstance(latent, ObjectivePosterior):
             return system_error(latent, store, self._quadrature, self.focus)
         return scatter_error(latent, warp, store, self._quadrature, self.focus)

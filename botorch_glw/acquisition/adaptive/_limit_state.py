@@ -12,10 +12,12 @@ from torch import Tensor
 from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
+from botorch_glw.acquisition.adaptive._ranges import near_the_limits
 from botorch_glw.acquisition.adaptive._surrogate import Surrogate
-from botorch_glw.response._focus import Focus
+from botorch_glw.response._focus import Focus, sign_of
 from botorch_glw.response.estimation._draws import TailSample
 from botorch_glw.response.estimation._limit import REACH, limit_of, near_limit
+from botorch_glw.response.ranges._curve import RAREST
 
 _NODES = 384
 _LEAST_NEAR = 64  # The uncertainty is stretched until this many points are within it.
@@ -88,3 +90,21 @@ class LimitState:
         return shortlisted(
             X, own, log_value, self._importance[: len(X)], nodes[len(own) :].numpy()
         )
+
+
+class LimitStates(LimitState):
+    """The same at the values of the ranges that matter."""
+
+    def __init__(self, surrogate: Surrogate, focus: Focus) -> None:
+        warp, quadrature, mean = surrogate.warp, surrogate.quadrature, surrogate.mean
+        nodes = near_the_limits(surrogate.posterior, warp, quadrature, focus)
+        self._surrogate, self._added = surrogate, nodes.X
+        self._importance = np.append(1e-200 * quadrature.weights, nodes.importance)
+        self.probability, self.uncertainty = (
+            focus.probability or RAREST,
+            nodes.uncertainty,
+        )
+        self.safe = np.ones(len(mean), bool)
+        if focus.threshold is not None:
+            level = warp.threshold(np.array(focus.threshold))
+            self.safe = sign_of(focus.tail) * (mean - level) < 0

@@ -17,6 +17,7 @@ from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
 from botorch_glw.acquisition._weights import LikelihoodWeight
+from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._objective import ObjectivePosterior
 from botorch_glw.posteriors._row_store import RowStore
 from botorch_glw.posteriors._scatter import ScatterPosterior
@@ -129,10 +130,20 @@ def system_error(
     importance = near.weights * special.ndtr(
         -gaps / max(REACH, np.quantile(gaps, 0.02))
     )
-    picked, factors = thin(importance * wide.allows(near.X), _NODES, system.size)
-    X, shares = near.X[picked], (importance[picked] * factors)[None]
-    slopes = shares / shares.sum() * system.slopes(torch.from_numpy(X)).numpy()[:, None]
-    outputs: list[Any] = [part for part, _ in system.parts]
+    return error_at(system, quadrature, near.X, importance * wide.allows(near.X))
+
+
+def error_at(
+    system: ScalarPosterior, quadrature: Quadrature, X: Array, importance: Array
+) -> Scores:
+    """The criterion for one output or several, from points with scores on a limit."""
+    picked, factors = thin(importance, _NODES, system.size)
+    X, shares = X[picked], (importance[picked] * factors)[None]
+    outputs: list[Any] = [system]
+    slopes = shares[None] / shares.sum()
+    if isinstance(system, ObjectivePosterior):
+        outputs = [part for part, _ in system.parts]
+        slopes = slopes * system.slopes(torch.from_numpy(X)).numpy()[:, None]
     loads = [(p, s, s * p.scatter(X)) for p, s in zip(outputs, slopes, strict=True)]
     nodes = np.ascontiguousarray(X[:, : quadrature.dim])
     log_value = _removed_share(loads, torch.from_numpy(nodes))
