@@ -21,8 +21,11 @@ from botorch_glw.acquisition._integrated import IntegratedLikelihoodWeighted
 from botorch_glw.acquisition._likelihood_weighted import LikelihoodWeighted
 from botorch_glw.acquisition._multi_fidelity import MultiFidelityLikelihoodWeighted
 from botorch_glw.acquisition._pointwise import PointwiseAcquisitionFunction
+from botorch_glw.design._design import Design, find_design
+from botorch_glw.design._fragility import fragility_curve
 from botorch_glw.inputs._copula import GaussianCopula
 from botorch_glw.inputs._distribution import distribution
+from botorch_glw.inputs._range import Range
 from botorch_glw.loop._design import initial_design
 from botorch_glw.loop._failures import avoid_failures
 from botorch_glw.loop._mode_search import ModeSearch
