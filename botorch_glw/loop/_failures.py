@@ -10,6 +10,7 @@ from botorch_glw._checks import Array, TensorLike
 from botorch_glw._facade import core_of, wrap
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
 from botorch_glw.sampling._failing import FailingRegion
+from botorch_glw.sampling._ranges import Values, quadrature_at
 
 
 def avoid_failures(
@@ -44,7 +45,11 @@ def _count(n: int) -> str:
 
 
 def failure_notice(
-    candidates: CandidateSet, X: Array, gaps: dict[str, Array], failed: Array
+    candidates: CandidateSet,
+    X: Array,
+    gaps: dict[str, Array],
+    failed: Array,
+    at: Values,
 ) -> str | None:
     """How much of the input probability lies where there was no response, if any.
 
@@ -53,18 +58,19 @@ def failure_notice(
         X: The successful evaluations.
         gaps: For each output that the response needs, which rows of `X` lack it.
         failed: The other evaluations.
+        at: The values of the ranges, or none for all of them.
     """
     causes = [f"{_count(len(failed))} failed"] if len(failed) else []
-    own = core_of(candidates)
-    failing = np.zeros(len(own.X), dtype=bool)
+    own, regions = core_of(candidates), []
     for name, gap in gaps.items():
         if gap.any():
             causes.append(f"{_count(gap.sum())} gave no {name!r}")
         if len(bad := np.vstack([failed, X[gap]])):
-            region = FailingRegion.among(own.X, own.bounds, X[~gap], bad)
-            failing |= region.contains(own.X)
+            regions.append(FailingRegion.among(own.X, own.bounds, X[~gap], bad))
     if not causes:
         return None
+    own = quadrature_at(own, at)
+    failing = np.any([region.contains(own.X) for region in regions], axis=0)
     return (
         f"{' and '.join(causes)}, in a region that holds about "
         f"{own.weights[failing].sum():.2g} of the input probability. The response "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # So that help() shows aliases by name.
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from botorch_glw.response._from_model import estimate_from
 from botorch_glw.response._progress import focused_level
 from botorch_glw.response._unseen import Unseen, unit_rows
 from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._ranges import read_values
 
 # A draw of this scale over beta lies beyond any one plane a tenth of the time. A larger
 # one needs fewer runs, but stranger ones.
@@ -86,6 +87,7 @@ class ModeSearch(Facade[Unseen]):
         focus: On one probability, or on one level.
         cache: A cache of the same candidates.
         objective: As in `ResponseDistribution.from_model`.
+        at: Likewise. Only runs within 3% of each range from there count.
 
     Example:
         >>> search = ModeSearch(model, candidates, Focus("upper", threshold=2.0))
@@ -101,12 +103,14 @@ class ModeSearch(Facade[Unseen]):
         *,
         cache: PosteriorCache | None = None,
         objective: Callable[..., Tensor] | None = None,
+        at: Mapping[str, float] | None = None,
     ) -> None:
         store = core_of(cache_for(candidates, cache))
         if not is_a_number(check_focus(focus, core_of(candidates))):
             raise InputError("`focus` must have a `threshold` or a `probability`.")
+        values = read_values(core_of(candidates), at)
         given = {"model": model, "candidates": candidates, "objective": objective}
-        estimate = estimate_from(given | {"focus": focus}, store)
+        estimate = estimate_from(given | {"focus": focus, "at": values}, store)
         self._core = Unseen(
             estimate, sign_of(focus.tail), focused_level(estimate, focus)
         )
@@ -118,8 +122,8 @@ class ModeSearch(Facade[Unseen]):
         return self._core.arguments
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        names = "model", "candidates", "focus", "objective"
-        ModeSearch.__init__(self, **{name: state[name] for name in names})
+        names = "model", "candidates", "focus", "objective", "at"
+        ModeSearch.__init__(self, **{name: state.get(name) for name in names})
 
     @property
     def confidence(self) -> float:

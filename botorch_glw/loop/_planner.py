@@ -15,6 +15,8 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._facade import core_of
 from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
 from botorch_glw.acquisition._base import CandidateAcquisition
+from botorch_glw.design._arguments import as_given
+from botorch_glw.design._design import Design, design_of
 from botorch_glw.loop._design import first_points
 from botorch_glw.loop._failures import avoid_failures
 from botorch_glw.loop._results import Results
@@ -29,8 +31,10 @@ from botorch_glw.posteriors._objective import check_objective
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus, check_focus
 from botorch_glw.response._from_model import estimate_from
+from botorch_glw.response._trust import Problem
 from botorch_glw.response.estimation._estimate import Estimate, Notice
 from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._ranges import Values
 
 
 def _require_keywords(acquisition: Callable[..., Any], goals: dict[str, Any]) -> None:
@@ -123,6 +127,7 @@ class Planner:
         self._noise = None if noise is None else as_number(noise, "noise")
         self.cache, self._lock = PosteriorCache(candidates), threading.RLock()
         self._fitted: tuple[Array, SingleTaskGP | ModelListGP] | None = None
+        self._designed: tuple[object, tuple[Design, list[Problem]]] | None = None
 
     def _variances(self, results: Results) -> Array | float | None:
         """The known variances, and the study's `noise` for results without one."""
@@ -194,13 +199,14 @@ class Planner:
         failed: TensorLike = (),
         notes: Iterable[str | None] = (),
         search: str | None = None,
+        at: Values | None = None,
     ) -> ResponseDistribution:
         """That surrogate's distribution of the objective, or else of one `output`.
 
         Its events carry the warnings `notes`, and tell of a search with that setting.
         """
         model: Any = self.fit(results)
-        options: dict[str, Any] = {}
+        options: dict[str, Any] = {"at": at or None}
         if output is None and self.objective is not None:
             options["objective"] = self.objective
         if revised is None and (
@@ -222,9 +228,21 @@ class Planner:
         }
         return response
 
-    def estimate(self, results: Results) -> Estimate:
+    def design(
+        self, results: Results, failed: Array, search: str | None
+    ) -> tuple[Design, list[Problem]]:
+        """That of the focus, with its warnings. The last one is remembered."""
+        with self._lock:
+            key = self.fit(results), failed.tobytes(), search
+            if self._designed is None or self._designed[0] != key:
+                candidates = avoid_failures(self.candidates, results.X, failed)
+                given = as_given(key[0], candidates, self.focus, self.objective)
+                self._designed = key, design_of(given | {"search": search})
+            return self._designed[1]
+
+    def estimate(self, results: Results, at: Values | None = None) -> Estimate:
         """The core of the objective's `response`, which raises no warning."""
-        given = {"model": self.fit(results), "candidates": self.candidates}
+        given = {"model": self.fit(results), "candidates": self.candidates, "at": at}
         return estimate_from(given | {"objective": self.objective}, core_of(self.cache))
 
     def is_exhausted(self, taken: Array) -> bool:

@@ -96,6 +96,7 @@ class Progress:
         assert focus and last
         event = f"P(y{'>' if focus.tail == 'upper' else '<='}{last.level:.4g})"
         self._shown[event] = f"{last.probability:.3g} [{last.low:.3g}, {last.high:.3g}]"
+        self._shown |= {name: f"{x:.5g}" for name, x in convergence.at.items()}
         return done
 
     def search_point(self, pending: Array) -> Array | None:

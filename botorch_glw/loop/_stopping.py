@@ -13,6 +13,7 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._facade import Facade, core_of, wrap
 from botorch_glw.loop._failures import avoid_failures
 from botorch_glw.loop._mode_search import ModeSearch
+from botorch_glw.loop._ranges import Rest, followed
 from botorch_glw.posteriors._cache import PosteriorCache, cache_for
 from botorch_glw.posteriors._objective import check_objective
 from botorch_glw.posteriors._reading import training_inputs
@@ -28,6 +29,7 @@ from botorch_glw.response._progress import Answer, answer, preview
 from botorch_glw.response._unseen import CONFIDENCE, Unseen
 from botorch_glw.response.estimation._estimate import Estimate
 from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._ranges import Values
 
 CALM = 5  # Results in a row that must be good enough. One alone can be luck.
 _LEAST_RUNS = 16  # Beyond two for each input, where no search checks the surrogate.
@@ -54,6 +56,7 @@ class Convergence:
         latest: The answer of the last model.
         unseen: The search for modes, while that is what the runs are needed for.
         settled: Whether the answer has been precise for long enough.
+        at: The values of the ranges that it is for.
     """
 
     def __init__(
@@ -71,6 +74,9 @@ class Convergence:
         self.latest: Answer | None = None
         self.unseen: Unseen | None = None
         self.settled = False
+        self.at: Values = {}
+        self._rest: Rest | None = None
+        self._left: str | None = None
         self._good_since: int | None = None  # In runs.
 
     def _is_good(self, found: Answer) -> bool:
@@ -79,7 +85,7 @@ class Convergence:
         )
 
     def _estimate(self, model: Model, candidates: CandidateSet) -> Estimate:
-        given = self._given | {"model": model, "candidates": candidates}
+        given = self._given | {"model": model, "candidates": candidates, "at": self.at}
         return estimate_from(given, core_of(self._cache))
 
     def _judge(
@@ -87,7 +93,9 @@ class Convergence:
     ) -> bool:
         """Whether an answer is good. If so, see if the search has reached `aim`."""
         self.latest, self.unseen = read(estimate, self._focus), None
-        if not self._is_good(self.latest):
+        good, precision = self._is_good(self.latest), self._precision or _SEARCH_FROM
+        self._left = self._rest(precision) if good and self._rest else None
+        if self._left or not good:
             self._good_since, self.settled = None, False
             return False
         if self._search:
@@ -110,6 +118,9 @@ class Convergence:
         if len(failed := core_of(candidates).read(failed, "failed", True)):
             X = training_inputs(model, failed.shape[1])
             candidates = avoid_failures(candidates, X, failed)
+        if core_of(candidates).ranges:
+            given = self._given | {"model": model, "candidates": candidates}
+            self.at, self._rest = followed(given)
         aim = CONFIDENCE if resumed else _AIM
         if not self._judge(self._estimate(model, candidates), preview, aim):
             return False
@@ -136,7 +147,8 @@ class Convergence:
         reach = f"{last.precision:.0%}" if last.precision < 10 else "far"
         state = last.warning or f"The 90% interval reaches {reach} from the estimate."
         if self._is_good(last):
-            state = "The answer is that precise, but has not been for long enough."
+            brief = "The answer is that precise, but has not been for long enough."
+            state = self._left or brief
         inputs = core_of(self._cache).quadrature.inputs
         allowed = (self._precision or 0.0) * last.probability
         if inputs and inputs.default_cut > allowed / 2 > 0:
@@ -152,7 +164,8 @@ class StoppingRule(Facade[Convergence]):
 
     It returns True once the 90% interval has been within `precision` of the estimate,
     without a warning, for five runs in a row, and a search for missed modes has ended.
-    `ResponseDistribution.from_model` then gives that very answer.
+    `ResponseDistribution.from_model` then gives that very answer. With ranges, the
+    answer is that at the design, whose cost must have settled too, or a whole curve.
 
     Args:
         candidates: The candidates, which carry `p_x`.

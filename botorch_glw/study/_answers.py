@@ -6,6 +6,7 @@ from typing import Any
 from botorch_glw._exceptions import StorageError
 from botorch_glw.response._event import Event
 from botorch_glw.response._progress import Answer
+from botorch_glw.sampling._ranges import Values
 from botorch_glw.study._campaign import Campaign
 from botorch_glw.study.storage._status import ANSWER, tally
 
@@ -20,7 +21,9 @@ def _keep(campaign: Campaign, answer: dict[str, Any], own: list[str | None]) -> 
         transaction.put(ANSWER, answer | {"warnings": warnings} | tally(rows))
 
 
-def store_answer(campaign: Campaign, found: Answer, warning: str | None) -> None:
+def store_answer(
+    campaign: Campaign, found: Answer, warning: str | None, at: Values
+) -> None:
     """Store what a run has last computed for its focus, with its own `warning`."""
     assert campaign.planner.focus is not None
     answer = {
@@ -29,6 +32,7 @@ def store_answer(campaign: Campaign, found: Answer, warning: str | None) -> None
         "probability": found.probability,
         "interval": [found.low, found.high],
         "runs": found.runs,
+        "at": at,
     }
     _keep(campaign, answer, [found.warning, warning])
 

@@ -15,6 +15,7 @@ from botorch_glw.loop._failures import failure_notice
 from botorch_glw.loop._planner import Planner
 from botorch_glw.loop._results import Results
 from botorch_glw.sampling._candidates import CandidateSet
+from botorch_glw.sampling._ranges import Values
 from botorch_glw.study._columns import Columns
 from botorch_glw.study._missing import Missing
 from botorch_glw.study.running._outcomes import unstored
@@ -55,7 +56,10 @@ class Campaign:
         self.matcher = Matcher(own, scales["quantiles"])
         earlier = list if own.inputs is None else own.inputs.earlier_identities
         labels = [own.labels.get(i) for i in range(own.dim)]
-        identity = Identity(numbers, scales, earlier, own.names, outputs, labels)
+        ranges = list(own.ranges.values())
+        identity = Identity(
+            numbers, scales, earlier, own.names, outputs, labels, ranges
+        )
         self.store = Store(path, identity)
 
     def dump(self) -> dict[str, Any]:
@@ -132,6 +136,7 @@ class Campaign:
         rows: list[Row],
         output: int | None = None,
         revised: CandidateSet | None = None,
+        at: Values | None = None,
     ) -> str | None:
         """The warning about where the response, or one `output`, is missing."""
         X, missing = self.inputs(rows, "done"), self._missing(rows)
@@ -141,7 +146,7 @@ class Campaign:
             if output in (None, j)
         }
         candidates = revised or self.planner.candidates
-        return failure_notice(candidates, X, gaps, self.failing(rows))
+        return failure_notice(candidates, X, gaps, self.failing(rows), at or {})
 
     def require_response(self, what: str, remedy: str) -> None:
         """Refuse `what` unless the outputs make one response."""

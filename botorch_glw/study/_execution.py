@@ -84,7 +84,9 @@ def run(
     if watcher.convergence and watcher.convergence.latest:
         unseen = watcher.convergence.unseen if search == "required" else None
         unfinished = str(unseen) if unseen and not unseen.is_finished() else None
-        store_answer(campaign, watcher.convergence.latest, unfinished)
+        store_answer(
+            campaign, watcher.convergence.latest, unfinished, watcher.convergence.at
+        )
     if message := planner.contradiction(campaign.results(store.rows())):
         warn(message, SurrogateWarning)
     watcher.finish()

@@ -13,27 +13,27 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models import ModelListGP, SingleTaskGP
 from torch import Tensor
 
-from botorch_glw._checks import as_count, as_number, as_tensor
+from botorch_glw._checks import TensorLike, as_count, as_number, as_tensor
 from botorch_glw._exceptions import (
-    FailureWarning,
     InputError,
-    SurrogateWarning,
-    warn,
 )
 from botorch_glw._facade import Facade
+from botorch_glw.design._design import Design
+from botorch_glw.design._fragility import plot_curve
 from botorch_glw.loop._stopping import as_precision
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus, is_a_number, search_setting
 from botorch_glw.response._verification import Verification
-from botorch_glw.study import _execution, _verifying
-from botorch_glw.study._campaign import SEARCH, Campaign
+from botorch_glw.study import _execution, _questions, _verifying
+from botorch_glw.study._campaign import Campaign
 from botorch_glw.study._columns import as_outputs
-from botorch_glw.study._problem import as_candidates, revised_candidates
+from botorch_glw.study._problem import as_candidates
 from botorch_glw.study.storage._rows import PENDING
 from botorch_glw.study.tables._arguments import read_told
 from botorch_glw.study.tables._table import as_frame
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from pandas import DataFrame
 
 
@@ -271,7 +271,8 @@ class Study(Facade[Campaign]):
             precision: A fraction, such as 0.1. Stop early once the 90% interval of the
                 focus's probability has been within it, without a warning, for five
                 results in a row, and a search for missed modes has come back empty. A
-                `SurrogateWarning` says if the budget ends before that precision.
+                `SurrogateWarning` says if the budget ends before that precision. With
+                ranges it concerns the design, or else the whole curve.
             search: True also searches without `precision`, and makes an unfinished
                 search a warning. False is your word that there is no other mode.
             changed: Keep the stored results though the `Program` has changed since.
@@ -310,7 +311,7 @@ class Study(Facade[Campaign]):
 
         Args:
             runs: How many to draw.
-            at: The values of the inputs that are ranges.
+            at: The value of each `Range`. The default is the design's.
         """
         core = self._core
         execution = _execution.as_execution(core, f, executor, workers, timeout)
@@ -319,9 +320,8 @@ class Study(Facade[Campaign]):
                 "`verify` concerns one probability, so it needs a `focus` with a "
                 "`threshold` or a `probability`."
             )
-        if at is not None:
-            raise InputError("`at` gives the values of ranges, and `p_x` has none.")
-        return _verifying.verify(core, execution, as_count(runs, "runs", 2), progress)
+        runs, default = as_count(runs, "runs", 2), _questions.design_values
+        return _verifying.verify(core, execution, runs, progress, at, default)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the answer, its warnings and its evidence as one `.html` file."""
@@ -330,7 +330,12 @@ class Study(Facade[Campaign]):
         write_report(self, path)
 
     def response(
-        self, output: str | None = None, *, p_x: Any = None, bounds: Any = None
+        self,
+        output: str | None = None,
+        *,
+        p_x: Any = None,
+        bounds: Any = None,
+        at: Mapping[str, float] | None = None,
     ) -> ResponseDistribution:
         """The distribution of the response, from the successful evaluations.
 
@@ -342,31 +347,33 @@ class Study(Facade[Campaign]):
             p_x: A revised input distribution, for the same surrogate. It is matched
                 to the study's inputs by name, if both have names.
             bounds: The box of that `p_x`. The default is its own, not the study's.
+            at: The value of each input that is a `Range`.
         """
-        core = self._core
-        index = None if output is None else core.columns.output_index(output)
-        if output is None:
-            remedy = f"ask for `response({core.columns.y_labels[0]!r})`"
-            core.require_response("`response()`", remedy)
-        rows, own = core.store.rows(), core.planner.candidates
-        results = core.results_to_fit(rows)
-        revised = revised_candidates(own, p_x, bounds, core.options["seed"])
-        focused = revised is None and (output is None or not core.planner.objective)
-        notes = [
-            (core.failure_notice(rows, index, revised), FailureWarning),
-            (core.planner.contradiction(results), SurrogateWarning),
-            (
-                _verifying.disagreement(core, rows) if focused else None,
-                SurrogateWarning,
-            ),
-        ]
-        for message, category in notes:
-            if message:
-                warn(message, category)
-        stored = core.store.get(SEARCH) if is_a_number(core.planner.focus) else None
-        evidence = (
-            core.failing(rows),
-            [m for m, _ in notes],
-            stored and stored["setting"],
-        )
-        return core.planner.response(results, index, revised, *evidence)
+        return _questions.response(self._core, output, p_x, bounds, at)
+
+    def design(self) -> Design:
+        """The cheapest values of the ranges that meet the target: see `find_design`."""
+        return _questions.design(self._core)
+
+    def fragility(
+        self,
+        name: str,
+        values: TensorLike | None = None,
+        at: Mapping[str, float] | None = None,
+    ) -> DataFrame:
+        """The focus's probability against the range `name`: see `fragility_curve`.
+
+        If the focus has a `cost`, the other ranges are `at` the design by default.
+        """
+        return _questions.fragility(self._core, name, values, at)
+
+    def plot_fragility(
+        self,
+        name: str,
+        ax: Axes | None = None,
+        *,
+        at: Mapping[str, float] | None = None,
+    ) -> Axes:
+        """Draw `fragility` on a log axis, with its interval and any target."""
+        target = getattr(self._core.planner.focus, "probability", None)
+        return plot_curve(self.fragility(name, at=at), ax, target)

@@ -4,23 +4,25 @@ The proposal is stored before its first run. Its rows are added in the order of 
 points, so the i-th by `id` is its i-th draw, whenever and wherever that was run.
 """
 
-import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from botorch_glw._checks import Array, as_tensor
 from botorch_glw._compute.progress import progress_bar
+from botorch_glw._facade import core_of
 from botorch_glw.models._limits import check_runs
 from botorch_glw.posteriors._objective import evaluate
-from botorch_glw.response._focus import Focus, is_a_number
+from botorch_glw.response._focus import Focus, is_a_number, numbers_of
 from botorch_glw.response._progress import answer
 from botorch_glw.response._verification import (
     Verification,
     proposal_of,
     verification_of,
 )
+from botorch_glw.sampling._ranges import Values, near, read_values
 from botorch_glw.study._campaign import Campaign
 from botorch_glw.study._program import accept_digest
 from botorch_glw.study.running._run import Execution, Run
@@ -35,7 +37,7 @@ def _question(campaign: Campaign) -> dict[str, Any]:
     """What must stay the same for a proposal's runs to answer one question."""
     focus = campaign.planner.focus
     changes = len(campaign.store.get(CHANGES) or [])
-    return {"focus": focus and dataclasses.asdict(focus), "changes": changes}
+    return {"focus": focus and numbers_of(focus), "changes": changes}
 
 
 def _basis(rows: list[Row], key: str) -> list[int]:
@@ -78,15 +80,15 @@ def _responses(campaign: Campaign, draws: list[Row]) -> tuple[Array, Array]:
 
     far = _FAR * np.where(np.isinf(Y), 1, abs(Y)).max(axis=0).clip(1)
     at_bounds = np.where(np.isinf(Y), signs * far, Y)
-    responses[used] = near = of(at_bounds)
+    responses[used] = held = of(at_bounds)
     # A bound leaves the response open to the side on which passing it moves that.
     moves = np.zeros((Y.shape[1], len(Y)))
     for j in np.flatnonzero((np.isfinite(Y) & (signs != 0)).any(axis=0)):
         beyond = at_bounds.copy()
         beyond[:, j] = np.where(signs[:, j], signs[:, j] * far[j], Y[:, j])
-        moves[j] = np.sign(of(beyond) - near)
+        moves[j] = np.sign(of(beyond) - held)
     up, down = (moves > 0).any(axis=0), (moves < 0).any(axis=0)
-    sides[used], responses[used] = 1.0 * up - down, np.where(up & down, np.nan, near)
+    sides[used], responses[used] = 1.0 * up - down, np.where(up & down, np.nan, held)
     return responses, sides
 
 
@@ -113,13 +115,19 @@ def last_verification(campaign: Campaign) -> Verification | None:
     return verification_of(proposal, *_responses(campaign, _draws(rows, proposal)))
 
 
-def disagreement(campaign: Campaign, rows: list[Row]) -> str | None:
-    """The warning about an answer that a verification refuted and did not correct."""
+def disagreement(campaign: Campaign, rows: list[Row], at: Values) -> str | None:
+    """The warning about an answer that a verification refuted and did not correct.
+
+    It concerns the values of the ranges near the verification's, or without `at` all.
+    """
     if not is_a_number(campaign.planner.focus):
         return None
     if (found := last_verification(campaign)) is None or found.agrees:
         return None
-    estimate = campaign.planner.estimate(campaign.results(rows))
+    first = np.array((_latest(campaign) or {})["X"][:1])
+    if at and not near(core_of(campaign.planner.candidates), at, first)[0]:
+        return None
+    estimate = campaign.planner.estimate(campaign.results(rows), found.at)
     now = answer(estimate, Focus(found.tail, threshold=found.threshold))
     (low, high), (_, *earlier) = found.interval, found.earlier
     moved = not earlier[0] <= now.probability <= earlier[1]
@@ -132,22 +140,36 @@ def disagreement(campaign: Campaign, rows: list[Row]) -> str | None:
     )
 
 
-def _proposal(campaign: Campaign, runs: int) -> dict[str, Any]:
-    """The stored one if it is unfinished or still current, and else a new one."""
+def _proposal(
+    campaign: Campaign, runs: int, at: Any, default: Callable[[Campaign], Any]
+) -> dict[str, Any]:
+    """The stored one if it is unfinished or still current, and else a new one.
+
+    Its own runs move the `default` values of the ranges, so it keeps the ones it had.
+    """
     latest, rows = _latest(campaign), campaign.store.rows()
-    if latest and _concerns(campaign, latest, rows) and len(latest["X"]) == runs:
+    quadrature = core_of(campaign.planner.candidates)
+    asked = None if at is None else read_values(quadrature, at)
+    if (
+        latest
+        and _concerns(campaign, latest, rows)
+        and len(latest["X"]) == runs
+        and (asked or None) == latest.get("asked")
+    ):
         current = latest["basis"] == _basis(rows, latest["key"])
         if current or not _is_complete(rows, latest):
             return latest
     results, focus = campaign.results_to_fit(rows), campaign.planner.focus
     assert focus is not None
     check_runs(len(results.X) + runs, "With these `runs` the study")
+    values = asked or read_values(quadrature, default(campaign))
     number = latest["number"] + 1 if latest else 1
     seed = np.random.SeedSequence([campaign.options["seed"], number]).generate_state(1)
-    estimate, key = campaign.planner.estimate(results), f"proposal {number}"
+    estimate, key = campaign.planner.estimate(results, values), f"proposal {number}"
     proposal = proposal_of(estimate, focus, runs, int(seed[0]))
     proposal |= {"key": key, "number": number, "question": _question(campaign)}
     proposal |= {"basis": _basis(rows, key), "values": _values(campaign, rows)}
+    proposal |= {"at": values, "asked": asked or None}
     with campaign.store.writing() as transaction:
         transaction.put(key, proposal)
         transaction.put(_LATEST, key)
@@ -155,9 +177,14 @@ def _proposal(campaign: Campaign, runs: int) -> dict[str, Any]:
 
 
 def verify(
-    campaign: Campaign, execution: Execution, runs: int, progress: bool
+    campaign: Campaign,
+    execution: Execution,
+    runs: int,
+    progress: bool,
+    at: Any,
+    default: Callable[[Campaign], Any],
 ) -> Verification:
-    """`Study.verify`, from checked arguments."""
+    """`Study.verify`. Without `at`, the ranges have the values that `default` gives."""
     store = campaign.store
 
     def owns(row: Row) -> bool:  # An abandoned proposal's running points are finished.
@@ -183,7 +210,7 @@ def verify(
 
     with store.sole_runner():
         accept_digest(store, execution.f, changed=False)
-        proposal, rows = _proposal(campaign, runs), store.rows()
+        proposal, rows = _proposal(campaign, runs, at, default), store.rows()
         budget = runs + sum(owns(r) and r.proposal != proposal["key"] for r in rows)
         with progress_bar(progress, total=runs, initial=ended(rows), unit="run") as bar:
             Run(store, campaign.columns, execution, budget, owns, propose, report).go()
