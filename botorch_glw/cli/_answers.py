@@ -13,8 +13,10 @@ from botorch_glw import (
 )
 from botorch_glw._facade import core_of
 from botorch_glw.cli._output import NO_ANSWER, aligned, say
+from botorch_glw.cli._project import middle
 from botorch_glw.cli._study_file import StudyFile
 from botorch_glw.report._wording import ABOUT_THE_ANSWER, QUANTILES, with_shortfall
+from botorch_glw.sampling._ranges import in_words
 from botorch_glw.study._answers import store_event
 from botorch_glw.study.storage._status import ANSWER
 
@@ -66,12 +68,29 @@ def in_own_words(file: StudyFile, printed: object) -> str:
 def _quantiles(file: StudyFile, study: Study) -> Answer:
     """The answer of a study without a limit."""
     names = file.settings.outputs
-    found = {name: study.response(name).quantile(QUANTILES).tolist() for name in names}
+    at = middle(file)
+    found = {n: study.response(n, at=at).quantile(QUANTILES).tolist() for n in names}
     rows = [["quantile", *(f"{100 * p:g}%" for p in QUANTILES)]]
     rows += [[name, *(f"{y:.5g}" for y in found[name])] for name in names]
     quantiles = {n: dict(zip(QUANTILES, found[n], strict=True)) for n in names}
     data = NO_ANSWER | {"runs": len(study.X), "quantiles": quantiles}
-    return Answer(data, f"{aligned(rows)}\n\nFrom {len(study.X)} runs.")
+    where = f", at {in_words(at)}" * bool(at)
+    data |= {"at": at} if at else {}
+    return Answer(data, f"{aligned(rows)}\n\nFrom {len(study.X)} runs{where}.")
+
+
+def _curves(file: StudyFile, study: Study) -> Answer:
+    """That of a study with ranges and no design: the others are at their middle."""
+    at, tables, parts = middle(file), {}, [f"The probability that {file.event}:"]
+    for name in at:
+        table = study.fragility(name, at=at)
+        tables[name] = table.to_dict("list")
+        rows = [[f"{x:.5g}", *(f"{p:.3g}" for p in ps)] for x, *ps in table.to_numpy()]
+        parts.append(aligned([[name, "probability", "90% from", "to"], *rows]))
+        if others := {n: x for n, x in at.items() if n != name}:
+            parts[-1] += f"\nat {in_words(others)}"
+    data = NO_ANSWER | {"runs": len(study.X), "event": file.event, "fragility": tables}
+    return Answer(data, "\n\n".join([*parts, f"From {len(study.X)} runs."]))
 
 
 def answer_of(file: StudyFile, study: Study, earlier: list[str]) -> Answer:
@@ -86,13 +105,25 @@ def answer_of(file: StudyFile, study: Study, earlier: list[str]) -> Answer:
     core = core_of(study)
     with listening() as heard:
         heard += earlier
-        if (focus := core.planner.focus) is None or focus.threshold is None:
-            data, text, _ = _quantiles(file, study)
+        focus, settings, design, response = (
+            core.planner.focus,
+            file.settings,
+            None,
+            None,
+        )
+        if (
+            focus is None
+            or focus.threshold is None
+            or (settings.ranges and not settings.design)
+        ):
+            data, text, _ = (_curves if focus else _quantiles)(file, study)
             data["warnings"] = list(dict.fromkeys(heard + file_warnings(file)))
             return Answer(data, text)
-        response = study.response()
-        event = response.event(focus.threshold, focus.tail)
-    store_event(core, event)
+        if settings.design:
+            event = (design := study.design()).event
+        else:
+            event = (response := study.response()).event(focus.threshold, focus.tail)
+    store_event(core, event, design.values if design else {})
     found = [*event.warnings, *heard, *file_warnings(file)]
     data = {
         "probability": float(event.probability),
@@ -101,7 +132,9 @@ def answer_of(file: StudyFile, study: Study, earlier: list[str]) -> Answer:
         "warnings": with_shortfall(found, event, file.settings.run.precision),
         "event": file.event,
     }
+    if design:
+        data |= {"at": design.values, "cost": design.cost}
     with suppress(StorageError), core.store.writing() as transaction:
         stored = (transaction.get(ANSWER) or {}) | data
         transaction.put(ANSWER, stored | {"question": file.question})
-    return Answer(data, in_own_words(file, event), response)
+    return Answer(data, in_own_words(file, design or event), response)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from botorch_glw import InputError, Program, Study
+from botorch_glw import InputError, Program, Study, StudyError
 from botorch_glw._facade import core_of
 from botorch_glw.cli import _project
 from botorch_glw.cli._answers import (
@@ -48,13 +48,17 @@ def _simulating(file: StudyFile) -> Iterator[None]:
         yield
 
 
-def _median(law: Any) -> Any:
-    """That of an input, or a category's likeliest label."""
-    if isinstance(law, float):
-        return law
-    if labels := getattr(law, "labels", None):
-        return labels[law.pmf(range(len(labels))).argmax()]
-    return float(law.median())
+def _medians(file: StudyFile) -> dict[str, Any]:
+    """That of each input given the earlier ones, or a category's likeliest label."""
+    x: dict[str, Any] = {}
+    for name, law in (_project.marginals(file) | _project.middle(file)).items():
+        if parents := file.settings.parents(name):
+            law = law(**{parent: x[parent] for parent in parents.values()})
+        if labels := getattr(law, "labels", None):
+            x[name] = labels[law.pmf(range(len(labels))).argmax()]
+        else:
+            x[name] = law if isinstance(law, float) else float(law.median())
+    return x
 
 
 def _shown(value: Any) -> str:
@@ -63,7 +67,7 @@ def _shown(value: Any) -> str:
 
 def check(file: StudyFile, changed: bool) -> int:
     """One run at the medians."""
-    x = {name: _median(law) for name, law in _project.marginals(file).items()}
+    x = _medians(file)
     _project.p_x(file)
     say(aligned([("input", "median"), *((n, _shown(v)) for n, v in x.items())]))
     if file.settings.simulator is None:
@@ -130,16 +134,23 @@ def _require_results(file: StudyFile) -> None:
 
 
 def verify(
-    file: StudyFile, runs: int, workers: int | None, changed: bool, as_json: bool
+    file: StudyFile,
+    runs: int,
+    at: dict[str, float] | None,
+    workers: int | None,
+    changed: bool,
+    as_json: bool,
 ) -> int:
     """Estimate the probability from new runs."""
     if file.event is None:
         raise Mistake("`verify` needs an output with `fails_above` or `fails_below`.")
+    if file.settings.ranges and not (at or file.settings.design):
+        raise Mistake("Give each range its value, as in `--at NAME=VALUE`.")
     _require_results(file)
     with _simulating(file), listening() as heard:
         f = _project.simulator(file)
         with _project.execution(file, workers) as options:
-            found = _open(file, changed).verify(f, runs, **options)
+            found = _open(file, changed).verify(f, runs, at=at, **options)
     if not found.agrees:
         heard += ["The verification does not agree with the surrogate's answer."]
     if found.failed:
@@ -147,6 +158,7 @@ def verify(
     keys = "probability", "interval", "runs", "agrees"
     data = {key: getattr(found, key) for key in keys}
     data |= {"warnings": heard + file_warnings(file), "event": file.event}
+    data |= {"at": found.at} if found.at else {}
     code = conclude(data, in_own_words(file, found), as_json)
     answer_of(file, _project.open_study(file), [])  # For `status`, with these runs.
     return code
@@ -161,7 +173,11 @@ def _context(file: StudyFile, answer: Answer) -> Context:
         file.event,
         response,
         {name: output.limits for name, output in settings.outputs.items()},
-        {name: law_in_words(**settings.inputs[name]) for name in settings.random},
+        {
+            name: law_in_words(**settings.inputs[name])
+            for name in settings.varying
+            if name not in settings.ranges
+        },
         answer.data["warnings"],
         (file.path.name, read_text(file.path)),
         answer.response,
@@ -234,6 +250,7 @@ def tell(file: StudyFile, sheet: Path, changed: bool) -> int:
     core = core_of(study)
     if core.results(core.store.rows()).suffice:
         say()
-        answer = answer_of(file, study, heard)
-        conclude(answer.data, answer.text, as_json=False)
+        with contextlib.suppress(StudyError):  # No design is known yet.
+            answer = answer_of(file, study, heard)
+            conclude(answer.data, answer.text, as_json=False)
     return 0

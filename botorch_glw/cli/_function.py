@@ -1,4 +1,4 @@
-"""The simulator of a TOML file that names a Python function."""
+"""A Python function that a TOML file names, as its simulator or its cost."""
 
 import importlib
 import sys
@@ -13,15 +13,17 @@ from botorch_glw.programs._spelling import Mistake, suggestion
 class NamedFunction:
     """The function "module:name", looked for first in the folder `home`."""
 
-    def __init__(self, reference: str, home: Path) -> None:
-        self._reference, self._home = reference, str(home)
+    def __init__(
+        self, reference: str, home: Path, key: str = "simulator.function"
+    ) -> None:
+        self._reference, self._home, self._key = reference, str(home), key
         self._module, _, self._name = reference.partition(":")
 
     def load(self) -> Callable[..., Any]:
         """Import it."""
         if self._home not in sys.path:
             sys.path.insert(0, self._home)
-        start = f"`simulator.function` is {self._reference!r}, but"
+        start = f"`{self._key}` is {self._reference!r}, but"
         try:
             module = importlib.import_module(self._module)
         except (Exception, SystemExit) as error:

@@ -27,6 +27,13 @@ _workers = click.option(
 )
 
 
+def _values(_: object, __: object, pairs: list[str]) -> dict[str, float] | None:
+    try:
+        return {n: float(v) for n, _, v in (p.rpartition("=") for p in pairs)} or None
+    except ValueError:
+        raise click.BadParameter("it must be like depth=63.5.") from None
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)  # In the order in which they are used.
@@ -95,6 +102,13 @@ def run(**options: Any) -> int:
 @_file
 @click.option(
     "--runs", type=click.IntRange(2), default=200, help="How many.", show_default=True
+)
+@click.option(
+    "--at",
+    metavar="NAME=VALUE",
+    multiple=True,
+    callback=_values,
+    help="That of a range. The default is the design's.",
 )
 @_workers
 @_changed

@@ -1,6 +1,7 @@
 """The study that a TOML file describes."""
 
 import contextlib
+import inspect
 import os
 import shutil
 from collections.abc import Callable, Iterator
@@ -10,19 +11,66 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_glw import Focus, GaussianCopula, Program, Study, StudyError, distribution
+from botorch_glw import (
+    Focus,
+    GaussianCopula,
+    Program,
+    Range,
+    Study,
+    StudyError,
+    distribution,
+)
 from botorch_glw.cli._function import NamedFunction
 from botorch_glw.cli._study_file import StudyFile
 from botorch_glw.programs._spelling import Mistake
 
 
+def _conditional(entry: dict[str, Any], parents: dict[str, str]) -> Callable[..., Any]:
+    """A law whose parameters `parents` are the values of earlier inputs."""
+
+    def law(**values: Any) -> Any:
+        return distribution(**entry | {key: values[n] for key, n in parents.items()})
+
+    names = dict.fromkeys(parents.values())
+    parameters = [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY) for n in names]
+    vars(law)["__signature__"] = inspect.Signature(parameters)
+    return law
+
+
 def marginals(file: StudyFile) -> dict[str, Any]:
-    """Each input's distribution, or its constant."""
-    found = {}
-    for name, entry in file.settings.inputs.items():
+    """Each input's entry of `p_x`."""
+    settings, found = file.settings, dict(file.settings.inputs)
+    for name in settings.varying:
+        entry, parents = found[name], settings.parents(name)
         with file.blaming(f"inputs.{name}"):
-            found[name] = distribution(**entry) if isinstance(entry, dict) else entry
+            if name in settings.ranges:
+                found[name] = Range(entry["low"], entry["high"])
+            else:
+                found[name] = (
+                    _conditional(entry, parents) if parents else distribution(**entry)
+                )
     return found
+
+
+def middle(file: StudyFile) -> dict[str, float]:
+    """That of each range."""
+    inputs = file.settings.inputs
+    return {n: (inputs[n]["low"] + inputs[n]["high"]) / 2 for n in file.settings.ranges}
+
+
+def _target(file: StudyFile) -> dict[str, Any]:
+    """The arguments of a `Focus` that `[design]` gives."""
+    if (design := file.settings.design) is None:
+        return {}
+
+    def weighted(values: dict[str, float]) -> float:
+        return sum(weight * values[name] for name, weight in design.cost.items())
+
+    cost: Any = weighted
+    if isinstance(design.cost, str):
+        with file.blaming():
+            cost = NamedFunction(design.cost, file.home, "design.cost").load()
+    return {"probability": design.probability, "cost": cost}
 
 
 def p_x(file: StudyFile) -> Any:
@@ -48,7 +96,7 @@ def _goal(file: StudyFile) -> dict[str, Any]:
         return {}
     columns = [names.index(name) for name, _, _ in limits]
     if len(limits) == 1:
-        focus = Focus(limits[0][1], threshold=limits[0][2])
+        focus = Focus(limits[0][1], threshold=limits[0][2], **_target(file))
         objective = (lambda Y: Y[..., columns[0]]) if len(names) > 1 else None
         return {"focus": focus, "objective": objective}
     levels = torch.tensor([level for _, _, level in limits], dtype=torch.double)
@@ -58,7 +106,10 @@ def _goal(file: StudyFile) -> dict[str, Any]:
     def excess(Y: Tensor) -> Tensor:
         return ((Y[..., columns] - levels) * scales).amax(dim=-1)
 
-    return {"focus": Focus("upper", threshold=0.0), "objective": excess}
+    return {
+        "focus": Focus("upper", threshold=0.0, **_target(file)),
+        "objective": excess,
+    }
 
 
 def open_study(file: StudyFile, in_memory: bool = False) -> Study:

@@ -45,9 +45,25 @@ def _input(value: Any) -> Any:
         near = [key for key in value if "'law'" in suggestion(key, ["law"])]
         raise ValueError("needs a `law`" + "".join(f", not `{k}`" for k in near[:1]))
     if value["law"] == "range":
+        for key in sorted(value.keys() - {"law", "low", "high"}):
+            raise ValueError(
+                f"is a range, with no `{key}`. {suggestion(key, ['low', 'high'])}"
+            )
+        if len(value) < 3:
+            raise ValueError("is a range, which needs `low` and `high`")
+    return value
+
+
+def _cost(value: Any) -> Any:
+    if isinstance(value, str):
+        return _reference(value)
+    weights = list(value.values()) if isinstance(value, dict) else []
+    if not weights or not all(
+        type(w) in (int, float) and math.isfinite(w) for w in weights
+    ):
         raise ValueError(
-            'has the law "range", which is not supported. Give it one value, and make '
-            "a study for each"
+            'must be a table of weights, such as { depth = 1.0 }, or "module:name", '
+            f"not {value!r:.60}"
         )
     return value
 
@@ -131,6 +147,13 @@ class Run(Section):
     dask: str | None = None
 
 
+class Goal(Section):
+    """What the ranges are chosen for."""
+
+    probability: float = Field(gt=0, lt=1)
+    cost: Annotated[Any, AfterValidator(_cost)]
+
+
 class Settings(Section):
     """The whole file."""
 
@@ -139,6 +162,7 @@ class Settings(Section):
     simulator: Simulator | None = None
     outputs: dict[str, Output] = Field(min_length=1)
     run: Run = Run()
+    design: Goal | None = None
 
     @property
     def limits(self) -> list[tuple[str, Tail, float]]:
@@ -147,18 +171,51 @@ class Settings(Section):
         return [(name, *limit) for name, o in outputs for limit in o.limits.items()]
 
     @property
-    def random(self) -> list[str]:
+    def varying(self) -> list[str]:
         """The inputs that are no constants."""
         return [name for name, entry in self.inputs.items() if isinstance(entry, dict)]
 
-    @model_validator(mode="before")
-    @classmethod
-    def _has_no_design(cls, data: Any) -> Any:
-        if "design" in data:
+    @property
+    def ranges(self) -> list[str]:
+        """Those of them that are chosen."""
+        return [name for name in self.varying if self.inputs[name]["law"] == "range"]
+
+    def parents(self, name: str) -> dict[str, str]:
+        """The parameters of an input's law that name an earlier input."""
+        entry, earlier = (
+            self.inputs[name],
+            list(self.inputs)[: list(self.inputs).index(name)],
+        )
+        own = entry.items() if name in self.varying and name not in self.ranges else ()
+        return {key: value for key, value in own if key != "law" and value in earlier}
+
+    @model_validator(mode="after")
+    def _design_fits(self) -> Self:
+        for name in self.varying:
+            for key, value in self.inputs[name].items():
+                if (
+                    key != "law"
+                    and value in self.varying
+                    and key not in self.parents(name)
+                ):
+                    raise ValueError(
+                        f"`inputs.{name}.{key}` names {value!r}. Only a random input's "
+                        "law can, and only one that comes before it"
+                    )
+        if self.design is None:
+            return self
+        if not (self.ranges and self.limits):
             raise ValueError(
-                "`[design]` is not supported. Make a study for each design"
+                '`[design]` needs an input with `law = "range"`, and an output with '
+                "`fails_above` or `fails_below`"
             )
-        return data
+        for name in self.design.cost if isinstance(self.design.cost, dict) else ():
+            if name not in self.ranges:
+                raise ValueError(
+                    f"`design.cost` has {name!r}, which is no range. "
+                    f"{suggestion(name, self.ranges)}"
+                )
+        return self
 
     @model_validator(mode="after")
     def _outputs_fit(self) -> Self:
@@ -184,15 +241,18 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _correlations_fit(self) -> Self:
-        if not self.random:
+        random = [
+            n for n in self.varying if n not in self.ranges and not self.parents(n)
+        ]
+        if not self.varying:
             raise ValueError("`inputs` are all constants: give one a `law`")
         seen: list[set[str]] = []
         for number, entry in enumerate(self.correlations, 1):
             key, pair = f"`correlations[{number}].inputs`", set(entry.inputs)
-            for name in sorted(pair - set(self.random)):
+            for name in sorted(pair - set(random)):
                 raise ValueError(
                     f"{key} has {name!r}, which is no random input. "
-                    f"{suggestion(name, self.random)}"
+                    f"{suggestion(name, random)}"
                 )
             if len(pair) == 1 or pair in seen:
                 raise ValueError(f"{key} must be two inputs that no other entry pairs")

@@ -45,6 +45,7 @@ def _answer(stored: Status, question: str | None) -> dict[str, Any]:
     sign = ">" if answer["tail"] == "upper" else "<="
     event = answer.get("event") or f"response {sign} {answer['threshold']:.6g}"
     shown = {key: answer[key] for key in NO_ANSWER}
+    shown |= {key: answer[key] for key in ("at", "cost") if answer.get(key)}
     return shown | {"event": event, "warnings": warnings}
 
 
@@ -56,6 +57,7 @@ def _text(stored: Status, answer: dict[str, Any]) -> str:
     else:
         rows += [
             ("event", answer["event"]),
+            *((f"at {name}", f"{x:.6g}") for name, x in answer.get("at", {}).items()),
             ("probability", f"{answer['probability']:.3g}, from {answer['runs']} runs"),
             ("90% interval", "{:.3g} to {:.3g}".format(*answer["interval"])),
         ]

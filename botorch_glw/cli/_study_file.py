@@ -17,7 +17,7 @@ class StudyFile:
     Attributes:
         home: Its folder, from which its paths start.
         source: What has the simulator's digest, if there is a simulator.
-        unused: The random inputs that a program is never given.
+        unused: The inputs that vary, and never reach a program.
     """
 
     def __init__(self, path: Path) -> None:
@@ -35,7 +35,10 @@ class StudyFile:
             with self.blaming(), contextlib.chdir(self.home):
                 self.source = Setup(**self.program_arguments())
                 used = self.source.inputs_among(self.settings.inputs)
-            self.unused = [name for name in self.settings.random if name not in used]
+            for name in reversed(self.settings.varying):
+                if name in used:
+                    used = {*used, *self.settings.parents(name).values()}
+            self.unused = [name for name in self.settings.varying if name not in used]
 
     @contextlib.contextmanager
     def blaming(self, key: str = "") -> Iterator[None]:
@@ -77,5 +80,6 @@ class StudyFile:
     @property
     def question(self) -> str:
         """A hash of what decides the answer, given the runs."""
-        decisive = {"inputs": True, "correlations": True, "run": {"stochastic"}}
-        return text_hash([self.settings.model_dump(include=decisive), self.event])  # type: ignore[arg-type]
+        decisive: Any = {"inputs": True, "correlations": True, "run": {"stochastic"}}
+        decisive |= {"design": True} if self.settings.design else {}
+        return text_hash([self.settings.model_dump(include=decisive), self.event])
