@@ -94,7 +94,7 @@ def describe(value: Any) -> Any:
         return _call("tensor", value.tolist(), str(value.dtype).removeprefix("torch."))
     if isinstance(value, functools.partial):
         return _call("partial", value.func, *value.args, **value.keywords)
-    if isinstance(value, botorch_glw.Focus):
+    if isinstance(value, botorch_glw.Focus) and value.cost is None:
         return _call("focus", **numbers_of(value))
     if _is_subclass(value, AcquisitionFunction):
         return {"name": _exact(f"glw.{value.__name__}", value)}

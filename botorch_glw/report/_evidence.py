@@ -1,6 +1,6 @@
 """What shows whether the surrogate's answer has settled, and can be believed."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _NEAREST = 15
 _Z = 1.645  # For a 90% interval.
 
 
-def history(campaign: Campaign, event: Event) -> list[Answer]:
+def history(campaign: Campaign, event: Event, at: dict[str, float]) -> list[Answer]:
     """The event's probability from the first n results, for some n, and from all."""
     planner, focus = campaign.planner, Focus(event.tail, threshold=event.threshold)
     rows = campaign.store.rows()
@@ -29,8 +29,8 @@ def history(campaign: Campaign, event: Event) -> list[Answer]:
     sizes = np.unique(np.geomspace(first, max(first, own), _FITS).round().astype(int))
     for n in sizes[sizes < count]:
         model = planner.refit(results.first(n), model)
-        given = {"model": model, "candidates": planner.candidates}
-        given["objective"] = planner.objective
+        given: dict[str, Any] = {"model": model, "candidates": planner.candidates}
+        given |= {"objective": planner.objective, "at": at}
         estimate = estimate_from(given, core_of(planner.cache))
         found.append(preview(estimate, focus)._replace(runs=int(n)))
     low, high = map(float, event.interval)

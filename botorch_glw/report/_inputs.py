@@ -68,6 +68,8 @@ def input_table(
         low, high = quadrature.bounds[:, i].tolist()
         if i in quadrature.labels:
             rows += [[name, _shares(quadrature, i, entry), *[None] * 5]]
+        elif name in quadrature.ranges:
+            rows += [[name, "a range, to be chosen", None, None, None, low, high]]
         elif low == high:
             rows += [[name, "constant", None, low, None, None, None]]
         else:

@@ -15,8 +15,10 @@ from botorch_glw._exceptions import (
     InputError,
 )
 from botorch_glw._facade import core_of
-from botorch_glw.report import _evidence, _figures, _inputs, _runs
+from botorch_glw.design._design import Design
+from botorch_glw.report import _evidence, _figures, _inputs, _ranges, _runs
 from botorch_glw.report._context import Context, Table
+from botorch_glw.report._summaries import summary
 from botorch_glw.report._wording import ABOUT_THE_ANSWER, QUANTILES, with_shortfall
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._event import Event
@@ -42,6 +44,11 @@ def _response_name(campaign: Campaign, context: Context) -> str:
     return context.response or (campaign.columns.y_labels[0] if plain else "response")
 
 
+def _question(campaign: Campaign, context: Context, level: Any) -> str:
+    sign = ">" if getattr(campaign.planner.focus, "tail", "") == "upper" else "<="
+    return context.event or f"{_response_name(campaign, context)} {sign} {level:.6g}"
+
+
 def _modes(campaign: Campaign, event: Event) -> Table | None:
     """A column for each mode, as a printed page has more room for inputs in rows."""
     modes = event.modes
@@ -62,21 +69,27 @@ def _modes(campaign: Campaign, event: Event) -> Table | None:
 
 
 def _of_the_event(
-    campaign: Campaign, response: ResponseDistribution, context: Context
+    campaign: Campaign,
+    response: ResponseDistribution,
+    context: Context,
+    design: Design | None,
 ) -> dict[str, Any]:
-    focus, name = campaign.planner.focus, _response_name(campaign, context)
+    focus = campaign.planner.focus
     assert focus is not None
-    event = response.event(focused_level(core_of(response), focus), focus.tail)
-    sign = ">" if focus.tail == "upper" else "<="
+    event = (
+        design.event
+        if design
+        else response.event(focused_level(core_of(response), focus), focus.tail)
+    )
     found = {
         "event": event,
-        "question": context.event or f"{name} {sign} {event.threshold:.6g}",
+        "question": _question(campaign, context, event.threshold),
         "probability": float(event.probability),
         "interval": [float(end) for end in event.interval],
         "modes": _modes(campaign, event),
         "verification": last_verification(campaign),
     }
-    if focus.probability is not None:
+    if focus.threshold is None and focus.probability is not None:
         below = 1 - focus.probability if focus.tail == "upper" else focus.probability
         ends = map(float, response.quantile_interval(below))
         found["level"] = focus.probability, event.threshold, *ends
@@ -100,12 +113,13 @@ def _pictures(
     event: Event | None,
     verification: Any,
     context: Context,
+    at: dict[str, float],
 ) -> dict[str, Any]:
     campaign, picture = core_of(study), _figures.picture
     names, limits = campaign.columns.y_labels, context.limits
     outputs = responses
     if campaign.planner.objective is not None:
-        outputs = {name: study.response(name) for name in names}
+        outputs = {name: study.response(name, at=at) for name in names}
     elif event is not None:
         limits = {name: {event.tail: event.threshold} for name in outputs}
     checks = (
@@ -120,11 +134,14 @@ def _pictures(
     ] or [(r, name, None, event and event.threshold) for name, r in responses.items()]
     found: dict[str, Any] = {
         "validations": list(filter(None, checks)),
+        "summaries": [
+            summary(n, r, list(limits.get(n, ()))) for n, r in outputs.items()
+        ],
         "curves": [(c[1], picture(_figures.exceedance, *c)) for c in curves],
     }
     if event is not None:
         (response,) = responses.values()
-        history = _evidence.history(campaign, event)
+        history = _evidence.history(campaign, event, at)
         found["convergence"] = picture(_figures.convergence, history, verification)
         found["slice"] = picture(lambda ax: response.plot_samples(ax, event=event))
     return found
@@ -157,20 +174,32 @@ def _facts(study: Study, context: Context) -> dict[str, Any]:
     facts: dict[str, Any] = {"event": None, "level": None, "verification": None}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        facts |= _ranges.facts(study)
+        at, design, focus = facts["at"], facts["design"], campaign.planner.focus
         if campaign.planner.has_response:
             responses = {
-                _response_name(campaign, context): context.ready or study.response()
+                _response_name(campaign, context): context.ready
+                or study.response(at=at)
             }
         else:
-            responses = {n: study.response(n) for n in campaign.columns.y_labels}
-        if is_a_number(campaign.planner.focus):
-            facts |= _of_the_event(campaign, next(iter(responses.values())), context)
-        else:
-            facts["quantiles"] = _quantile_table(responses)
-        # What the pictures warn of concerns other levels, or fewer runs.
-        heard = [str(w.message) for w in caught if w.category in ABOUT_THE_ANSWER]
+            responses = {n: study.response(n, at=at) for n in campaign.columns.y_labels}
+        swept = at if focus and focus.threshold is not None else {}
+        if design or not swept:
+            (first, *_) = responses.values()
+            if is_a_number(focus):
+                facts |= _of_the_event(campaign, first, context, design)
+            else:
+                facts["quantiles"] = _quantile_table(responses)
+        before = len(caught)
+        facts["fragility"] = _ranges.curves(study, swept, facts["target"])
+        # What the pictures warn of concerns other levels or values, or fewer runs.
+        own = caught[:before] if design else caught
+        heard = [str(w.message) for w in own if w.category in ABOUT_THE_ANSWER]
         event = facts["event"]
-        facts |= _pictures(study, responses, event, facts["verification"], context)
+        if swept and not design:
+            facts["question"] = _question(campaign, context, focus.threshold)  # type: ignore[union-attr]
+            facts["verification"] = last_verification(campaign)
+        facts |= _pictures(study, responses, event, facts["verification"], context, at)
     messages = [*(event.warnings if event else ()), *heard, *context.warnings]
     precision = (campaign.store.get(SEARCH) or {}).get("precision")
     facts["warnings"] = with_shortfall(messages, event, precision)

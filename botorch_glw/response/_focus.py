@@ -71,6 +71,19 @@ def is_a_number(focus: Focus | None) -> bool:
     return focus is not None and (focus.threshold, focus.probability) != (None, None)
 
 
+def cost_at(focus: Focus, values: dict[str, float]) -> float:
+    """The focus's, checked."""
+    assert focus.cost is not None
+    try:
+        found = focus.cost(dict(values))
+    except Exception as error:
+        raise InputError(
+            f"`cost` raised {error!r} at {values}. It is called with a dict of the "
+            "ranges' values alone."
+        ) from error
+    return as_finite(found, f"cost({values})")
+
+
 def check_focus(focus: Any, quadrature: Quadrature | None = None) -> Focus | None:
     """Refuse what is no `Focus`, or a probability the candidates cannot resolve."""
     if focus is not None and not isinstance(focus, Focus):
@@ -84,6 +97,9 @@ def check_focus(focus: Any, quadrature: Quadrature | None = None) -> Focus | Non
         raise InputError(
             "`focus` has a `cost`, but nothing to choose: give `p_x` a `Range`."
         )
+    if focus.cost:  # So that a mistake in it shows before any run.
+        middle = quadrature.bounds.mean(axis=0).tolist()
+        cost_at(focus, {name: middle[i] for name, i in quadrature.ranges.items()})
     p = min(focus.probability, 1 - focus.probability)
     if quadrature.inputs is not None and p < 3 * quadrature.inputs.default_cut:
         raise InputError(

@@ -15,7 +15,9 @@ def _keep(campaign: Campaign, answer: dict[str, Any], own: list[str | None]) -> 
     """The study's warnings join the answer's `own`. A full disk costs no answer."""
     rows = campaign.store.rows()
     scatter = campaign.planner.contradiction(campaign.results(rows))
-    found = dict.fromkeys([*own, campaign.failure_notice(rows), scatter])
+    found = dict.fromkeys(
+        [*own, campaign.failure_notice(rows, at=answer["at"]), scatter]
+    )
     warnings = [message for message in found if message]
     with suppress(StorageError), campaign.store.writing() as transaction:
         transaction.put(ANSWER, answer | {"warnings": warnings} | tally(rows))
@@ -37,7 +39,7 @@ def store_answer(
     _keep(campaign, answer, [found.warning, warning])
 
 
-def store_event(campaign: Campaign, event: Event) -> None:
+def store_event(campaign: Campaign, event: Event, at: Values) -> None:
     """Store an event of the study's own response."""
     answer = {
         "threshold": event.threshold,
@@ -45,5 +47,6 @@ def store_event(campaign: Campaign, event: Event) -> None:
         "probability": float(event.probability),
         "interval": [float(end) for end in event.interval],
         "runs": event.runs,
+        "at": at,
     }
     _keep(campaign, answer, [*event.warnings])

@@ -10,7 +10,8 @@ from botorch_glw import CandidateSet, Censored, Focus, InputError, Study, distri
 
 NAME = '<img src=x onerror="alert(1)"> $\\frac$ 荷'
 MESSAGE = "</pre><script>alert(2)</script> {{ 7 * 7 }}"
-SECTIONS = ["answer", "inputs", "evidence", "modes", "exceedance", "failed", "repeat"]
+SECTIONS = ["answer", "inputs", "evidence", "modes", "sensitivity"]
+SECTIONS += ["exceedance", "failed", "repeat"]
 
 
 def small(p_x, **options):

@@ -11,12 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from botorch_glw._checks import Array, as_finite
-from botorch_glw._exceptions import InputError
-from botorch_glw.response._focus import Focus, sign_of
+from botorch_glw._checks import Array
+from botorch_glw.response._focus import Focus, cost_at, sign_of
 from botorch_glw.response.estimation._draws import TailSample
 from botorch_glw.response.ranges._family import Family, Sample
-from botorch_glw.sampling._ranges import in_words
 
 CAUTIOUS, HOPEFUL = 1.645, -2.0  # Deviations that are added to the response.
 _SMOOTHING = np.linspace(-0.3, 0.3, 7)  # A quantile is the mean over these log odds.
@@ -67,16 +65,7 @@ class Sizing:
 
     def cost(self, u: Array) -> float:
         """The user's."""
-        assert self._focus.cost is not None
-        values = self.family.values(u)
-        try:
-            found = self._focus.cost(dict(values))
-        except Exception as error:
-            raise InputError(
-                f"`cost` raised {error!r} at {in_words(values)}. It is called with a "
-                "dict of the ranges' values alone."
-            ) from error
-        return as_finite(found, f"cost({values})")
+        return cost_at(self._focus, self.family.values(u))
 
     def relative(self, cheaper: float, cost: float) -> float:
         """The gap between two costs, over the second or over their spread."""
