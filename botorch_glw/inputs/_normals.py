@@ -58,6 +58,13 @@ def log_mass(a: Array, b: Array) -> Array:
 
 def truncated(u: Array, a: Array, b: Array) -> Array:
     """The quantiles `u` of a standard normal that is conditioned on [a, b]."""
+    below, above = special.ndtr(a), special.ndtr(-b)
+    if np.all(below + above < 0.5):  # Then logarithms are not needed.
+        upper = u > 0.5
+        tail = np.where(upper, above, below) + np.minimum(u, 1 - u) * (
+            1 - below - above
+        )
+        return special.ndtri(tail) * (1.0 - 2 * upper)
     sign, low, mass = _lower_tail(a, b)
     log_cdf = np.logaddexp(low, np.log(np.where(sign > 0, u, 1 - u)) + mass)
     return sign * special.ndtri_exp(log_cdf)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.models.transforms.input import ReversibleInputTransform
 from botorch.models.transforms.outcome import Standardize
@@ -17,6 +18,12 @@ from botorch_glw._exceptions import InputError
 from botorch_glw.posteriors._warp import IDENTITY, KINDS, Warp
 from botorch_glw.posteriors._warped import gain
 from botorch_glw.posteriors.exact._kernels import correlation
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """NumPy's is several times faster than torch's, where it can serve."""
+    plain = x.is_cpu and not x.requires_grad and x.dtype == torch.double
+    return torch.from_numpy(np.arcsinh(x.numpy())) if plain else x.asinh()
 
 
 class InputScales(ReversibleInputTransform):
@@ -41,8 +48,9 @@ class InputScales(ReversibleInputTransform):
     def _transform(self, X: Tensor) -> Tensor:
         X = X.to(self.matrix)
         if len(self.bent):
-            part = (X[..., self.bent] - self.centres) / self.widths
-            X = X.index_copy(-1, self.bent, part.asinh())
+            X = X.index_copy(
+                -1, self.bent, _asinh((X[..., self.bent] - self.centres) / self.widths)
+            )
         return (X - self.offset) @ self.matrix
 
     def _untransform(self, X: Tensor) -> Tensor:

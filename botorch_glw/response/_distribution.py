@@ -123,8 +123,8 @@ class ResponseDistribution(Facade[Estimate]):
         """The distribution of a surrogate's response under the candidates' p_x.
 
         Each probability is its posterior median. If the candidates are
-        `from_distribution`, the first query draws up to a million more points, adapted
-        to both tails, which takes a second or two. All later ones use that sample. An
+        `from_distribution`, the first query draws up to 700,000 more points, adapted
+        to both tails, which takes about a second. All later ones use that sample. An
         answer that fails a check comes with a `SurrogateWarning`.
 
         Args:

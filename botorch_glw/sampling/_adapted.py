@@ -34,10 +34,15 @@ class Region:
     size: int
     scale: float
 
-    def draw(self, seed: int) -> Array:
-        U = sobol(self.size, self.centres.shape[1] + 1, seed)
-        cluster = np.searchsorted(self.shares.cumsum()[:-1], U[:, -1])
-        return self.centres[cluster] + self.scale * special.ndtri(U[:, :-1])
+    def draw(self, normals: Array, seed: int) -> Array:
+        """From shared Sobol `normals`, whose columns it shuffles and mirrors."""
+        rng, dim = np.random.default_rng(seed), self.centres.shape[1]
+        E = normals[: self.size].take(rng.permutation(dim), axis=1)
+        E *= self.scale * rng.choice([-1.0, 1.0], dim)
+        ends = (self.shares.cumsum()[:-1] * self.size).round().astype(int)
+        for part, centre in zip(np.split(E, ends), self.centres, strict=True):
+            part += centre
+        return E
 
 
 def region_of(E: Array, weights: Array, size: int) -> Region:
@@ -77,12 +82,13 @@ def _log_weights(
         rates = np.concatenate([[v.scale**-2] * len(v.shares) for v in regions])
         constants = (E.shape[1] * np.log(rates) - rates * (centres**2).sum(axis=1)) / 2
         terms = np.c_[centres * rates[:, None], (1 - rates) / 2, constants]
-        given = np.c_[E, np.einsum("ij,ij->i", E, E), np.ones(len(E))]
+        given = np.ones((E.shape[1] + 2, len(E)), np.float32)
+        given[:-2], given[-2] = E.T, np.einsum("ij,ij->i", E, E)
         # In float32, whose exp is several times faster. The clip moves only weights
         # that are below exp(-70).
-        exponents = given.astype(np.float32) @ terms.T.astype(np.float32)
+        exponents = terms.astype(np.float32) @ given
         np.exp(exponents.clip(-70, 70, out=exponents), out=exponents)
-        mixture = exponents @ sizes.astype(np.float32)
+        mixture = sizes.astype(np.float32) @ exponents
         ratio = np.logaddexp(ratio, np.log(mixture, dtype=np.float64))
     return -ratio
 
@@ -98,10 +104,13 @@ def _drawn(
         return E if keep else E[:0].copy(), inputs.to_inputs(evened), log_weights
 
     def block(i: int) -> list[tuple[Array, Array, Array]]:
-        E = regions[i - 1].draw(seed + i) if i else inputs.draw(generic, seed)
+        E = regions[i - 1].draw(normals, seed + i) if i else inputs.draw(generic, seed)
         E = E[inputs.contains(E)] if i else E
         return [weighed(e) for e in np.array_split(E, 1 + len(E) // PIECE) if len(e)]
 
+    if regions:
+        shape = max(region.size for region in regions), regions[0].centres.shape[1]
+        normals = special.ndtri(sobol(*shape, seed + 1))
     with serial_blas():
         pieces = sum(parallel_map(block, range(len(regions) + 1)), [])
     E, X, log_weights = map(np.concatenate, zip(*pieces, strict=True))

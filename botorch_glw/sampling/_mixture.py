@@ -175,13 +175,14 @@ class BoxedInputs:
         Its cell of the scores is too narrow for any normal proposal to aim at. This
         concerns the independent inputs of few values, all of them in the box.
         """
-        moved, log_weights = E.copy(), np.zeros(len(E))
+        moved, log_weights = E, np.zeros(len(E))
         for i in np.flatnonzero(~self._joined):
             if (
                 isinstance(law := self.joint.marginals[i], Discrete)
                 and 1 < len(law.values) <= FEW_VALUES
                 and (self.bounds[:, i] == (law.lower, law.upper)).all()
             ):
+                moved = moved.copy()
                 moved[:, i], factor = law.evened(E[:, i])
                 log_weights += factor
         return moved, log_weights

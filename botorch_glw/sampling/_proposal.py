@@ -84,11 +84,11 @@ class Proposal:
         return 1.0 if self._constant[i] else scale  # Widening it would gain nothing.
 
     def _truncated(self, U: Array, scale: float) -> Array:
-        E = np.empty_like(U)
+        E = np.empty_like(U := np.asfortranarray(U))
         for i in range(U.shape[1] if len(U) else 0):
             s = self._scale(scale, i)
             E[:, i] = s * truncated(U[:, i], *self._interval(E, i) / s)
-        return E
+        return np.ascontiguousarray(E)
 
     def blocks(self, n: int, seed: int, scales: tuple[float, ...]) -> list[Array]:
         """`n` points E in all: one block of a Sobol sequence for each scale."""
@@ -107,13 +107,14 @@ class Proposal:
         live, fixed = E, np.zeros(1)
         if self._constant.any():
             live, fixed = E[:, ~self._constant], log_normal(E[:, self._constant])
-        masses = np.zeros((len(SCALES), len(E)))
+        scales = np.array(SCALES)[:, None]
+        parts = -np.einsum("ij,ij->i", live, live) / (2 * scales**2)
+        masses = live.shape[1] * np.log(scales * math.sqrt(2 * math.pi))
         for i in np.flatnonzero(~self._constant).tolist():
-            ends = self._interval(E, i)
-            for row, s in zip(masses, SCALES, strict=True):
-                row += log_mass(*ends / s)
-        parts = [log_normal(live, s) for s in SCALES] - masses
-        return np.logaddexp.reduce(parts) - math.log(len(SCALES)) + fixed
+            masses = masses + log_mass(*(end / scales for end in self._interval(E, i)))
+        parts -= masses
+        most = parts.max(axis=0)
+        return most + np.log(np.exp(parts - most).mean(axis=0)) + fixed
 
     def contains(self, E: Array) -> Array:
         """Which points lie in the box."""

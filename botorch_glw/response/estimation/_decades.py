@@ -22,12 +22,12 @@ from botorch_glw.sampling._quadrature import Quadrature
 
 _DECADES = 12
 _PILOTS = 3
-_GENERIC = 2**18  # Points of the generic mixture, which covers what the pilots miss.
-_PILOT_SHRINK = 16  # A pilot is this many times smaller than the final sample.
-_MOST_VALUES = 2**26  # In the final sample: half a gigabyte.
-# A decade's sample shrinks, up to 8 times, as the square of the surrogate's deviation
+_GENERIC = 2**17  # Points of the generic mixture, which covers what the pilots miss.
+_PILOT_SHRINK = 8  # A pilot is this many times smaller than the final sample.
+_MOST_VALUES = 2**25  # In the final sample: a quarter of a gigabyte.
+# A decade's sample shrinks, up to 4 times, as the square of the surrogate's deviation
 # over this share of the decade. The sampling error stays well below that uncertainty.
-_DEVIATION, _MOST_SHRINK = 0.025, 8
+_DEVIATION, _MOST_SHRINK = 0.035, 4
 
 
 def _decades(pilot: MeanSample, least: float) -> Iterator[tuple[int, Array, float]]:
@@ -61,7 +61,7 @@ def _plan(least: float) -> Plan:
         for decade, top, width in _decades(pilot, least):
             last = stage == _PILOTS
             shrinks.append(_shrink(pilot, top[-32:], width) if last else _PILOT_SHRINK)
-            size = (2**16 if decade <= 7 else 2**14) // shrinks[-1]
+            size = (2**15 if decade <= 7 else 2**13) // shrinks[-1]
             weights = pilot.weights[top]
             regions.append(region_of(E[top], weights / weights.max(), size))
         # By each tail's first decade, since it serves the bulk.
@@ -70,7 +70,7 @@ def _plan(least: float) -> Plan:
 
 
 def over_decades(posterior: ScalarPosterior, quadrature: Quadrature) -> MeanSample:
-    """Up to a million points, and fewer where the surrogate is uncertain anyway.
+    """Up to 700,000 points, and fewer where the surrogate is uncertain anyway.
 
     On a terminal, a bar appears if this takes more than a few seconds.
     """
