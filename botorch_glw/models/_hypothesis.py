@@ -14,6 +14,7 @@ from botorch_glw.models._input_maps import BoxMap, InputMap
 from botorch_glw.models._marginal_likelihood import NUGGET, Optimum, floored_noise
 from botorch_glw.models._runs import Runs, is_constant
 from botorch_glw.models._warps import is_tunable
+from botorch_glw.posteriors._cross_validation import held_out_of
 from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.posteriors.exact._kernels import NO_EFFECTS, correlation, with_effects
 from botorch_glw.posteriors.exact._trend import trend_at
@@ -26,6 +27,7 @@ _WARP_EACH_RUN, _TREND_EACH_RUN, _CURVATURE_EACH_RUN = 0.1, 0.3, 0.1
 _OUTLIERS_EACH_RUN = 0.25
 _AXES_EACH_RUN = 0.1  # Beside the Bayesian information criterion of two directions.
 _EFFECTS_EACH_RUN = 0.1  # Beside that of their two parameters each.
+_ACCURATE = 0.03  # Of the results' deviation, for the worst leave-one-out error.
 _MODE, _MODE_EACH_RUN = 10.0, 0.3
 
 
@@ -194,6 +196,11 @@ class Fit:
             noise = floored_noise(self.stated_noise(runs), best.variance)
         K[np.diag_indices(len(U))] += noise
         return self.centre + self.scale * mean, self.scale**2 * K
+
+    def is_accurate(self, runs: Runs) -> bool:
+        """Whether it predicts each run so well that no costlier form is worth a try."""
+        (mean, K), u = self.prior(runs), self.warp.inverse(runs.y)
+        return bool(abs(held_out_of(K, u - mean)[0]).max() < _ACCURATE * u.std())
 
 
 def covariance(best: Optimum, A: Array, B: Array) -> Array:

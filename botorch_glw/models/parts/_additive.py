@@ -13,16 +13,9 @@ from botorch_glw.models._evidence import Evidence
 from botorch_glw.models._hypothesis import Fit, Hypothesis, best_of
 from botorch_glw.models._runs import Runs
 from botorch_glw.models._warps import holds
-from botorch_glw.posteriors._cross_validation import held_out_of
 from botorch_glw.sampling._crowding import crowding
 
 _RUNS_EACH_INPUT = 8
-_ACCURATE = 0.01  # Of the results' deviation: a fit this good is not improved on.
-
-
-def _is_accurate(runs: Runs, fit: Fit) -> bool:
-    (mean, K), u = fit.prior(runs), fit.warp.inverse(runs.y)
-    return bool(held_out_of(K, u - mean)[0].std() < _ACCURATE * u.std())
 
 
 def with_main_effects(
@@ -36,7 +29,7 @@ def with_main_effects(
         or crowding(dim) == 1
         or runs.fidelities is not None
         or not _RUNS_EACH_INPUT * dim <= len(runs) == len(runs.enough())
-        or (old is None and _is_accurate(runs, fit))
+        or (old is None and fit.is_accurate(runs))
     ):
         return fit
     # Only a sum on the response's own scale is likely to have hidden behind a warp.

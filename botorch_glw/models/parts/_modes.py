@@ -145,6 +145,7 @@ def with_modes(runs: Runs, earlier: Fit | None, search: Callable[[Runs], Fit]) -
         special_runs
         or smooth
         or not 2 * runs.dim + 4 <= len(runs) == len(runs.enough())
+        or (not (earlier and earlier.modes) and fit.is_accurate(runs))
     ):
         return fit
     seen = set[bytes]()
