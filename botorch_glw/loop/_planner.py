@@ -103,6 +103,7 @@ class Planner:
     Attributes:
         has_response: Whether the outputs make one response, with none being chosen.
         is_noisy: Whether a point may have two different results.
+        decisive: An estimate that stopped a run, which its response need not repeat.
     """
 
     def __init__(
@@ -127,6 +128,7 @@ class Planner:
         self._noise = None if noise is None else as_number(noise, "noise")
         self.cache, self._lock = PosteriorCache(candidates), threading.RLock()
         self._fitted: tuple[Array, SingleTaskGP | ModelListGP] | None = None
+        self.decisive: Estimate | None = None
         self._designed: tuple[object, tuple[Design, list[Problem]]] | None = None
 
     def _variances(self, results: Results) -> Array | float | None:
@@ -221,6 +223,9 @@ class Planner:
         if search is not None:
             candidates = avoid_failures(candidates, results.X, failed)
         response = ResponseDistribution.from_model(model, candidates, **options)
+        twin = self.decisive
+        if twin and twin.given["model"] is model and "focus" in options and not at:
+            core_of(response).adopt(twin)
         core_of(response).notice = self._notice
         core_of(response).given |= {
             "notes": list(filter(None, notes)),

@@ -92,7 +92,7 @@ class Progress:
 
         model, focus = self._planner.fit(results), self._planner.focus
         done = convergence.update(model, () if failed is None else failed, earlier)
-        last = convergence.latest
+        last, self._planner.decisive = convergence.latest, convergence.decisive
         assert focus and last
         event = f"P(y{'>' if focus.tail == 'upper' else '<='}{last.level:.4g})"
         self._shown[event] = f"{last.probability:.3g} [{last.low:.3g}, {last.high:.3g}]"

@@ -57,6 +57,7 @@ class Convergence:
         unseen: The search for modes, while that is what the runs are needed for.
         settled: Whether the answer has been precise for long enough.
         at: The values of the ranges that it is for.
+        decisive: The last full estimate.
     """
 
     def __init__(
@@ -75,6 +76,7 @@ class Convergence:
         self.unseen: Unseen | None = None
         self.settled = False
         self.at: Values = {}
+        self.decisive: Estimate | None = None
         self._rest: Rest | None = None
         self._left: str | None = None
         self._good_since: int | None = None  # In runs.
@@ -137,8 +139,8 @@ class Convergence:
         self.settled = runs >= max(self._good_since + CALM - 1, least)
         if not (self.settled and self._precision) or self.unseen:
             return False
-        good = self._judge(self._estimate(model, candidates), answer, CONFIDENCE)
-        return good and not self.unseen
+        self.decisive = self._estimate(model, candidates)
+        return self._judge(self.decisive, answer, CONFIDENCE) and not self.unseen
 
     def shortfall(self) -> str:
         """Why the last model was not enough."""

@@ -103,6 +103,11 @@ class Estimate:
         """
         self.sample, self._only, self._exact = sample, level, exact
 
+    def adopt(self, twin: "Estimate") -> None:
+        """Before any query: take over the work of an estimate of the same posterior."""
+        done = "sample", "pool", "tails", "level_check", "_bands", "medians"
+        vars(self).update({k: vars(twin)[k] for k in done if k in vars(twin)})
+
     @functools.cached_property
     def sample(self) -> MeanSample | None:
         """The surrogate on the quadrature rule that the probabilities come from."""
