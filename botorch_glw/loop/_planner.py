@@ -17,7 +17,7 @@ from botorch_glw.acquisition._adaptive import AdaptiveLikelihoodWeighted
 from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.design._arguments import as_given
 from botorch_glw.design._design import Design, design_of
-from botorch_glw.loop._design import first_points
+from botorch_glw.loop._design import first_points, initial_size
 from botorch_glw.loop._failures import avoid_failures
 from botorch_glw.loop._results import Results
 from botorch_glw.models._arguments import check_stochastic
@@ -129,6 +129,7 @@ class Planner:
         self.cache, self._lock = PosteriorCache(candidates), threading.RLock()
         self._fitted: tuple[Array, SingleTaskGP | ModelListGP] | None = None
         self.decisive: Estimate | None = None
+        self._first = np.empty(0)  # The first design, as far as it has been drawn.
         self._designed: tuple[object, tuple[Design, list[Problem]]] | None = None
 
     def _variances(self, results: Results) -> Array | float | None:
@@ -287,8 +288,10 @@ class Planner:
         check_runs(len(results.X) + len(pending) + q, "With these points the study")
         if not results.suffice:
             taken = skip + len(results.X) + len(failed) + len(pending)
-            design = first_points(core_of(self.candidates), taken + q, self._seed)
-            return design[taken:]
+            if len(self._first) < taken + q:
+                size = taken + q + initial_size(results.X.shape[1])
+                self._first = first_points(core_of(self.candidates), size, self._seed)
+            return self._first[taken : taken + q].copy()
         acqf, candidates = self.acquisition(results, failed, pending)
         X, _ = optimize_acqf_mcdo(acqf, q, candidates=candidates, X_avoid=failed)
         return X.numpy()
