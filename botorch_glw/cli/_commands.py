@@ -51,7 +51,8 @@ def _simulating(file: StudyFile) -> Iterator[None]:
 def _medians(file: StudyFile) -> dict[str, Any]:
     """That of each input given the earlier ones, or a category's likeliest label."""
     x: dict[str, Any] = {}
-    for name, law in (_project.marginals(file) | _project.middle(file)).items():
+    laws: dict[str, Any] = _project.marginals(file) | _project.middle(file)
+    for name, law in laws.items():
         if parents := file.settings.parents(name):
             law = law(**{parent: x[parent] for parent in parents.values()})
         if labels := getattr(law, "labels", None):

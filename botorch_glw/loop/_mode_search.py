@@ -123,7 +123,8 @@ class ModeSearch(Facade[Unseen]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         names = "model", "candidates", "focus", "objective", "at"
-        ModeSearch.__init__(self, **{name: state.get(name) for name in names})
+        given: dict[str, Any] = {name: state.get(name) for name in names}
+        ModeSearch.__init__(self, **given)
 
     @property
     def confidence(self) -> float:

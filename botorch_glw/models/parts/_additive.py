@@ -34,6 +34,7 @@ def with_main_effects(
         return fit
     # Only a sum on the response's own scale is likely to have hidden behind a warp.
     plain = Hypothesis(runs.options.starts()[0], additive=True)
+    starts: list[tuple[Hypothesis, float, np.ndarray | None]]
     starts = [(fit.hypothesis.but(additive=True), fit.best.nu, None)]
     if fit.warp != plain.warp or fit.hypothesis.inputs.is_turned:
         starts.append((plain, math.inf, None))

@@ -110,7 +110,7 @@ def sobol_indices(estimate: Estimate, level: float) -> Indices:
     # Any draw's own wiggles add to an index, so no quantile of them would reach 0.
     low, middle = np.minimum(low, 2 * middle - high), _possible(middle)
     table = np.stack([middle, low.clip(0, middle), high.clip(middle, 1)], axis=-1)
-    table = np.hstack(table)
+    table = np.hstack(list(table))
     if scores:  # No run tells which of its effects it shares with the inputs.
         table[-1, :3] = np.nan
     joined = len(varying) == 1 < len(varying[0])
