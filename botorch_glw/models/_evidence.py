@@ -19,7 +19,17 @@ KERNELS = (math.inf, 2.5, 1.5)
 GRID = 2.0**-22
 _SLOPE_STD = 10.0  # The prior of a trend across the box, in the data's deviations.
 _EXACT = 2.0**-36  # A trend's residuals are rounded to this share of the data's spread.
-_EXACT_SIZE = 4 * _EXACT
+_FLOAT = 2.0**-50  # Of the largest value, what the arithmetic leaves of a residual.
+
+
+def _resolution(values: Array) -> float:
+    """What is left of standardized values after a trend, at least.
+
+    Where a few huge values make the deviation, the others keep their own digits.
+    """
+    spread = 16 * np.median(abs(values - np.median(values)))
+    least = max(_EXACT * min(spread or 1.0, 1.0), _FLOAT * abs(values).max())
+    return 2.0 ** math.ceil(math.log2(least))
 
 
 class Evidence:
@@ -55,22 +65,23 @@ class Evidence:
         centre, scale, trend = u.mean(), u.std(ddof=1), free is not None
         pooling = np.eye(dim) if free == dim else np.ones((dim, free or 0))
         values, basis = (u - centre) / scale, np.c_[np.ones(n), terms(U, pooling)]
-        size, line = 1.0, np.zeros(basis.shape[1])
+        size, line, step = 1.0, np.zeros(basis.shape[1]), _EXACT
         if trend:  # Taken out first, so that the residuals keep their digits.
             line = np.linalg.lstsq(basis, values, rcond=1e-12)[0]
-            values = np.round((values - basis @ line) / _EXACT) * _EXACT
-            size = 2.0 ** math.ceil(math.log2(max(values.std(), _EXACT)))
+            step = _resolution(values)
+            values = np.round((values - basis @ line) / step) * step
+            size = 2.0 ** math.ceil(math.log2(max(values.std(), step)))
         if isinstance(noise, np.ndarray):
             noise = noise / (slope * scale) ** 2
             size = max(size, min(float(np.median(noise)) ** 0.5, 1.0))
             noise = noise / size**2
         values = np.round(values / size / GRID) * GRID
-        slope_std = _SLOPE_STD / size if trend and size > _EXACT_SIZE else None
+        slope_std = _SLOPE_STD / size if trend and size > 4 * step else None
         likelihood = likelihood.of(values, noise, slope_std, basis[:, 1:])
-        units = n * math.log(max(size, _EXACT_SIZE) * scale) + np.log(slope).sum()
+        units = n * math.log(max(size, 4 * step) * scale) + np.log(slope).sum()
         added = units + hypothesis.penalty(n)
-        if size <= _EXACT_SIZE:  # Only rounding is left, which no other fit may beat.
-            theta, size = likelihood.start(1.5, None, (0.0,)).theta, _EXACT_SIZE
+        if size <= 4 * step:  # Only rounding is left, which no other fit may beat.
+            theta, size = likelihood.start(1.5, None, (0.0,)).theta, 4 * step
             best = Optimum(-5.0 * n, 1.5, theta, 0.0, 1.0, NUGGET, 0 * line[1:])
         elif effort == "best":
             found = likelihood.maximize(nu, warm, to_beat - added)

@@ -17,6 +17,7 @@ from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.response._focus import is_a_number
 from botorch_glw.response.estimation._estimate import LEAST_COUNT, Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
+from botorch_glw.response.estimation._tails import Tail, normal_scores
 
 Problem = tuple[str, type[Warning]]
 
@@ -30,10 +31,12 @@ _HARMLESS = 1.1  # unless the interval is within this ratio even so.
 _FURTHEST = 1.5  # How far past all results an answer may lie, in normal scores.
 _ELSEWHERE = 5.0  # The deviation there over that of the runs, which then are no check.
 _MARGIN = 0.25  # How far outside the runs an input may lie, as a share of their range.
+_MARGIN_SCORE = 0.5  # Or in its normal scores.
 _UNLIKELY = 1e-4  # The chance below which a random result counts as a misfit.
 # A run is unexplained if chance gives so large an error this rarely among all runs, and
 # it is this many of the response's deviations.
 _BY_CHANCE, _UNEXPLAINED = 0.01, 0.25
+_DIGITS = 1e-6  # A smaller error of a huge result is its rounding.
 _LEFT_OUT = 1.1  # The factor by which noise must change an answer to be mentioned.
 _MOST_LEVELS = 64
 _MORE = "Make more runs, or compare with `plot_validation()`."
@@ -125,6 +128,11 @@ def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
     outside = abs(X - X.clip(runs.min(axis=0), runs.max(axis=0))) > _MARGIN * np.ptp(
         runs, axis=0
     )
+    for j in np.flatnonzero(weights @ outside > weights.sum() / 2):
+        # In a heavy tail, a run at the limit is as near as one needs to come.
+        tails = Tail.both(pool.X[:, j], pool.weights)
+        own, ends = normal_scores(tails, X[:, j]), normal_scores(tails, runs[:, j])
+        outside[:, j] &= abs(own - own.clip(ends.min(), ends.max())) > _MARGIN_SCORE
     shares = weights @ outside / weights.sum()
     shares[list(estimate.surrogate.quadrature.fixed)] = 0.0
     return int(shares.argmax()) if shares.max() > 0.5 else None
@@ -167,6 +175,7 @@ def _unexplained_run(estimate: Estimate, sign: int) -> int | None:
     deviation = np.ptp(estimate.tails[1].level(special.ndtr([-1.0, 1.0]))) / 2
     gaps = sign * (residuals.values - residuals.mean) * residuals.taken
     gaps[len(gaps) * special.ndtr(-abs(residuals.errors)) > _BY_CHANCE] = 0.0
+    gaps[gaps < _DIGITS * abs(residuals.values - np.median(residuals.values))] = 0.0
     return int(gaps.argmax()) if gaps.max() > _UNEXPLAINED * deviation else None
 
 

@@ -6,7 +6,7 @@ from scipy import special
 from botorch_glw._checks import Array
 from botorch_glw.posteriors._base import LeaveOneOut
 from botorch_glw.response.estimation._draws import DRAWS, TailSample
-from botorch_glw.response.estimation._tails import Tail
+from botorch_glw.response.estimation._tails import Tail, normal_scores
 
 _PRIOR_RUNS = 4.0  # The model's own word counts as this many runs.
 _NEAR = 0.7  # In normal scores of the response: about a decade at 1e-4.
@@ -45,8 +45,7 @@ class LevelCheck:
 
     def score(self, levels: Array) -> Array:
         """The standard normal value with the same CDF as each level."""
-        below, above = (self._tails[s].probability(levels).clip(1e-10) for s in (-1, 1))
-        return np.where(below < above, special.ndtri(below), -special.ndtri(above))
+        return normal_scores(self._tails, levels)
 
     def _nearness(self, level: float) -> Array:
         """1 for a run with the level between its result and its prediction."""

@@ -1,6 +1,7 @@
 """Probabilities and quantiles of a weighted sample, each tail summed from its end."""
 
 import numpy as np
+from scipy import special
 
 from botorch_glw._checks import Array
 
@@ -65,3 +66,9 @@ class Tail:
         side = "right" if self.sign > 0 else "left"
         i = np.searchsorted(self._mass, p, side=side) - 1  # type: ignore[call-overload]
         return -self.sign * self._keys[i.clip(0, len(self._keys) - 1)]
+
+
+def normal_scores(tails: dict[int, Tail], levels: Array) -> Array:
+    """The standard normal value with the same CDF as each level."""
+    below, above = (tails[sign].probability(levels).clip(1e-10) for sign in (-1, 1))
+    return np.where(below < above, special.ndtri(below), -special.ndtri(above))
