@@ -15,6 +15,7 @@ from botorch_glw.posteriors._scatter import NoiseScale, ScatterPosterior
 from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.posteriors._warped import WarpedPosterior
 from botorch_glw.posteriors.exact._factor import Factor
+from botorch_glw.posteriors.exact._kernels import NO_EFFECTS
 from botorch_glw.posteriors.exact._levels import LevelsPosterior
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
 from botorch_glw.posteriors.exact._trend import pooling_of
@@ -57,6 +58,8 @@ def _revived(old: Any) -> Any:
     if not isinstance(old, Retired):
         return old
     new: Any = object.__new__(_TODAYS[type(old).__name__])
+    if isinstance(new, Factor):
+        vars(new)["effects"] = NO_EFFECTS
     vars(new).update(
         {_FIELDS.get(key, key): _revived(value) for key, value in vars(old).items()}
     )
