@@ -70,7 +70,17 @@ def _finalists(evidence: Evidence, earlier: Fit | None) -> list[Fit]:
     ]
     screened.sort(key=lambda fit: round(fit.score, 2))
     finalists += [fit.hypothesis for fit in screened[:_FINALISTS]]
-    return evidence.race(finalists, warm, favourite)
+    fits = evidence.race(finalists, warm, favourite)
+    # A shared curvature pays only once the lengths have singled out the exceptions.
+    leader = best_of(fits)
+    curved = leader.hypothesis.but(trend=1)
+    if (
+        1 in _trends(runs)
+        and leader.hypothesis.trend is None
+        and curved not in finalists
+    ):
+        fits.append(evidence.fit(curved, math.inf, None, "best"))
+    return fits
 
 
 def _refined(evidence: Evidence, start: Fit) -> Fit:
