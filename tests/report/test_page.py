@@ -72,7 +72,7 @@ def test_it_leads_with_the_answer(page):
 def test_it_needs_nothing_else_and_text_stays_text(page):
     assert [event for event in page.events if event != "data:"] == ["file:"]
     widths = page.eval_on_selector_all("img", "all => all.map(i => i.naturalWidth)")
-    assert len(widths) == 4 and all(widths)
+    assert len(widths) == 5 and all(widths)
     assert not page.locator("script").count()
     assert NAME in page.inner_text("#inputs") and MESSAGE in page.inner_text("#failed")
 

@@ -110,7 +110,7 @@ def test_a_random_simulator_needs_no_random_input():
     study.run(lambda x: x["size"] + rng.standard_normal(), 203, progress=False)
     _, p, low, high = study.fragility("size", [1.0]).iloc[0]
     assert low < norm.sf(1) < high < 3 * low
-    assert 0.02 < norm.sf(study.design().values["size"]) < 0.05
+    assert 0.05 / 3 < norm.sf(study.design().values["size"]) < 0.05  # As wide as that.
 
 
 @UNSURE

@@ -92,7 +92,7 @@ def test_a_run_leaves_its_answer_with_its_warnings(tmp_path):
     study.tell([[1.0, 0.5]], [1.5])
     assert not read_status(path).is_current
     event = study.response().event(2.0, "upper")
-    store_event(core_of(study), event)
+    store_event(core_of(study), event, {})
     status = read_status(path)
     assert status.answer["interval"] == list(event.interval) and status.is_current
 

@@ -31,7 +31,8 @@ def never(x):
 
 
 def test_it_resumes_on_another_executor_and_costs_no_budget(tmp_path):
-    study, calls = run(opened(tmp_path / "s.db"), total, 10), itertools.count()
+    run(opened(tmp_path / "s.db"), total, 10)
+    study, calls = opened(tmp_path / "s.db"), itertools.count()
     whole = verify(opened(shutil.copy(tmp_path / "s.db", tmp_path / "b.db")), total)
     assert TRUTH / 2 < whole.interval[0] < whole.interval[1] < 2 * TRUTH
     assert whole.agrees
