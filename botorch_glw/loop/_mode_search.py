@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from botorch.models.model import Model
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_glw._checks import Array, TensorLike, as_count, as_tensor
@@ -26,23 +27,36 @@ _SCALE = 1 / 1.3
 _CHOICES = 1024
 
 
-def _visit(unseen: Unseen, column: int, value: float) -> Array:
-    """A typical point of the event with that value, or the nearest given point."""
-    x, inputs = unseen.failing_points(1)[0].copy(), unseen.inputs
-    x[column] = value
-    if (
-        inputs.inputs is not None
-        and np.isfinite(inputs.density.log_pdf(x[None, inputs.free]))[0]
+def _visit(unseen: Unseen, column: int, value: float, pending: Array) -> Array | None:
+    """A typical point of the event with that value, or the nearest given point.
+
+    Later ones lie as far out, in the direction that is farthest from the earlier ones.
+    """
+    inputs, earlier = unseen.inputs, unseen.visits(column, value, pending)
+    X = unseen.failing_points(1).copy()
+    if len(earlier):
+        normals = np.random.default_rng(len(earlier)).standard_normal
+        radius = max(float(np.linalg.norm(unseen.scores(X))), unseen.beta - 1)
+        E = radius * unit_rows(normals((64, unseen.smooth.sum())))
+        gaps = cdist(E, unseen.scores(earlier)).min(axis=1)
+        X = unseen.points(E[[gaps.argmax()]], inputs.to_standard(X))
+    X[:, column] = value
+    if inputs.inputs is not None and np.isfinite(
+        inputs.density.log_pdf(X[:, inputs.free])
     ):
-        return x
-    X = inputs.X[inputs.X[:, column] == value]
-    return X[np.linalg.norm(unseen.scores(X) - unseen.scores(x[None]), axis=1).argmin()]
+        return X[0]
+    given = inputs.X[inputs.X[:, column] == value]
+    if len(earlier):
+        given = given[cdist(given, earlier).min(axis=1) > 0]
+    gaps = cdist(unseen.scores(given), unseen.scores(X))
+    return given[gaps.argmin()] if len(given) else None
 
 
 def next_point(unseen: Unseen, pending: Array) -> Array | None:
     """The run that excludes most of what is left, if those `pending` come out safe."""
     for column, value in unseen.unvisited(pending):
-        return _visit(unseen, column, value)
+        if (x := _visit(unseen, column, value, pending)) is not None:
+            return x
     seed = 1 + len(unseen.safe_runs) + len(pending)  # Not the directions that judge it.
     runs, rng = (
         np.vstack([unseen.safe_runs, unseen.scores(pending)]),

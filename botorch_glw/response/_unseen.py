@@ -25,6 +25,8 @@ from botorch_glw.sampling._ranges import near
 CONFIDENCE = 0.95
 SHARE = 0.1
 _DIRECTIONS = 1024  # Of each kind.
+# A surrogate explains one run of a value by an offset, and two by a factor as well.
+_VISITS = 3
 _ROOM = 0.75  # A direction is a known mode's if that begins this near behind the plane.
 
 
@@ -163,8 +165,8 @@ class Unseen:
         confidence, progress = np.min(found, axis=0).clip(0).tolist()
         return confidence, progress
 
-    def unvisited(self, pending: Array | None = None) -> list[tuple[int, float]]:
-        """The columns and values that matter, and at which no run was made."""
+    def visits(self, column: int, value: float, pending: Array | None = None) -> Array:
+        """The runs, of any outcome, at which an input has that value."""
         failed = self.inputs.failing.failed if self.inputs.failing else None
         runs = np.vstack(
             [
@@ -173,12 +175,24 @@ class Unseen:
                 if X is not None
             ]
         )
-        return [
-            (i, value)
+        return runs[np.isclose(runs[:, column], value, 1e-6, 0)]
+
+    def unvisited(self, pending: Array | None = None) -> list[tuple[int, float]]:
+        """The columns and values that matter and lack runs, the fewest first."""
+        counts = {
+            (i, value): len(self.visits(i, value, pending))
             for i, values in self.values.items()
             for value in values.tolist()
-            if not np.isclose(runs[:, i], value, 1e-6, 0).any()
-        ]
+        }
+        needed = min(_VISITS, 1 + self.smooth.sum())
+        left = [k for k, n in counts.items() if n < needed and self._has_more(*k, n)]
+        return sorted(left, key=counts.__getitem__)
+
+    def _has_more(self, column: int, value: float, count: int) -> bool:
+        """Whether more than `count` points with that value can be run."""
+        X = self.inputs.X
+        drawn = self.inputs.inputs is not None
+        return drawn or len(np.unique(X[X[:, column] == value], axis=0)) > count
 
     def is_finished(self, confidence: float = CONFIDENCE) -> bool:
         """Whether no more runs are needed."""
@@ -192,7 +206,9 @@ class Unseen:
         )
         if not self.is_finished():
             missed = dict.fromkeys(input_label(names, i) for i, _ in self.unvisited())
-            left = "".join(f", and {name} has values without a run" for name in missed)
+            left = "".join(
+                f", and {name} has values with too few runs" for name in missed
+            )
             return (
                 f"The search for missed modes is not finished. {claim} so far{left}. "
                 "Run on with a larger budget."

@@ -123,3 +123,15 @@ def test_two_planes_are_two_modes_with_their_shares_and_points(angle):
     assert modes["share"].tolist() == pytest.approx([1 - second, second], abs=0.025)
     np.testing.assert_allclose(modes.iloc[:, 1:], np.c_[[3, 3.3], points], atol=0.01)
     assert re.search(r"mode +1 +2\nshare", str(event))
+
+
+def test_each_value_that_matters_is_run_three_times_far_apart():
+    p_x = [rv_discrete(values=(range(3), [0.6, 0.01, 0.39])), norm(), norm()]
+    candidates = glw.CandidateSet.from_distribution(p_x, n=1024)
+    X = glw.initial_design(candidates, 20)
+    X = X[X[:, 0] != 1]
+    model = glw.fit_surrogate(X, X[:, 1], candidates=candidates)
+    search = glw.ModeSearch(model, candidates, glw.Focus("upper", threshold=3.0))
+    assert "input 0 has values with too few runs" in str(search)
+    asked = search.ask(3)
+    assert (asked[:, 0] == 1).all() and torch.pdist(asked).min() > 3
