@@ -62,6 +62,7 @@ class Hypothesis:
         warp, dim = self.warp, len(self.inputs.choices)
         # In few inputs the kernel learns a curvature itself.
         rarity = -math.log(crowding(dim)) if self.trend else 0.0
+        positions = sum(table.shape[1] for _, table in self.inputs.tables)
         return (
             (_WARP + _WARP_EACH_RUN * n) * (warp.kind not in ("identity", "step"))
             + (_TREND + _TREND_EACH_RUN * n) * (self.trend is not None)
@@ -72,6 +73,7 @@ class Hypothesis:
             + self.inputs.is_turned
             * (_AXES_EACH_RUN * n + (dim - 1) * math.log(n or 1))
             + self.additive * (_EFFECTS_EACH_RUN * n + dim * math.log(n or 1))
+            + positions * math.log(n or 1)
             + _OUTLIERS_EACH_RUN * n * bool(self.outliers)
         )
 

@@ -1,6 +1,7 @@
 """The transforms that the inputs may have."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +41,7 @@ class BoxMap:
     choices: tuple[int, ...]
     box: Array
     is_turned = False
+    tables = ()
 
     @property
     def key(self) -> tuple[tuple[int, ...], bool]:
@@ -56,10 +58,18 @@ class BoxMap:
         lower, upper = self._in_logs(self.box)
         return (self._in_logs(X) - lower) / (upper - lower)
 
+    def _general(self) -> "InputMap":
+        """The same, if all inputs are raw."""
+        none, matrix = np.empty(0), np.diag(1 / np.ptp(self.box, axis=0))
+        return InputMap(self.choices, False, none, none, self.box[0], matrix)
+
     def turned(self, axes: Array) -> "InputMap":
         """A map of raw inputs, followed by a rotation."""
-        none, matrix = np.empty(0), axes / np.ptp(self.box, axis=0)[:, None]
-        return InputMap(self.choices, False, none, none, self.box[0], matrix, True)
+        return self._general().turned(axes)
+
+    def placed(self, tables: Iterable[tuple[int, Array]]) -> "InputMap":
+        """A map of raw inputs, of which some first go through these tables."""
+        return self._general().placed(tables)
 
     def widened(self) -> "BoxMap":
         """With one more input, which passes unchanged."""
@@ -102,6 +112,7 @@ class InputMap:
         choices: `RAW`, `LOG` or `TAMED` for each input.
         whitened: Whether `matrix` removes the inputs' correlation.
         is_turned: Whether it then turns them to learned axes.
+        tables: For some inputs, their values above the positions that replace them.
     """
 
     choices: tuple[int, ...]
@@ -111,6 +122,7 @@ class InputMap:
     offset: Array
     matrix: Array
     is_turned: bool = False
+    tables: tuple[tuple[int, Array], ...] = ()
 
     @property
     def bent(self) -> Array:
@@ -123,6 +135,11 @@ class InputMap:
         return self.choices, self.whitened
 
     def __call__(self, X: Array) -> Array:
+        for j, (values, positions) in self.tables:
+            X = X.copy()
+            X[:, j] = positions[
+                np.searchsorted((values[1:] + values[:-1]) / 2, X[:, j])
+            ]
         return (
             _bend(X, self.bent, self.centres, self.widths) - self.offset
         ) @ self.matrix
@@ -130,6 +147,10 @@ class InputMap:
     def turned(self, axes: Array) -> "InputMap":
         """Followed by a rotation."""
         return dataclasses.replace(self, matrix=self.matrix @ axes, is_turned=True)
+
+    def placed(self, tables: Iterable[tuple[int, Array]]) -> "InputMap":
+        """After these tables."""
+        return dataclasses.replace(self, tables=tuple(tables))
 
     def widened(self) -> "InputMap":
         """With one more input, which passes unchanged."""
@@ -140,7 +161,9 @@ class InputMap:
     def module(self) -> InputTransform:
         """The same for a model."""
         names = "bent", "centres", "widths", "offset", "matrix"
-        return InputScales(**{n: torch.tensor(getattr(self, n)) for n in names})
+        arrays = {name: getattr(self, name) for name in names}
+        arrays |= {f"table_{j}": table for j, table in self.tables}
+        return InputScales(**{name: torch.tensor(a) for name, a in arrays.items()})
 
 
 def _bend(X: Array, bent: Array, centres: Array, widths: Array) -> Array:

@@ -146,17 +146,21 @@ class MarginalLikelihood:
         points = Points.of(self._X, self._X[0], lengths)
         return correlations(points, self._columns, nu)[:, : len(self._X)].copy().T
 
-    def _length_slopes(self, W: Array, R: Array, lengths: Array, nu: float) -> Array:
-        """tr(W dR) / 2 for each log length, from the lower triangle of `W` alone."""
+    def _decays(self, W: Array, R: Array, lengths: Array, nu: float) -> Array:
+        """W times -2 dR / d(r^2), off the diagonal."""
         factor, rougher, stretch = _DERIVATIVES.get(nu, (1.0, nu, 1.0))
         M = W * (
             R if nu == math.inf else self._correlations(stretch * lengths, rougher)
         )
         np.fill_diagonal(M, 0.0)
-        U = self._centred / lengths
+        M *= factor
+        return M
+
+    def _length_slopes(self, W: Array, R: Array, lengths: Array, nu: float) -> Array:
+        """tr(W dR) / 2 for each log length, from the lower triangle of `W` alone."""
+        M, U = self._decays(W, R, lengths, nu), self._centred / lengths
         # The sum of M_ij (u_i - u_j)^2, without the n^2 d squares.
-        sums = (M.sum(axis=0) + M.sum(axis=1)) @ U**2 - 2 * (U * (M @ U)).sum(axis=0)
-        return factor * sums
+        return (M.sum(axis=0) + M.sum(axis=1)) @ U**2 - 2 * (U * (M @ U)).sum(axis=0)
 
     def _kernel(self, theta: Array, nu: float) -> Kernel:
         """The correlations, the cost of their prior, and the gradient given W."""

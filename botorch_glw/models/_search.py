@@ -11,6 +11,7 @@ from botorch_glw.models._hypothesis import Fit
 from botorch_glw.models._runs import Runs
 from botorch_glw.models._transforms import best_transforms
 from botorch_glw.models.parts._additive import with_main_effects
+from botorch_glw.models.parts._categories import with_categories
 from botorch_glw.models.parts._censoring import with_censoring
 from botorch_glw.models.parts._lattice import with_lattice
 from botorch_glw.models.parts._levels import with_levels
@@ -30,6 +31,7 @@ PARTS = (
     with_outliers,
     with_main_effects,
     with_projection,
+    with_categories,
 )
 
 

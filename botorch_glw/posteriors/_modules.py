@@ -26,10 +26,18 @@ def _asinh(x: Tensor) -> Tensor:
     return torch.from_numpy(np.arcsinh(x.numpy())) if plain else x.asinh()
 
 
+def _looked_up(X: Tensor, j: int, keys: Tensor, entries: Tensor) -> Tensor:
+    """`X` with the entry of the nearest key in its column `j`."""
+    X = X.clone()
+    X[..., j] = entries[(X[..., j, None] - keys).abs().argmin(dim=-1)]
+    return X
+
+
 class InputScales(ReversibleInputTransform):
     """asinh((x - centre) / width) of the `bent` inputs, then an affine map of all.
 
-    With a tiny width that is a logarithm which stays finite at 0.
+    With a tiny width that is a logarithm which stays finite at 0. A buffer `table_j`
+    holds input j's values above their positions, which then replace the nearest value.
     """
 
     bent: Tensor
@@ -45,8 +53,15 @@ class InputScales(ReversibleInputTransform):
         for name, value in tensors.items():
             self.register_buffer(name, value)
 
+    def tables(self) -> dict[int, Tensor]:
+        """Those buffers, by their input."""
+        found = ((name.partition("table_")[2], t) for name, t in self.named_buffers())
+        return {int(j): table for j, table in found if j}
+
     def _transform(self, X: Tensor) -> Tensor:
         X = X.to(self.matrix)
+        for j, table in self.tables().items():
+            X = _looked_up(X, j, *table)
         if len(self.bent):
             X = X.index_copy(
                 -1, self.bent, _asinh((X[..., self.bent] - self.centres) / self.widths)
@@ -56,6 +71,8 @@ class InputScales(ReversibleInputTransform):
     def _untransform(self, X: Tensor) -> Tensor:
         X = X @ self.matrix.inverse() + self.offset
         part = self.centres + self.widths * X[..., self.bent].sinh()
+        for j, (values, positions) in self.tables().items():
+            X = _looked_up(X, j, positions, values)
         return X.index_copy(-1, self.bent, part)
 
 

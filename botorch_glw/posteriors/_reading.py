@@ -23,6 +23,7 @@ from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.posteriors._level_parts import LevelKernel, level_of
 from botorch_glw.posteriors._modules import (
+    InputScales,
     ResponsePosterior,
     ResponseScale,
     ScatterLikelihood,
@@ -161,6 +162,12 @@ def censored_sides(model: Any) -> set[int]:
     """Those of the `censored` results that it, or one of its members, was given."""
     members = getattr(model, "models", [model])
     return {side for member in members for side in getattr(member, CENSORED, ())}
+
+
+def unordered_inputs(model: Any) -> set[int]:
+    """Those whose values it, or one of its members, has given learned positions."""
+    parts = model.modules() if isinstance(model, Module) else ()
+    return {j for part in parts if type(part) is InputScales for j in part.tables()}
 
 
 def is_ensemble(model: Model) -> bool:

@@ -12,7 +12,7 @@ from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import ResolutionWarning, SurrogateWarning
 from botorch_glw.inputs._names import input_label
 from botorch_glw.posteriors._objective import ObjectivePosterior, greatest, least
-from botorch_glw.posteriors._reading import is_of_another_p_x
+from botorch_glw.posteriors._reading import is_of_another_p_x, unordered_inputs
 from botorch_glw.posteriors._scatter import ScatterPosterior
 from botorch_glw.response._focus import is_a_number
 from botorch_glw.response.estimation._estimate import LEAST_COUNT, Estimate
@@ -138,6 +138,20 @@ def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
     return int(shares.argmax()) if shares.max() > 0.5 else None
 
 
+def _unrun_value(estimate: Estimate, least: float) -> str | None:
+    """An unordered value with no run, if such have over the `least` probability."""
+    assert estimate.surrogate is not None
+    inputs, runs = estimate.surrogate.inputs, estimate.surrogate.samples
+    columns = unordered_inputs(estimate.given.get("model")).union(inputs.labels)
+    for j in sorted(columns) if len(runs) else ():
+        rows = ~np.isin(inputs.X[:, j], runs[:, j])
+        if inputs.weights[rows].sum() > least:
+            value = inputs.X[(inputs.weights * rows).argmax(), j]
+            text = repr(inputs.labels[j][int(value)]) if j in inputs.labels else value
+            return f"the value {text} of {input_label(inputs.names, j)}"
+    return None
+
+
 def _unchecked(estimate: Estimate, u: float) -> float:
     """The probability that may cross `u` under a revised p_x, far from the runs.
 
@@ -238,6 +252,11 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             f"{where}: most of its probability lies where "
             f"{input_label(surrogate.quadrature.names, i)} is far outside the range "
             "of the runs. Make runs there, with a study of this `p_x`."
+        )
+    if value := _unrun_value(estimate, (_HARMLESS - 1) * median):
+        return (
+            f"{where}: no run has {value}, and the other values tell nothing of it. "
+            "Make runs there, or give `precision` to a run with a `Focus`."
         )
     if not median < 0.05:
         return None
