@@ -7,17 +7,15 @@ import torch
 from scipy import special
 
 from botorch_glw._checks import Array
-from botorch_glw._compute.thinning import thin
 from botorch_glw._compute.threads import fork_safe
 from botorch_glw._exceptions import ResolutionWarning, SurrogateWarning
 from botorch_glw.inputs._names import input_label
 from botorch_glw.posteriors._objective import ObjectivePosterior, greatest, least
-from botorch_glw.posteriors._reading import is_of_another_p_x, unordered_inputs
 from botorch_glw.posteriors._scatter import ScatterPosterior
+from botorch_glw.response._coverage import unchecked, uncovered_input, unrun_value
 from botorch_glw.response._focus import is_a_number
 from botorch_glw.response.estimation._estimate import LEAST_COUNT, Estimate
 from botorch_glw.response.estimation._surrogate import SurrogateResponse
-from botorch_glw.response.estimation._tails import Tail, normal_scores
 
 Problem = tuple[str, type[Warning]]
 
@@ -29,9 +27,6 @@ _WIDE = 1.5  # in an interval wider than this.
 _OVERCONFIDENT = 2.5  # Errors of this many deviations refute the model's uncertainty,
 _HARMLESS = 1.1  # unless the interval is within this ratio even so.
 _FURTHEST = 1.5  # How far past all results an answer may lie, in normal scores.
-_ELSEWHERE = 5.0  # The deviation there over that of the runs, which then are no check.
-_MARGIN = 0.25  # How far outside the runs an input may lie, as a share of their range.
-_MARGIN_SCORE = 0.5  # Or in its normal scores.
 _UNLIKELY = 1e-4  # The chance below which a random result counts as a misfit.
 # A run is unexplained if chance gives so large an error this rarely among all runs, and
 # it is this many of the response's deviations.
@@ -115,58 +110,6 @@ def _unresolved(estimate: Estimate, sign: int, y: Array, p: Array) -> str | None
     return None
 
 
-def _uncovered_input(estimate: Estimate, u: float, sign: int) -> int | None:
-    """An input that is far outside all runs for most of the probability beyond `u`."""
-    assert estimate.surrogate is not None and estimate.pool is not None
-    runs, pool = estimate.surrogate.samples, estimate.pool
-    rows = np.flatnonzero(sign * (pool.mean - u) > 0)
-    picked, factors = thin(pool.weights[rows], 256)
-    if not (len(runs) and len(picked)):
-        return None
-    X = pool.X[rows[picked], : runs.shape[1]]
-    weights = pool.weights[rows[picked]] * factors
-    outside = abs(X - X.clip(runs.min(axis=0), runs.max(axis=0))) > _MARGIN * np.ptp(
-        runs, axis=0
-    )
-    for j in np.flatnonzero(weights @ outside > weights.sum() / 2):
-        # In a heavy tail, a run at the limit is as near as one needs to come.
-        tails = Tail.both(pool.X[:, j], pool.weights)
-        own, ends = normal_scores(tails, X[:, j]), normal_scores(tails, runs[:, j])
-        outside[:, j] &= abs(own - own.clip(ends.min(), ends.max())) > _MARGIN_SCORE
-    shares = weights @ outside / weights.sum()
-    shares[list(estimate.surrogate.quadrature.fixed)] = 0.0
-    return int(shares.argmax()) if shares.max() > 0.5 else None
-
-
-def _unrun_value(estimate: Estimate, least: float) -> str | None:
-    """An unordered value with no run, if such have over the `least` probability."""
-    assert estimate.surrogate is not None
-    inputs, runs = estimate.surrogate.inputs, estimate.surrogate.samples
-    columns = unordered_inputs(estimate.given.get("model")).union(inputs.labels)
-    for j in sorted(columns) if len(runs) else ():
-        rows = ~np.isin(inputs.X[:, j], runs[:, j])
-        if inputs.weights[rows].sum() > least:
-            value = inputs.X[(inputs.weights * rows).argmax(), j]
-            text = repr(inputs.labels[j][int(value)]) if j in inputs.labels else value
-            return f"the value {text} of {input_label(inputs.names, j)}"
-    return None
-
-
-def _unchecked(estimate: Estimate, u: float) -> float:
-    """The probability that may cross `u` under a revised p_x, far from the runs.
-
-    It is the width of a 90% interval whose variance grows with the `extrapolation`.
-    """
-    check, pool = estimate.level_check, estimate.pool
-    assert estimate.surrogate is not None and pool is not None
-    moments = estimate.surrogate.inputs.moments
-    revised = is_of_another_p_x(estimate.given.get("model"), moments)
-    if not revised or (ratio := check.extrapolation(u)) <= _ELSEWHERE:
-        return 0.0
-    up, down = fork_safe(lambda: pool.crossings(u, check.by_level(u) * ratio**0.5))
-    return float(np.ptp(np.quantile(up - down, [0.05, 0.95])))
-
-
 def _run_of_a_new_mode(estimate: Estimate, sign: int) -> int | None:
     """A run of a mode with too few to give its slopes, unless a focus can search."""
     assert estimate.surrogate is not None
@@ -226,7 +169,7 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             f"{where}: its 90% interval, from {low:.2g} to {high:.2g}, is too wide to "
             f"be of use. {_MORE}"
         )
-    if _unchecked(estimate, float(u)) > (_HARMLESS - 1) * median:
+    if unchecked(estimate, float(u)) > (_HARMLESS - 1) * median:
         return (
             f"{where}: its probability lies much farther from the runs than they lie "
             "from each other, as they were chosen for another `p_x`. Make runs "
@@ -247,13 +190,13 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
                 f"{where}: no run has come near that level, so the surrogate "
                 "extrapolates. Make more runs, with a `Focus` on it."
             )
-    if (i := _uncovered_input(estimate, float(u), sign)) is not None:
+    if (i := uncovered_input(estimate, float(u), sign)) is not None:
         return (
             f"{where}: most of its probability lies where "
             f"{input_label(surrogate.quadrature.names, i)} is far outside the range "
             "of the runs. Make runs there, with a study of this `p_x`."
         )
-    if value := _unrun_value(estimate, (_HARMLESS - 1) * median):
+    if value := unrun_value(estimate, (_HARMLESS - 1) * median):
         return (
             f"{where}: no run has {value}, and the other values tell nothing of it. "
             "Make runs there, or give `precision` to a run with a `Focus`."
