@@ -62,3 +62,18 @@ def busy_workers(workers, rounds, seconds):
     study.run(f, workers * rounds, workers=workers)
     share = rounds * seconds / (time.perf_counter() - start)
     return {f"Share of the time that {workers} workers are busy": share}
+
+
+def more_outputs(count, budget):
+    """A study of five inputs whose outputs are shifted copies, against one output's."""
+
+    def seconds(m):
+        start = time.perf_counter()
+        study = glw.Study([stats.norm()] * 5, outputs=[f"y{j}" for j in range(m)])
+        study.run(
+            lambda x: [response(x + j / m) for j in range(m)], budget, progress=False
+        )
+        return time.perf_counter() - start
+
+    seconds(1)
+    return {f"A study of {count} outputs over one's": seconds(count) / seconds(1)}
