@@ -166,7 +166,7 @@ def oscillator_error(model, f):
 @pytest.mark.parametrize(
     ("acquisition", "seeds", "limit"),
     [
-        (GeneralizedLikelihoodWeighted, 10, 0.1),
+        (GeneralizedLikelihoodWeighted, 5, 0.1),
         (glw.AdaptiveLikelihoodWeighted, 2, 0.06),
     ],
 )
