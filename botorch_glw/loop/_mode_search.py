@@ -54,6 +54,8 @@ def _visit(unseen: Unseen, column: int, value: float, pending: Array) -> Array |
 
 def next_point(unseen: Unseen, pending: Array) -> Array | None:
     """The run that excludes most of what is left, if those `pending` come out safe."""
+    if (x := unseen.untried_failure(pending)) is not None:
+        return x
     for column, value in unseen.unvisited(pending):
         if (x := _visit(unseen, column, value, pending)) is not None:
             return x

@@ -170,10 +170,15 @@ def _of_one_answer(estimate: Estimate, y: float) -> str | None:
             f"be of use. {_MORE}"
         )
     if unchecked(estimate, float(u)) > (_HARMLESS - 1) * median:
+        cause = (
+            f". {_MORE}"
+            if estimate.given.get("at")
+            else ", as they were chosen for another `p_x`. Make runs there, with a "
+            "study of this `p_x` and a `Focus` on that level."
+        )
         return (
             f"{where}: its probability lies much farther from the runs than they lie "
-            "from each other, as they were chosen for another `p_x`. Make runs "
-            "there, with a study of this `p_x` and a `Focus` on that level."
+            f"from each other{cause}"
         )
     apart = max(median, plain) > _DISAGREEMENT * min(median, plain)
     if apart and (

@@ -194,9 +194,22 @@ class Unseen:
         drawn = self.inputs.inputs is not None
         return drawn or len(np.unique(X[X[:, column] == value], axis=0)) > count
 
+    def untried_failure(self, pending: Array | None = None) -> Array | None:
+        """A typical point of the event, if that is only extrapolated from safe runs."""
+        if self._source.scatters:  # There the event is mostly chance.
+            return None
+        runs = self._source.samples[self._own]
+        runs = runs if pending is None else np.vstack([runs, pending])
+        if len(runs) and not self.seems_safe(runs).all():
+            return None
+        X = self.failing_points(16)
+        X = X[~self.seems_safe(X) & self.reachable(X)]
+        return X[np.linalg.norm(self.scores(X), axis=1).argmin()] if len(X) else None
+
     def is_finished(self, confidence: float = CONFIDENCE) -> bool:
         """Whether no more runs are needed."""
-        return self.shares[1] >= confidence and not self.unvisited()
+        done = self.shares[1] >= confidence and not self.unvisited()
+        return done and self.untried_failure() is None
 
     def __str__(self) -> str:
         names, percent = self.inputs.names, min(math.floor(100 * self.shares[0]), 99)
@@ -208,6 +221,9 @@ class Unseen:
             missed = dict.fromkeys(input_label(names, i) for i, _ in self.unvisited())
             left = "".join(
                 f", and {name} has values with too few runs" for name in missed
+            )
+            left += ", and no run is in the event" * (
+                self.untried_failure() is not None
             )
             return (
                 f"The search for missed modes is not finished. {claim} so far{left}. "

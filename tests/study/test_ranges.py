@@ -161,3 +161,16 @@ def test_a_failing_region_is_weighed_at_the_values_asked_for():
 def test_what_cannot_work_is_refused_by_name(sized, call, message):
     with pytest.raises(glw.InputError, match=message):
         call(sized)
+
+
+def test_a_design_does_not_stop_on_runs_that_never_reached_the_limit():
+    def f(x):  # A plane, until it steepens just short of the limit.
+        return (y := x["load"] - x["size"]) + 3 * max(y + 0.4, 0)
+
+    p_x = {"size": glw.Range(5, 9), "load": norm(2, 1)}
+    focus = glw.Focus(
+        "upper", threshold=0.0, probability=1e-5, cost=lambda v: v["size"]
+    )
+    study = small(p_x, focus=focus)
+    study.run(f, 40, precision=0.1, progress=False)
+    assert 0.5e-5 < norm.sf(study.design().values["size"] - 2.3) < 1.05e-5

@@ -1,4 +1,15 @@
-"""Choosing a distribution's score map: the first that is both fast and right."""
+"""Choosing a distribution's score map: the first that is both fast and right.
+
+The choice never depends on timing. In order, with how far each resolves a tail:
+
+1. A formula (1e-299), or for a truncated law the map of the whole one.
+2. Its own inverse, if that is fast and agrees with the CDF and the density at 100
+   scores from -20 to 20 (1e-88). One that iterates is interpolated, to 1e-9.
+3. A table from a density that integrates to 1 and agrees with the CDF in the bulk.
+4. A table from the CDF (about 1e-13 without an `sf` of its own).
+5. Its own inverse over a shorter range (4e-11), for a subclass whose formulas hold only
+   on a support that it does not state.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
