@@ -28,6 +28,9 @@ COLUMNS = [kind + end for kind in ("first", "total") for end in ("", "_low", "_h
 _POINTS, _DRAWN_POINTS = 2**19, 2**15  # For the mean, and for each draw.
 _LEAST_ROWS, _MOST_ROWS = 128, 2**15
 _BATCHES = 8
+# An index rests on errors that are correlated over the whole box, which leave-one-out
+# cannot check. The draws' own 90% intervals held 60% to 73% on rough functions.
+_WIDENING = 2.0
 
 
 class Indices(NamedTuple):
@@ -108,7 +111,9 @@ def sobol_indices(estimate: Estimate, level: float) -> Indices:
     batches = np.array([_indices(*part)[0] for part in parts])
     middle, low, high = summary(with_sampling_error(found, batches), level)
     # Any draw's own wiggles add to an index, so no quantile of them would reach 0.
-    low, middle = np.minimum(low, 2 * middle - high), _possible(middle)
+    low = np.minimum(low, 2 * middle - high)
+    low, high = (middle + _WIDENING * (end - middle) for end in (low, high))
+    middle = _possible(middle)
     table = np.stack([middle, low.clip(0, middle), high.clip(middle, 1)], axis=-1)
     table = np.hstack(list(table))
     if scores:  # No run tells which of its effects it shares with the inputs.
