@@ -60,9 +60,12 @@ nav:
       - Two fidelities: tutorials/14_two_fidelities.ipynb
       - Forecasting: tutorials/15_forecasting.ipynb
       - A study by hand: tutorials/16_a_study_by_hand.ipynb
+      - Sizing: tutorials/17_sizing.ipynb
   - How do I:
       - docs/inputs.md
       - docs/focus.md
+      - docs/sensitivity.md
+      - docs/sizing.md
       - docs/studies.md
       - docs/tables.md
       - docs/programs.md

@@ -16,6 +16,7 @@ import pytest
         ("scatter", "scatter.csv", "| all with a focus |"),
         ("fidelities", "fidelities.csv", "| good | glw |"),
         ("forecasts", "forecasts.csv", "| glw 3 1 | weighted |"),
+        ("sizing", "sizing.csv", "| column at 0.05 | 1 of 1 |"),
         ("speed", "speed.png", "| Step, in passes |"),
     ],
 )
