@@ -34,9 +34,13 @@ class Region:
     size: int
     scale: float
 
-    def draw(self, normals: Array, seed: int) -> Array:
-        """From shared Sobol `normals`, whose columns it shuffles and mirrors."""
+    def draw(self, normals: Array | None, seed: int) -> Array:
+        """From its own Sobol points, or shared `normals` that it shuffles and flips."""
         rng, dim = np.random.default_rng(seed), self.centres.shape[1]
+        if normals is None:
+            U = sobol(self.size, dim + 1, seed)
+            cluster = np.searchsorted(self.shares.cumsum()[:-1], U[:, -1])
+            return self.centres[cluster] + self.scale * special.ndtri(U[:, :-1])
         E = normals[: self.size].take(rng.permutation(dim), axis=1)
         E *= self.scale * rng.choice([-1.0, 1.0], dim)
         ends = (self.shares.cumsum()[:-1] * self.size).round().astype(int)
@@ -108,7 +112,8 @@ def _drawn(
         E = E[inputs.contains(E)] if i else E
         return [weighed(e) for e in np.array_split(E, 1 + len(E) // PIECE) if len(e)]
 
-    if regions:
+    normals = None
+    if len(regions) > 1:
         shape = max(region.size for region in regions), regions[0].centres.shape[1]
         normals = special.ndtri(sobol(*shape, seed + 1))
     with serial_blas():
