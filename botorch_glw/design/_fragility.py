@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-_VALUES = 25
+_VALUES, _MOST_SHOWN = 25, 4
 _COLUMNS = "probability", "low", "high"
 
 
@@ -77,6 +77,10 @@ def fragility_curve(
     found = [answer_at(given, point, SIZE) for point in points]
     if doubted := {v: a.warning for v, a in zip(x, found, strict=True) if a.warning}:
         shown = ", ".join(f"{value:.4g}" for value in doubted)
+        if len(doubted) > _MOST_SHOWN:
+            shown = (
+                f"{len(doubted)} values from {min(doubted):.4g} to {max(doubted):.4g}"
+            )
         first = next(iter(doubted.values()))
         warn(f"At {name} = {shown}. {first}", SurrogateWarning)
     rows = [[v, a.probability, a.low, a.high] for v, a in zip(x, found, strict=True)]
