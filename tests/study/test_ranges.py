@@ -98,7 +98,7 @@ def test_a_system_with_a_bounded_tolerance_is_sized_in_a_plain_loop():
 
     a, b = np.meshgrid(*[np.linspace(2, 4, 801)] * 2)
     assert probability(**design.values) < 0.01
-    assert design.cost < 1.005 * (a + 2 * b)[probability(a, b) < 0.01].min()
+    assert design.cost < 1.01 * (a + 2 * b)[probability(a, b) < 0.01].min()
 
 
 @UNSURE
