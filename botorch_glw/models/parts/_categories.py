@@ -15,7 +15,7 @@ from botorch_glw.models._hypothesis import Fit, Hypothesis, best_of
 from botorch_glw.models._input_maps import RAW, BoxMap, InputMap
 from botorch_glw.models._position_likelihood import PositionLikelihood
 from botorch_glw.models._runs import Runs
-from botorch_glw.posteriors._warp import Warp
+from botorch_glw.posteriors._warp import IDENTITY, Warp
 
 _MOST_VALUES = 16
 # An interval takes the positions as known. One run alone fits any position exactly.
@@ -56,10 +56,10 @@ def _placed(
     """The fits with the best positions, from the main effects and from earlier ones."""
     U, u, columns = inputs(runs.X), warp.inverse(runs.y), list(values)
     codes = [np.searchsorted(own, runs.X[:, j]) for j, own in values.items()]
-    u, (lower, upper) = (u - u.mean()) / u.std(ddof=1), runs.box
-    noise = runs.noise
+    scale, noise, (lower, upper) = u.std(ddof=1), runs.noise, runs.box
+    u = (u - u.mean()) / scale
     if isinstance(noise, np.ndarray):
-        noise = noise / (warp.slope(runs.y) * warp.inverse(runs.y).std(ddof=1)) ** 2
+        noise = noise / (warp.slope(runs.y) * scale) ** 2
     starts: list[tuple[float, Array | None, Array]]
     starts = [(2.5, None, _effects(U, u, columns, codes))]
     tables = dict(earlier.hypothesis.inputs.tables) if earlier else {}
@@ -98,6 +98,6 @@ def with_categories(
     choices = fit.hypothesis.inputs.choices
     choices = tuple(RAW if j in values else c for j, c in enumerate(choices))
     found, inputs = [fit], runs.options.build(choices, False)
-    for warp in dict.fromkeys([fit.warp, Warp()]):
+    for warp in dict.fromkeys([fit.warp, IDENTITY]):
         found += _placed(runs, values, inputs, warp, earlier)
     return best_of(found).but(warm_starts=fit.warm_starts)
