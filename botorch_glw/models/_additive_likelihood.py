@@ -54,7 +54,8 @@ class AdditiveLikelihood(MarginalLikelihood):
         def slopes(W: Array) -> Array:
             w = W[below]
             own = (each * squares) @ w / lengths**2, each @ w - total @ w
-            first = rest * self._length_slopes(W, joint, ranges, nu) + pull
+            decays = self._decays(W, joint, ranges, nu)
+            first = rest * self._length_slopes(decays, ranges) + pull
             return np.append(first, shares * np.array(own) + gaps / _PRIOR_STD)
 
         return R, prior + (gaps**2).sum() / 2, slopes

@@ -156,9 +156,9 @@ class MarginalLikelihood:
         M *= factor
         return M
 
-    def _length_slopes(self, W: Array, R: Array, lengths: Array, nu: float) -> Array:
-        """tr(W dR) / 2 for each log length, from the lower triangle of `W` alone."""
-        M, U = self._decays(W, R, lengths, nu), self._centred / lengths
+    def _length_slopes(self, M: Array, lengths: Array) -> Array:
+        """tr(W dR) / 2 for each log length, from the `_decays` of a lower triangle."""
+        U = self._centred / lengths
         # The sum of M_ij (u_i - u_j)^2, without the n^2 d squares.
         return (M.sum(axis=0) + M.sum(axis=1)) @ U**2 - 2 * (U * (M @ U)).sum(axis=0)
 
@@ -167,7 +167,11 @@ class MarginalLikelihood:
         lengths = np.exp(theta[: self._dim])
         R = self._correlations(lengths, nu)
         prior, pull = length_prior(theta[: self._dim] - self._centre[: self._dim])
-        return R, prior, lambda W: self._length_slopes(W, R, lengths, nu) + pull
+
+        def slopes(W: Array) -> Array:
+            return self._length_slopes(self._decays(W, R, lengths, nu), lengths) + pull
+
+        return R, prior, slopes
 
     def evaluate(
         self, theta: Array, nu: float, gradient: bool = True

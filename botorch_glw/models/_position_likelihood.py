@@ -64,9 +64,10 @@ class PositionLikelihood(MarginalLikelihood):
 
         def slopes(W: Array) -> Array:
             M = self._decays(W, R, lengths, nu)
+            first = self._length_slopes(M, lengths) + pull
             M, U = M + M.T, self._centred / lengths**2
             moves = (M @ U - M.sum(axis=1)[:, None] * U) / _STRETCH
             own = [np.bincount(code, moves[:, j]) for j, code in pairs]
-            return np.concatenate([self._length_slopes(W, R, lengths, nu) + pull, *own])
+            return np.concatenate([first, *own])
 
         return R, prior, slopes
