@@ -155,6 +155,7 @@ class Fit:
         scatter: That of a random simulator.
         levels: The fidelities from the lowest up, which then replace `best`.
         modes: Those that explain the runs better than this one GP, and have the score.
+        alternatives: Other fits that the runs allow. Each score is the lag behind this.
     """
 
     score: float
@@ -166,6 +167,7 @@ class Fit:
     scatter: Scatter | None = None
     levels: tuple[Level, ...] = ()
     modes: Modes | None = None
+    alternatives: tuple["Fit", ...] = ()
 
     @property
     def warp(self) -> Warp:

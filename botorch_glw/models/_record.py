@@ -51,6 +51,7 @@ def _fit_from(data: dict[str, Any]) -> Fit:
         and Scatter(**scatter | {"best": Optimum(**scatter["best"])}),
         "modes": modes
         and Modes(**modes | {"fits": tuple(map(_fit_from, modes["fits"]))}),
+        "alternatives": tuple(map(_fit_from, data.get("alternatives", ()))),
         "levels": tuple(Level(**level) for level in data["levels"]),
     }
     return Fit(**data | parts)

@@ -29,6 +29,7 @@ PARTS = (
     with_modes,
     with_censoring,
     with_outliers,
+    with_other_lengths,
     with_main_effects,
     with_projection,
     with_categories,

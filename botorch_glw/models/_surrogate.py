@@ -4,6 +4,7 @@ from __future__ import annotations  # So that help() shows aliases by name.
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +29,7 @@ from botorch_glw.models._assembly import assemble
 from botorch_glw.models._hypothesis import Fit, default_fit
 from botorch_glw.models._level_assembly import assemble_levels
 from botorch_glw.models._limits import check_inputs, check_runs
+from botorch_glw.models._pooling import weighted
 from botorch_glw.models._record import Record, record_of
 from botorch_glw.models._runs import Runs, is_constant
 from botorch_glw.models._search import search
@@ -36,7 +38,13 @@ from botorch_glw.models.parts._censoring import censors_as
 from botorch_glw.models.parts._lattice import lies_on
 from botorch_glw.models.parts._modes import bounded, with_new_runs
 from botorch_glw.models.parts._scatter import extended
-from botorch_glw.posteriors._reading import CENSORED, P_X, RECORD, carry_modes
+from botorch_glw.posteriors._reading import (
+    CENSORED,
+    P_X,
+    RECORD,
+    carry_alternatives,
+    carry_modes,
+)
 from botorch_glw.posteriors.exact._fast_path import read_exact
 from botorch_glw.posteriors.exact._levels import read_levels
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of
@@ -60,19 +68,37 @@ def _earlier(previous: Model | None, dim: int) -> Record | None:
     return record
 
 
+def _holds(fit: Fit, runs: Runs) -> bool:
+    """Whether its transforms are finite at these runs."""
+    results = np.delete(fit.seen(runs).held(fit.warp).y, fit.hypothesis.outliers)
+    finite = np.isfinite(fit.hypothesis.inputs(runs.X)).all()
+    return bool(finite) and holds(fit.warp, results)
+
+
 def _suits(fit: Fit, runs: Runs) -> bool:
     """Whether the hypothesis of an earlier fit can hold these runs."""
-    runs = fit.seen(runs)
-    warp, outliers = fit.warp, fit.hypothesis.outliers
+    runs, warp = fit.seen(runs), fit.warp
     censorable = runs.p_x is not None and not (fit.scatter or fit.levels)
     return (
-        bool(np.isfinite(fit.hypothesis.inputs(runs.X)).all())
-        and max(outliers, default=0) < len(runs)
+        max(fit.hypothesis.outliers, default=0) < len(runs)
         and len(fit.scatter.noise if fit.scatter else ()) <= len(runs)
-        and holds(warp, np.delete(runs.held(warp).y, outliers))
+        and _holds(fit, runs)
         and (not warp.step or lies_on(runs.y[runs.sides == 0], warp.step, warp.origin))
         and (not censorable or censors_as(warp, runs))
     )
+
+
+def _with_alternatives(runs: Runs, fit: Fit) -> SingleTaskGP:
+    """The model of a fit, which carries those of the others that can hold the runs."""
+    model, (weights, others) = assemble(runs, fit), weighted(fit, len(runs))
+    members = {}
+    for i, other in enumerate(others):
+        with suppress(np.linalg.LinAlgError):
+            if _holds(other, runs):
+                members[i] = assemble(runs, other)
+    if members:
+        carry_alternatives(model, weights[list(members)], list(members.values()))
+    return model
 
 
 def _fit_one(
@@ -95,7 +121,7 @@ def _fit_one(
             model = (
                 assemble_levels(runs, points[:, -1], fit)
                 if levels
-                else assemble(runs, fit)
+                else _with_alternatives(runs, fit)
             )
         exact = read_exact(model, None, reuse=old.posterior if old else None)
         record = Record(
@@ -106,7 +132,7 @@ def _fit_one(
         setattr(model, CENSORED, np.setdiff1d(runs.sides, 0).astype(int).tolist())
         if modes := fit.modes:
             each = (
-                assemble(bounded(fit.seen(runs), modes, k), f)
+                _with_alternatives(bounded(fit.seen(runs), modes, k), f)
                 for k, f in enumerate(modes.fits)
             )
             with serial_blas():

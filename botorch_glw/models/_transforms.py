@@ -6,6 +6,7 @@ import numpy as np
 
 from botorch_glw.models._evidence import Evidence
 from botorch_glw.models._hypothesis import Fit, Hypothesis, best_of
+from botorch_glw.models._pooling import pooled
 from botorch_glw.models._runs import Runs, is_constant
 from botorch_glw.models._warps import holds, is_tunable, tuned, warp_options
 from botorch_glw.posteriors._warp import IDENTITY, Warp
@@ -135,4 +136,5 @@ def best_transforms(runs: Runs, earlier: Fit | None) -> Fit:
         won = best_of(fitted)
     leading = best_of(fitted).hypothesis
     own = [*(fit for fit in fitted if fit.hypothesis == leading), won]
+    won = pooled([won, *fitted]) if runs.p_x and not runs.simple else won
     return won.but(warm_starts={fit.best.nu: fit.best.theta for fit in own})

@@ -142,20 +142,24 @@ class ScalarPosterior(ABC):
         """At the points of a `RowStore`, repeated as often as there are scores `Z`."""
         return store.computed(self)
 
+    def disagreement(self, X: Array, mean: Array | None = None) -> Array | None:
+        """The variance that other hypotheses add, if any. Its `mean` may be given."""
+        return None
+
     def scores_at(self, X: Tensor, normals: Tensor) -> Tensor:
-        """Joint draws at `X` in standard deviations, from rows of float32 `normals`."""
+        """Joint draws at `X` in deviations: two opposite for each float32 row."""
         root = stable_root(self.covariance_with(X)(X))
-        return normals @ (root / root.norm(dim=1, keepdim=True)).float().T
+        z = normals @ (root / root.norm(dim=1, keepdim=True)).float().T
+        return torch.cat([z, -z])
 
     def exceeds(
         self, X: Tensor, level: float, needed: Tensor, normals: Callable[[], Tensor]
     ) -> Tensor:
         """Which joint draws pass `level`, which is `needed` deviations from the mean.
 
-        The draws come in opposite pairs. `normals` gives independent rows each time.
+        `normals` gives independent rows each time.
         """
-        z = self.scores_at(X, normals())
-        return torch.cat([z > needed, z < -needed])
+        return self.scores_at(X, normals()) > needed
 
     def paths(
         self, nodes: Tensor, normals: Callable[[], Tensor]

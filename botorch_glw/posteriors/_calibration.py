@@ -25,6 +25,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_glw._checks import Array
+from botorch_glw.posteriors._alternatives import Alternatives
 from botorch_glw.posteriors._base import LeaveOneOut, ScalarPosterior
 from botorch_glw.posteriors._warp import Warp
 from botorch_glw.posteriors.exact._kernel_sums import interpolate
@@ -41,7 +42,8 @@ class CalibratedPosterior(ScalarPosterior):
     """`raw` with its deviations scaled, and with the position of a jump uncertain.
 
     That position is one more normal variable, which shifts the values between the runs
-    on either side of it. The methods have no gradient.
+    on either side of it. Each draw is of one hypothesis, and the variance and the
+    covariance are about the best one's mean. The methods have no gradient.
 
     Attributes:
         raw: The posterior of an exact GP.
@@ -50,6 +52,7 @@ class CalibratedPosterior(ScalarPosterior):
         points: Its runs, but for outliers.
         columns: Lays out any points for comparison with those.
         prior: Its prior variance.
+        alternatives: The other hypotheses.
     """
 
     raw: ScalarPosterior
@@ -58,6 +61,7 @@ class CalibratedPosterior(ScalarPosterior):
     points: Points
     columns: Callable[[Array], Array]
     prior: float
+    alternatives: Alternatives | None = None
 
     compiled = True
 
@@ -95,13 +99,34 @@ class CalibratedPosterior(ScalarPosterior):
             store.quadrature.X[rows], *self.raw.stored_at(store, rows)
         )
 
+    def _loadings(self, X: Array, mean: Array) -> Array:
+        """A row for each way in which all the values may move together."""
+        rows, others = self._shifts(mean)[None], self.alternatives
+        if others is None:
+            return rows
+        return np.vstack([rows, others.weights[:, None] ** 0.5 * others.gaps(X, mean)])
+
     def _rescaled(self, X: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
-        return mean, variance * self.factors(X, variance) + self._shifts(mean) ** 2
+        added = (self._loadings(X, mean) ** 2).sum(axis=0)
+        return mean, variance * self.factors(X, variance) + added
 
     def scores_at(self, X: Tensor, normals: Tensor) -> Tensor:
-        if self.warp.jumps():
-            return super().scores_at(X, normals)
-        return self.raw.scores_at(X, normals)  # Scaling changes no correlation.
+        if (others := self.alternatives) is None:
+            if self.warp.jumps():
+                return super().scores_at(X, normals)
+            return self.raw.scores_at(X, normals)  # Scaling changes no correlation.
+        alone = dataclasses.replace(self, alternatives=None)
+        mean, variance = alone.bulk_moments(X.numpy())
+        gaps = others.gaps(X.numpy(), mean)
+        total = np.sqrt(variance + np.einsum("k,kn", others.weights, gaps**2))
+        parts = np.vstack([gaps, 0 * mean, np.sqrt(variance)]) / total.clip(1e-150)
+        # The last normal of a row moves its draw least, so it may choose a hypothesis.
+        ranks = normals[:, -1].argsort().argsort().numpy() + 0.5
+        chosen = np.searchsorted(others.weights.cumsum(), ranks / len(ranks))
+        shifts = torch.from_numpy(parts).float()
+        return shifts[np.tile(chosen, 2)].addcmul(
+            alone.scores_at(X, normals), shifts[-1]
+        )
 
     def bulk_mean(self, X: Array) -> Array:
         return self.raw.bulk_mean(X)
@@ -110,13 +135,13 @@ class CalibratedPosterior(ScalarPosterior):
         def loadings(X: Tensor) -> Tensor:
             mean, variance = self.raw.bulk_moments(X.numpy())
             gains = np.sqrt(self.factors(X.numpy(), variance))
-            return torch.from_numpy(np.stack([gains, self._shifts(mean)]))
+            return torch.from_numpy(np.vstack([gains, self._loadings(X.numpy(), mean)]))
 
         raw, right = self.raw.covariance_with(B), loadings(B)
 
         def covariance(A: Tensor) -> Tensor:
             left = right if A is B else loadings(A)
-            return (left[0, :, None] * raw(A) * right[0]).addr(left[1], right[1])
+            return (left[0, :, None] * raw(A) * right[0]).addmm(left[1:].T, right[1:])
 
         return covariance
 
@@ -124,7 +149,8 @@ class CalibratedPosterior(ScalarPosterior):
         return self.raw.noise(X)
 
     def with_pending(self, X: Array) -> "CalibratedPosterior":
-        return dataclasses.replace(self, raw=self.raw.with_pending(X))
+        raw: Any = self.raw.with_pending(X)
+        return dataclasses.replace(self, raw=raw, alternatives=raw.alternatives)
 
     @functools.cached_property
     def _expected(self) -> Array:

@@ -198,8 +198,18 @@ class ObjectivePosterior(ScalarPosterior):
         Y = []
         for part, warp in self.parts:
             (mean, variance), z = part.moments(X), part.scores_at(X, normals())
-            Y.append(warp.response(mean + variance.sqrt() * torch.cat([z, -z]), _HUGE))
+            Y.append(warp.response(mean + variance.sqrt() * z, _HUGE))
         return self._of(torch.stack(Y, dim=-1), X) > level
+
+    def disagreement(self, X: Array, mean: Array | None = None) -> Array | None:
+        own = [part.disagreement(X) for part, _ in self.parts]
+        if all(variance is None for variance in own):
+            return None
+        moments = [
+            (part.bulk_mean(X), np.zeros(len(X)) if variance is None else variance)
+            for (part, _), variance in zip(self.parts, own, strict=True)
+        ]
+        return self._combined(X, moments)[1]
 
     def paths(
         self, nodes: Tensor, normals: Callable[[], Tensor]

@@ -1,6 +1,7 @@
 """The core of a `PosteriorCache`: reading any model, and its moments."""
 
 import copy
+import dataclasses
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -17,6 +18,7 @@ from botorch.models.model import Model, ModelList
 from botorch_glw._checks import Array
 from botorch_glw._compute.threads import fork_safe, serial_torch
 from botorch_glw._exceptions import InputError, UnsupportedModelError
+from botorch_glw.posteriors._alternatives import Alternatives
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._chunked import ChunkedPosterior
 from botorch_glw.posteriors._objective import (
@@ -27,6 +29,7 @@ from botorch_glw.posteriors._objective import (
     least,
 )
 from botorch_glw.posteriors._reading import (
+    alternatives_of,
     check_model,
     is_stochastic,
     modes_of,
@@ -61,6 +64,7 @@ class RowStore:
         self._outputs: dict[int, RowStore] = {}
         self._scatter_factor: Factor | None = None
         self._last_read: ExactPosterior | None = None
+        self._last_others: dict[int, ExactPosterior] = {}
 
     def output(self, index: int, count: int) -> "RowStore":
         """The store of one of `count` outputs, which share the budget."""
@@ -82,7 +86,7 @@ class RowStore:
         """The posterior of the model's response, on the fast path if it can be.
 
         With `scatter` it is that of an observation. With `modes`, a model that carries
-        some gives way to them.
+        some gives way to them, and its other hypotheses are read too.
         """
         check_model(model, transform, self.quadrature.dim, objective is not None)
         check_objective(objective)
@@ -106,7 +110,7 @@ class RowStore:
                 else system
             )
         if not scatter:
-            return self._read_one(model, transform)
+            return self._read_one(model, transform, modes)
         if transform is not None:
             raise InputError(
                 "The scatter of `stochastic=True` or `observation_noise=True` cannot "
@@ -145,8 +149,23 @@ class RowStore:
             parts = [(new, warp) for new, (_, warp) in zip(joined, parts, strict=True)]
         return ObjectivePosterior(tuple(parts), objective, tuple(samples))
 
+    def _with_alternatives(
+        self, model: Model, best: ExactPosterior, warp: Warp
+    ) -> ExactPosterior:
+        if (carried := alternatives_of(model)) is None:
+            return best
+        last, read = self._last_others, {}
+        for i, member in enumerate(carried[1]):
+            if found := read_exact(member, None, last.get(i)):
+                read[i], last[i] = found, found[0]
+        if not read:
+            return best
+        reach = float(np.ptp(fork_safe(best.leave_one_out).values))
+        others = Alternatives(carried[0][list(read)], tuple(read.values()), warp, reach)
+        return dataclasses.replace(best, alternatives=others)
+
     def _read_one(
-        self, model: Model, transform: PosteriorTransform | None
+        self, model: Model, transform: PosteriorTransform | None, pooled: bool = False
     ) -> ScalarPosterior:
         bounds = self.quadrature.bounds
         found = read_exact(
@@ -155,6 +174,8 @@ class RowStore:
         if found is not None:
             self._last_read, warp = found
             latent: ScalarPosterior = found[0]
+            if pooled and transform is None:
+                latent = self._with_alternatives(model, *found)
         elif transform is None and (
             levels := fork_safe(
                 lambda: read_levels(

@@ -4,6 +4,8 @@ A node counts by its probability times the chance that the surrogate has it on t
 side. A sample at x is worth the sum of that times its squared correlation with x.
 """
 
+import dataclasses
+
 import numpy as np
 import torch
 from scipy import special
@@ -41,10 +43,12 @@ class LimitState:
         moments = surrogate.mean, surrogate.variance
         near = near_limit(posterior, warp, quadrature, moments, focus)
         level, sign = limit_of(focus, warp, near)
+        if (added := posterior.disagreement(near.X, near.mean)) is not None:
+            near = dataclasses.replace(near, std=np.sqrt(near.std**2 + added))
         own = TailSample(
             posterior, quadrature.X, quadrature.weights, moments[0], np.sqrt(moments[1])
         )
-        parts = [own] if quadrature.inputs is None else [own, near]
+        parts = [near] if quadrature.inputs is None else [own, near]
         mean, std, weights = (
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("mean", "std", "weights")

@@ -11,6 +11,7 @@ import numpy as np
 
 from botorch_glw.models._evidence import Evidence
 from botorch_glw.models._hypothesis import Fit, Hypothesis, best_of
+from botorch_glw.models._pooling import pooled
 from botorch_glw.models._runs import Runs
 from botorch_glw.models._warps import holds
 from botorch_glw.sampling._crowding import crowding
@@ -46,4 +47,4 @@ def with_main_effects(
     evidence, found = Evidence(runs), [fit]
     for start in starts:
         found.append(evidence.fit(*start, "best", best_of(found).score))
-    return best_of(found).but(warm_starts=fit.warm_starts)
+    return pooled(found).but(warm_starts=fit.warm_starts)

@@ -11,8 +11,9 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw.models._evidence import Evidence
-from botorch_glw.models._hypothesis import Fit, Hypothesis, best_of
+from botorch_glw.models._hypothesis import Fit, Hypothesis
 from botorch_glw.models._input_maps import RAW, BoxMap, InputMap
+from botorch_glw.models._pooling import pooled
 from botorch_glw.models._position_likelihood import PositionLikelihood
 from botorch_glw.models._runs import Runs
 from botorch_glw.posteriors._warp import IDENTITY, Warp
@@ -100,4 +101,4 @@ def with_categories(
     found, inputs = [fit], runs.options.build(choices, False)
     for warp in dict.fromkeys([fit.warp, IDENTITY]):
         found += _placed(runs, values, inputs, warp, earlier)
-    return best_of(found).but(warm_starts=fit.warm_starts)
+    return pooled(found).but(warm_starts=fit.warm_starts)

@@ -149,7 +149,9 @@ def with_levels(runs: Runs, earlier: Fit | None, search: Callable[[Runs], Fit]) 
         return search(runs)
     each = (runs.at(runs.level == i) for i in range(len(runs.counts)))
     proposed = [
-        best_transforms(own.but(limits=runs.y), earlier).but(trend=None)
+        best_transforms(own.but(limits=runs.y), earlier).but(
+            trend=None, alternatives=()
+        )
         for own in each
         if len(own) >= runs.dim + 3 and not is_constant(own.y)
     ]

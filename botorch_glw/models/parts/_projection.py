@@ -14,7 +14,8 @@ from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
 from botorch_glw.models._evidence import Evidence
-from botorch_glw.models._hypothesis import Fit, best_of
+from botorch_glw.models._hypothesis import Fit
+from botorch_glw.models._pooling import pooled
 from botorch_glw.models._runs import Runs
 from botorch_glw.posteriors.exact._kernels import correlation, decay_rate
 from botorch_glw.posteriors.exact._posterior import EXACT_TREND
@@ -88,4 +89,4 @@ def with_projection(
             if not start.score < last - _PROGRESS:
                 break
             last = start.score
-    return best_of(found).but(warm_starts=fit.warm_starts)
+    return pooled(found).but(warm_starts=fit.warm_starts)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.memory import aligned_rows
+from botorch_glw.posteriors._alternatives import Alternatives
 from botorch_glw.posteriors._base import (
     LEAST_PENDING_NOISE,
     LeaveOneOut,
@@ -62,6 +63,7 @@ class ExactPosterior(ScalarPosterior):
             pseudo-observation.
         censored: Which of those results are bounds on the GP, rather than outliers.
         curvatures: The prior mean's factors on the squares of the inputs, if any.
+        alternatives: Other hypotheses. Its own moments leave them out.
     """
 
     factor: Factor
@@ -76,6 +78,7 @@ class ExactPosterior(ScalarPosterior):
     pseudo_observed: Array | None = None
     censored: Array | bool = False
     curvatures: Array | None = None
+    alternatives: Alternatives | None = None
 
     compiled = True
 
@@ -128,9 +131,9 @@ class ExactPosterior(ScalarPosterior):
         return X.new_full((len(X),), self.scale**2 * self.new_noise)
 
     def with_pending(
-        self, X: Array, variances: Array | None = None
+        self, X: Array, variances: Array | None = None, values: Array | None = None
     ) -> "ExactPosterior":
-        """The points' noise `variances` may be given, in place of the usual one."""
+        """The points' noise `variances` and their `values` may be given."""
         old, added = self.factor, self.transform(torch.tensor(X)).numpy()
         given = (
             np.full(len(X), self.new_noise)
@@ -140,7 +143,19 @@ class ExactPosterior(ScalarPosterior):
         noise = given.clip(LEAST_PENDING_NOISE)
         inputs, noise = np.vstack([old.X, added]), np.append(old.noise, noise)
         factor = Factor.build(old.nu, old.lengths, inputs, noise, old, old.effects)
-        return dataclasses.replace(self, factor=factor, z=np.pad(self.z, (0, len(X))))
+        z, others = np.pad(self.z, (0, len(X))), self.alternatives
+        if values is not None:
+            gaps = np.nan_to_num(values - self.bulk_mean(X), posinf=0.0, neginf=0.0)
+            z += factor.solve(np.pad(gaps / self.scale, (self.size, 0)))
+        others = others and others.with_pending(X, self.bulk_mean(X))
+        return dataclasses.replace(self, factor=factor, z=z, alternatives=others)
+
+    def disagreement(self, X: Array, mean: Array | None = None) -> Array | None:
+        if self.alternatives is None:
+            return None
+        return self.alternatives.variance(
+            X, self.bulk_mean(X) if mean is None else mean
+        )
 
     def runs(self) -> tuple[Array, Callable[[Tensor], Tensor]]:
         return self.factor.X, self.transform
@@ -173,7 +188,7 @@ class ExactPosterior(ScalarPosterior):
             return self
         points = self.factor.points(np.flatnonzero(~residuals.outliers))
         given = residuals, points, self.columns, self.scale**2 or 1.0
-        return CalibratedPosterior(self, warp, *given)
+        return CalibratedPosterior(self, warp, *given, self.alternatives)
 
     def stored_moments(self, store: Any, Z: Array | None = None) -> tuple[Array, Array]:
         return store.rows.moments(self, store.max_bytes)
