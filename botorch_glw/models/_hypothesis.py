@@ -85,7 +85,9 @@ def modes_penalty(count: int, n: int) -> float:
 
 @dataclass(frozen=True)
 class Modes:
-    """The response as the greatest of several, for a `sign` of 1, or as the least.
+    """The response as the greatest of several for a `sign` of 1, or the least for -1.
+
+    With a `sign` of 0 it jumps from the first up to the second, where the third is 1.
 
     Attributes:
         owners: For each run, the mode that gave its result.

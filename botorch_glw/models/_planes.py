@@ -1,4 +1,4 @@
-"""The greatest of a few planes, by alternating assignment and least squares."""
+"""A few planes through the runs, by alternating assignment and least squares."""
 
 import math
 
@@ -34,3 +34,29 @@ def greatest_of_planes(U: Array, y: Array, count: int) -> tuple[float, Array]:
     fit = n * math.log(max(errors.min(), 1e-14)) / 2
     owners = np.unique(planes[errors.argmin()].argmax(axis=0), return_inverse=True)[1]
     return fit + count * (dim + 1) * math.log(n) / 2, owners
+
+
+def parallel_planes(U: Array, y: Array) -> tuple[float, Array]:
+    """Two planes with the same slopes: their gap over the error, and the upper's runs.
+
+    Each start divides the runs by their residuals from one plane, or by their results.
+    """
+    n, values = len(y), (y - y.mean()) / y.std()
+    Q = np.linalg.qr(np.c_[np.ones(n), U])[0]
+    residuals = values - Q @ (Q.T @ values)
+    starts = []
+    for v in (residuals, values):
+        ordered = np.sort(v)
+        starts += [v > ordered[i] for i in np.argsort(-np.diff(ordered))[:4]]
+        starts += [v > cut for cut in np.quantile(v, [0.2, 0.5, 0.8])]
+    sides = np.array(starts, float)
+    for _ in range(_TURNS):
+        members, steps = sides, sides - sides @ Q @ Q.T
+        gaps = steps @ residuals / (steps**2).sum(axis=1).clip(1e-12)
+        errors = residuals - gaps[:, None] * steps
+        sides = (errors + gaps[:, None] * (members - 0.5) > 0) * 1.0
+    spread = np.sqrt((errors**2).sum(axis=1) / max(n - U.shape[1] - 2, 1))
+    fewer = np.minimum(members.sum(axis=1), n - members.sum(axis=1))
+    spread = np.where(fewer >= 2, spread.clip(1e-12), np.inf)
+    best = spread.argmin()
+    return float(gaps[best] / spread[best]), members[best].astype(int)

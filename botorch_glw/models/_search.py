@@ -13,7 +13,9 @@ from botorch_glw.models._transforms import best_transforms
 from botorch_glw.models.parts._additive import with_main_effects
 from botorch_glw.models.parts._categories import with_categories
 from botorch_glw.models.parts._censoring import with_censoring
+from botorch_glw.models.parts._jumps import with_jump
 from botorch_glw.models.parts._lattice import with_lattice
+from botorch_glw.models.parts._lengths import with_other_lengths
 from botorch_glw.models.parts._levels import with_levels
 from botorch_glw.models.parts._modes import with_modes
 from botorch_glw.models.parts._outliers import with_outliers
@@ -26,6 +28,7 @@ PARTS = (
     with_scatter,
     with_rounding,
     with_lattice,
+    with_jump,
     with_modes,
     with_censoring,
     with_outliers,

@@ -20,7 +20,7 @@ from botorch_glw.posteriors._base import (
     safe_sqrt,
     shared_rows,
 )
-from botorch_glw.posteriors._warp import Warp
+from botorch_glw.posteriors._warp import Warp, ndtr
 
 _REACH = 3.0  # Deviations to either side over which the objective's slope is taken.
 _HUGE = 1e9  # Stands for infinity, which an objective could not subtract.
@@ -60,6 +60,11 @@ def least(Y: Tensor) -> Tensor:
     return Y.amin(dim=-1)
 
 
+def branch(Y: Tensor) -> Tensor:
+    """That which jumps from the first to the second where the third is 1."""
+    return Y[..., 1].where(Y[..., 2] > 0.5, Y[..., 0])
+
+
 def check_objective(objective: Any) -> None:
     """Refuse anything but None or something to call."""
     if objective is not None and not callable(objective):
@@ -94,6 +99,15 @@ def evaluate(objective: Callable[..., Any], Y: Tensor, X: Tensor) -> Tensor:
             "consider possible. Make it finite there, with `clamp` for example."
         )
     return values.reshape(-1).double()
+
+
+def _noise(part: ScalarPosterior, warp: Warp, X: Tensor) -> Tensor:
+    """Its own, or for a step the noise that would leave as much of its variance."""
+    if warp.kind != "step":
+        return part.noise(X)
+    mean, variance = part.moments(X)
+    z = ((mean - warp.span()[0]) / safe_sqrt(variance)).clamp(-6, 6)
+    return variance * (2 * np.pi * ndtr(z) * ndtr(-z) * (z * z).exp() - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,14 +149,19 @@ class ObjectivePosterior(ScalarPosterior):
         self, X: Tensor, means: Tensor, stds: Tensor
     ) -> tuple[Tensor, Tensor]:
         """From `m x n` moments: the `n` values, and their change for each deviation."""
-        m = len(means)
-        steps = _REACH * torch.cat([torch.zeros(1, m), torch.eye(m), -torch.eye(m)])
+        m, reach = len(means), torch.full_like(stds, _REACH)
+        spans = 2 * reach
+        for j, (_, warp) in enumerate(self.parts):
+            if warp.kind == "step":  # Just across it, so that nearer is steeper.
+                z = abs(means[j] - warp.span()[0]) / stds[j].clamp_min(1e-150)
+                reach[j] = spans[j] = (1.01 * z.detach()).clamp(0.5, _REACH + 1)
+        steps = torch.cat([torch.zeros(1, m), torch.eye(m), -torch.eye(m)])
         columns = [
-            warp.response(means[j] + steps[:, j, None] * stds[j], _HUGE)
+            warp.response(means[j] + steps[:, j, None] * reach[j] * stds[j], _HUGE)
             for j, (_, warp) in enumerate(self.parts)
         ]
         values = self._of(torch.stack(columns, dim=-1), X)
-        return values[0], (values[1 : m + 1] - values[m + 1 :]) / (2 * _REACH)
+        return values[0], (values[1 : m + 1] - values[m + 1 :]) / spans
 
     def _at(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The values, their change for each output's deviation, and the deviations."""
@@ -254,7 +273,7 @@ class ObjectivePosterior(ScalarPosterior):
         return covariance
 
     def noise(self, X: Tensor) -> Tensor:
-        noises = torch.stack([part.noise(X) for part, _ in self.parts])
+        noises = torch.stack([_noise(*part, X) for part in self.parts])
         return (self.slopes(X).square() * noises).sum(dim=0)
 
     def with_pending(self, X: Array) -> "ObjectivePosterior":

@@ -23,6 +23,7 @@ from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._chunked import ChunkedPosterior
 from botorch_glw.posteriors._objective import (
     ObjectivePosterior,
+    branch,
     check_objective,
     first_output,
     greatest,
@@ -101,8 +102,8 @@ class RowStore:
                 total = copy.deepcopy(transform).to("cpu", torch.double).evaluate
                 return self._read_outputs(model, total, scatter, scatter, modes)
         if modes and transform is None and not scatter and (found := modes_of(model)):
-            worst = greatest if found[0] > 0 else least
-            system = self._read_outputs(ModelList(*found[1]), worst, False, True, False)
+            worst = {1: greatest, -1: least, 0: branch}[found[0]]
+            system = self._read_outputs(ModelList(*found[1]), worst, False, True, True)
             own = read_warp(model) or IDENTITY
             return (
                 WarpedPosterior(system, Warp(step=own.step, origin=own.origin))

@@ -30,7 +30,9 @@ _HOPELESS = 0.5  # In nats a run, how far behind a first division is given up.
 
 def bounded(runs: Runs, modes: Modes, k: int) -> Runs:
     """The runs as mode `k` sees them."""
-    return runs.but(sides=-modes.sign * (modes.owners != k))
+    if not modes.sign and k == 2:
+        return runs.but(y=modes.owners * 1.0, noise=0.0)
+    return runs.but(sides=-(modes.sign or 1 - 2 * k) * (modes.owners != k))
 
 
 def _scores(runs: Runs, fit: Fit) -> tuple[Array, Array]:
@@ -42,13 +44,15 @@ def _scores(runs: Runs, fit: Fit) -> tuple[Array, Array]:
     return z.clip(-1e6, 1e6), np.log(std * fit.warp.slope(runs.y))
 
 
-def _likeliest(runs: Runs, modes: Modes) -> tuple[Array, Array]:
+def likeliest(runs: Runs, modes: Modes) -> tuple[Array, Array]:
     """For each run, the mode that explains it best, and its largest error then."""
-    each = (_scores(bounded(runs, modes, k), fit) for k, fit in enumerate(modes.fits))
+    fits = modes.fits if modes.sign else modes.fits[:2]
+    each = (_scores(bounded(runs, modes, k), fit) for k, fit in enumerate(fits))
     z, widths = np.stack(list(each), axis=1)
-    owners = (z**2 / 2 + widths + special.log_ndtr(modes.sign * z)).argmin(axis=0)
+    sign = modes.sign or np.array([[1], [-1]])
+    owners = (z**2 / 2 + widths + special.log_ndtr(sign * z)).argmin(axis=0)
     own = np.arange(len(z))[:, None] == owners
-    return owners, np.where(own, abs(z), -modes.sign * z).max(axis=0)
+    return owners, np.where(own, abs(z), -sign * z).max(axis=0)
 
 
 def with_new_runs(runs: Runs, modes: Modes, surprise: float) -> Modes | None:
@@ -58,7 +62,7 @@ def with_new_runs(runs: Runs, modes: Modes, surprise: float) -> Modes | None:
     for n in range(len(modes.owners), len(runs)):
         # At first it is only a bound on every mode.
         tried = Modes(modes.sign, np.append(modes.owners, -1), modes.fits)
-        owners, errors = _likeliest(runs.at(np.arange(n + 1)), tried)
+        owners, errors = likeliest(runs.at(np.arange(n + 1)), tried)
         young = (modes.owners == owners[n]).sum() < 2 * runs.dim + 3
         if young or errors[n] > surprise:
             return None
@@ -66,7 +70,7 @@ def with_new_runs(runs: Runs, modes: Modes, surprise: float) -> Modes | None:
     return modes
 
 
-def _fit_mode(runs: Runs, earlier: Fit | None, search: Callable[[Runs], Fit]) -> Fit:
+def fit_mode(runs: Runs, earlier: Fit | None, search: Callable[[Runs], Fit]) -> Fit:
     own = runs.at(runs.sides == 0)
     if len(own) < runs.dim + 3 or is_constant(own.y):
         return search(runs)
@@ -86,14 +90,14 @@ def _refined(
         earlier = [modes.fits[k] if k < len(modes.fits) else None for k in kept]
         divided = Modes(modes.sign, owners, ())
         fits = tuple(
-            _fit_mode(bounded(runs, divided, k), fit, search)
+            fit_mode(bounded(runs, divided, k), fit, search)
             for k, fit in enumerate(earlier)
         )
         score = sum(fit.score for fit in fits) + modes_penalty(len(fits), len(runs))
         if not score < best[0]:
             break
         best = score, Modes(modes.sign, owners, fits)
-        modes = Modes(modes.sign, _likeliest(runs, best[1])[0], fits)
+        modes = Modes(modes.sign, likeliest(runs, best[1])[0], fits)
         hopeless = turn and score > to_beat + _HOPELESS * len(runs)
         if hopeless or np.array_equal(modes.owners, owners):
             break
@@ -110,7 +114,7 @@ def _divisions(runs: Runs, fit: Fit, earlier: Modes | None) -> Iterator[Modes]:
         owners = np.pad(
             earlier.owners, (0, n - len(earlier.owners)), constant_values=-1
         )
-        found, errors = _likeliest(runs, Modes(earlier.sign, owners, earlier.fits))
+        found, errors = likeliest(runs, Modes(earlier.sign, owners, earlier.fits))
         yield Modes(earlier.sign, found, earlier.fits)
         if (new := (errors > _SURPRISE) & (owners < 0)).any() and len(
             earlier.fits
@@ -139,17 +143,18 @@ def _divisions(runs: Runs, fit: Fit, earlier: Modes | None) -> Iterator[Modes]:
 def with_modes(runs: Runs, earlier: Fit | None, search: Callable[[Runs], Fit]) -> Fit:
     """The fit of one GP, which carries the modes if they explain the runs better."""
     fit = search(runs)
+    old = earlier.modes if earlier and earlier.modes and earlier.modes.sign else None
     special_runs = runs.sides.any() or fit.warp.censored or fit.hypothesis.outliers
     smooth = fit.best.variance < EXACT_TREND**2 or runs.noise is None
     if (
         special_runs
         or smooth
         or not 2 * runs.dim + 4 <= len(runs) == len(runs.enough())
-        or (not (earlier and earlier.modes) and fit.is_accurate(runs))
+        or (old is None and fit.is_accurate(runs))
     ):
         return fit
     seen = set[bytes]()
-    for start in _divisions(runs, fit, earlier.modes if earlier else None):
+    for start in _divisions(runs, fit, old):
         together = (start.owners[:, None] == start.owners).tobytes()
         if together not in seen:
             seen.add(together)
