@@ -14,6 +14,7 @@ from benchmarks.engineering_models import DEVELOPMENT, HELD_OUT, budget
 MODELS = DEVELOPMENT | HELD_OUT
 PROBABILITIES = [1e-2, 1e-4, 1e-6]
 SEEDS = (100, 101, 102)  # None was used in development.
+FIELDS = ["model", "seed", "probability", "estimate", "low", "high", "warned"]
 HEADER = ["Within 10%", "Covered", "Warned", "Silently wrong", "False alarms", "Width"]
 
 
@@ -63,8 +64,7 @@ def main():
     ]
     rows = list(itertools.chain(*common.in_processes(run, jobs)))
     with (folder / "trust.csv").open("w") as file:
-        header = ["model", "seed", "probability", "estimate", "low", "high", "warned"]
-        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+        csv.writer(file, lineterminator="\n").writerows([FIELDS, *rows])
     for title, group in (("Held out", HELD_OUT), ("Development", DEVELOPMENT)):
         if own := [row for row in rows if row[0] in group]:
             table = [

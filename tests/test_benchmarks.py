@@ -12,6 +12,7 @@ import pytest
         ("accuracy", "alpha_t_map.png", "| geometric mean |"),
         ("reliability", "reliability.csv", "| cantilever (3) |"),
         ("trust", "trust.csv", "| crack (4) |"),
+        ("shapes", "shapes.csv", "| losses |"),
         ("modes", "modes.csv", "| a right surrogate |"),
         ("scatter", "scatter.csv", "| all with a focus |"),
         ("fidelities", "fidelities.csv", "| good | glw |"),
