@@ -24,10 +24,14 @@ def finite_limits(a: Array, b: Array) -> Array:
 
 def middle_score(a: Array, b: Array) -> Array:
     """The score that halves the probability of [a, b]."""
+    a, b = np.broadcast_arrays(a, b)
+    middle, wide = np.array(a, float), a != b
+    a, b = a[wide], b[wide]
     below = special.ndtr(a) + special.ndtr(b)
     above = special.ndtr(-a) + special.ndtr(-b)
     z = special.ndtri(np.minimum(below, above) / 2)
-    return np.where(a == b, a, np.where(below <= above, z, -z))
+    middle[wide] = np.where(below <= above, z, -z)
+    return middle
 
 
 def log_normal(E: Array, scale: float = 1.0) -> Array:

@@ -1,5 +1,6 @@
 """Families whose values are a formula of the normal score."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -9,6 +10,8 @@ from scipy.special import expit, log_ndtr, logit, ndtr, ndtri, ndtri_exp
 from botorch_glw._checks import Array
 from botorch_glw.inputs._normals import log_tail_mass
 from botorch_glw.inputs.univariate._law import Law, ScoreMap
+
+_TABULATED, _RATE = 9, 256  # Scores, and nodes for each. The error is below 1e-12.
 
 # x(z, *shapes) and z(x, *shapes), at loc 0 and scale 1.
 FORMULAS: dict[str | None, tuple[Callable[..., Array], Callable[..., Array]]] = {
@@ -81,9 +84,32 @@ class Conditioned:
     def to_normal(self, x: Array) -> Array:
         return self._scores(self._whole.to_normal(x).clip(self._a, self._b))
 
-    def from_normal(self, z: Array) -> Array:
+    def _whole_scores(self, z: Array) -> Array:
         mass, near = math.exp(self._log_mass), ndtr(-abs(z))
         below = ndtr(self._a) + mass * np.where(z < 0, near, 1 - near)
         above = ndtr(-self._b) + mass * np.where(z < 0, 1 - near, near)
         w = ndtri(np.minimum(below, above).clip(1e-300))
-        return self._whole.from_normal(np.where(below < above, w, -w))
+        return np.where(below < above, w, -w)
+
+    @functools.cached_property
+    def _cubics(self) -> Array:
+        """Hermite's, of `_whole_scores` between even nodes: the highest power first."""
+        z = np.linspace(-_TABULATED, _TABULATED, 2 * _TABULATED * _RATE + 1)
+        w = self._whole_scores(z)
+        slopes = np.exp(self._log_mass + (w * w - z * z) / 2) / _RATE
+        rise, left, right = np.diff(w), slopes[:-1], slopes[1:]
+        third = left + right - 2 * rise
+        return np.stack([third, rise - left - third, left, w[:-1]])
+
+    def from_normal(self, z: Array) -> Array:
+        beyond = ~(abs(z) < _TABULATED - 1)
+        share = (np.where(beyond, 0.0, z) + _TABULATED) * _RATE
+        node = share.astype(np.intp)
+        share -= node
+        w = np.array(self._cubics[0].take(node))
+        for terms in self._cubics[1:]:
+            w *= share
+            w += terms.take(node)
+        if beyond.any():
+            w[beyond] = self._whole_scores(z[beyond])
+        return self._whole.from_normal(w)
