@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.models.transforms.input import Normalize
 from torch import Tensor
 
 from botorch_glw._checks import Array
@@ -41,6 +42,15 @@ _MANY = 32
 def _suits_loops(*points: Tensor) -> bool:
     """Whether the compiled loops, which have no gradient, are the faster way."""
     return all(len(X) >= _MANY and not X.requires_grad for X in points)
+
+
+def _affine(transform: Any) -> tuple[Array, Array] | None:
+    """The offsets and ranges of a plain `Normalize`, which NumPy applies far faster."""
+    if type(transform) is not Normalize or hasattr(transform, "indices"):
+        return None
+    if transform.reverse or not transform.transform_on_eval:
+        return None
+    return transform.offset.numpy().T, transform.coefficient.numpy().T
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,10 +207,16 @@ class ExactPosterior(ScalarPosterior):
         """The transformed points, laid out for `sweep`."""
         result = aligned_rows(X.shape[1], padded_width(len(X)))
         # Pieces this small do not wake torch's threads, which would spin meanwhile.
-        step = max(2**15 // X.shape[1] - 1, 1)
+        step, affine = max(2**15 // X.shape[1] - 1, 1), _affine(self.transform)
         for start in range(0, len(X), step):
-            piece = self.transform(torch.from_numpy(X[start : start + step])).numpy()
-            result[:, start : start + len(piece)] = piece.T
+            piece = X[start : start + step]
+            out = result[:, start : start + len(piece)]
+            if affine is None:
+                out[:] = self.transform(torch.from_numpy(piece)).numpy().T
+            else:
+                out[:] = piece.T
+                out -= affine[0]
+                out /= affine[1]
         result[:, len(X) :] = result[:, :1]
         return result
 
