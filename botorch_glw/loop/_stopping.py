@@ -114,6 +114,7 @@ class Convergence:
         """Whether to stop. `earlier` gives the model of fewer runs, after a resume.
 
         A preview that leaves out the sampling error only says when it is worth asking.
+        A settled answer needs none while the search's runs come out as predicted.
         The answer that decides is that of `ResponseDistribution.from_model`.
         """
         resumed, candidates = self.latest is None, self._candidates
@@ -124,7 +125,12 @@ class Convergence:
             given = self._given | {"model": model, "candidates": candidates}
             self.at, self._rest = followed(given)
         aim = CONFIDENCE if resumed else _AIM
-        if not self._judge(self._estimate(model, candidates), preview, aim):
+        estimate = self._estimate(model, candidates)
+        later = self.unseen.after(estimate) if self.settled and self.unseen else None
+        if later and not later.is_finished(aim):
+            self.unseen = later
+            return False
+        if not self._judge(estimate, preview, aim):
             return False
         assert self.latest is not None
         runs = self.latest.runs

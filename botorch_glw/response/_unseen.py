@@ -8,6 +8,8 @@ own results: the surrogate only says which directions belong to the modes that a
 known.
 """
 
+import copy
+import dataclasses
 import functools
 import math
 
@@ -27,6 +29,7 @@ SHARE = 0.1
 _DIRECTIONS = 1024  # Of each kind.
 # A surrogate explains one run of a value by an offset, and two by a factor as well.
 _VISITS = 3
+_PREDICTED = 3.0  # In deviations.
 _ROOM = 0.75  # A direction is a known mode's if that begins this near behind the plane.
 
 
@@ -84,6 +87,47 @@ class Unseen:
         full[:, self.smooth] = E.clip(-8, 8)
         return self.inputs.from_standard(full).clip(*self.inputs.bounds)
 
+    def _held(self, X: Array) -> Array:
+        """Which of the `points` the box or a discrete input may have moved."""
+        joint, (low, high) = self.inputs.joint, self.inputs.bounds
+        assert joint is not None
+        held = (low >= X) | (high <= X)
+        held[:, self.inputs.free] |= joint.discrete | bool(joint.partly_discrete)
+        return np.asarray(held[:, self.smooth].any(axis=1) | (self.beta + _ROOM > 8))
+
+    def after(self, estimate: Estimate) -> "Unseen | None":
+        """With the further runs of a later estimate, if they leave the answer as it is.
+
+        They do if they were safe, and as this surrogate predicted.
+        """
+        source = estimate.surrogate
+        assert source is not None
+        old, n, residuals = self._source, len(self._source.samples), source.residuals
+        if (
+            self.arguments.get("at")
+            or source.scatters
+            or source.inputs is not self.inputs
+            or residuals is None
+            or not n < len(source.samples) == len(residuals.values)
+            or not np.array_equal(source.samples[:n], old.samples)
+        ):
+            return None
+        X, results = source.samples[n:], source.warp(residuals.values[n:])
+        (mean, variance), values = old.moments(X), old.warp.inverse(results)
+        margins = self._sign * (self._level - values)
+        allowed = np.maximum(_PREDICTED * np.sqrt(variance), 0.01 * margins)
+        if not (
+            residuals.taken[n:] & (margins > 0) & (abs(values - mean) < allowed)
+        ).all():
+            return None
+        later = copy.copy(self)
+        later.safe_runs = np.vstack([self.safe_runs, self.scores(X)])
+        later._source = dataclasses.replace(old, samples=source.samples)  # noqa: SLF001
+        later._own = np.ones(len(source.samples), bool)  # noqa: SLF001
+        later.arguments = estimate.given
+        vars(later).pop("shares", None)
+        return later
+
     def failing_points(self, count: int) -> Array:
         """Some typical points of the event, or the nearest to it if there are none."""
         pool, beyond = self._pool, self._sign * (self._pool.mean - self._level)
@@ -121,12 +165,19 @@ class Unseen:
         ):
             behind = self.points((self.beta + _ROOM) * U)
             if self.inputs.inputs is not None:
-                reach = np.einsum("ij,ij->i", self.scores(behind), U)
+                reach, moved = np.full(len(U), self.beta + _ROOM), self._held(behind)
+                reach[moved] = np.einsum(
+                    "ij,ij->i", self.scores(behind[moved]), U[moved]
+                )
             else:
                 reach = (self.scores(self.given) @ U.T).max(axis=0, initial=0)
             further = self.seems_safe(behind) & (reach > self.beta + _ROOM / 4)
             found += [(U[further], behind[further])] * bool(further.any())
         return found
+
+    @functools.cached_property
+    def _judging(self) -> list[tuple[Array, Array]]:
+        return self.directions(0)
 
     @functools.cached_property
     def safe_runs(self) -> Array:
@@ -158,7 +209,7 @@ class Unseen:
         Each is that of the least covered kind, less two of its standard errors.
         """
         found = [(1.0, 1.0)]
-        for U, behind in self.directions(0):
+        for U, behind in self._judging:
             done = self.excluded(U, self.safe_runs).any(axis=0)
             both = np.array([done.mean(), (done | ~self.reachable(behind)).mean()])
             found.append(tuple(both - 2 * np.sqrt(both * (1 - both) / _DIRECTIONS)))
