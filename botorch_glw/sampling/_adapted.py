@@ -6,7 +6,7 @@ with clusters for a region of several parts, and weights all points back to p_x.
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,6 +23,7 @@ from botorch_glw.sampling._proposal import sobol
 
 _CLUSTERS = 6
 PIECE = 2**13
+ASCENT = 4096  # Points enough for `ascent`.
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,19 @@ class Region:
     centres: Array
     shares: Array
     size: int
-    scale: float
+    scale: float = 1.0
+
+    def rescaled(self, E: Array, weights: Array) -> "Region":
+        """With the spread of these points, in many inputs: a tail may lie on a shell.
+
+        Each point has d coordinates to tell of it, so the weights need no tempering.
+        """
+        if not (share := crowding(E.shape[1])):
+            return self
+        rows, factors = thin(weights, 2048)
+        squares = cdist(E[rows], self.centres, "sqeuclidean").min(axis=1)
+        variance = np.average(squares, weights=weights[rows] * factors) / E.shape[1]
+        return replace(self, scale=float(np.clip(variance, 0.3, 3.0) ** (share / 2)))
 
     def draw(self, normals: Array | None, seed: int) -> Array:
         """From its own Sobol points, or shared `normals` that it shuffles and flips."""
@@ -49,8 +62,31 @@ class Region:
         return E
 
 
-def region_of(E: Array, weights: Array, size: int) -> Region:
-    """Weighted k-means, with as many clusters as the effective sample can place."""
+def ascent(E: Array, values: Array) -> Array:
+    """The unit vector along which `values` rise most on average, or 0 if none does."""
+    centred = E - E.mean(axis=0)
+    gram = centred.T @ centred + np.eye(E.shape[1])
+    slopes = np.linalg.solve(gram, (values - values.mean()) @ centred)
+    return np.asarray(slopes / max(float(np.linalg.norm(slopes)), 1e-300))
+
+
+def _shrunk(centres: Array, counts: Array, axis: Array) -> Array:
+    """James and Stein's estimate of means of so many points, toward an `axis`.
+
+    A mean of m points in d inputs is off by d / m in square, and every unit of that
+    multiplies the weights' variance by e.
+    """
+    across = centres - np.outer(centres @ axis, axis)
+    noise = crowding(len(axis)) * len(axis) / counts
+    shares = (noise / (across**2).sum(axis=1).clip(1e-300)).clip(None, 1)
+    return np.asarray(centres - shares[:, None] * across)
+
+
+def region_of(E: Array, weights: Array, size: int, axis: Array | None = None) -> Region:
+    """Weighted k-means, with as many clusters as the effective sample can place.
+
+    In many inputs their centres are drawn toward the `axis` of the response's `ascent`.
+    """
     effective = weights.sum() ** 2 / (weights @ weights)
     count = int(np.clip(effective / (5 * E.shape[1]), 1, _CLUSTERS))
     picked, factors = thin(weights, 2048)
@@ -64,14 +100,9 @@ def region_of(E: Array, weights: Array, size: int) -> Region:
         member = (nearest == np.unique(nearest)[:, None]) * weights
         mass = member.sum(axis=1)
         centres = member @ E / mass[:, None]
-    scale = 1.0
-    if share := crowding(
-        E.shape[1]
-    ):  # Where a tail may lie on a shell, around no centre.
-        squares = cdist(E, centres, "sqeuclidean").min(axis=1) @ weights / weights.sum()
-        freedom = E.shape[1] * max(1 - len(centres) / effective, 0.5)
-        scale = float(np.clip(squares / freedom, 0.3, 3.0) ** (share / 2))
-    return Region(centres, mass / mass.sum(), size, scale)
+    if axis is not None:
+        centres = _shrunk(centres, mass**2 / (member**2).sum(axis=1), axis)
+    return Region(centres, mass / mass.sum(), size)
 
 
 def _log_weights(

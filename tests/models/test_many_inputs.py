@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 import torch
+from botorch.models.deterministic import GenericDeterministicModel
 from scipy import integrate, stats
 from scipy.optimize import approx_fprime
 
@@ -12,7 +13,9 @@ import botorch_glw as glw
 from botorch_glw._facade import core_of
 from botorch_glw.loop._design import first_points, initial_size
 from botorch_glw.models._marginal_likelihood import MarginalLikelihood
+from botorch_glw.posteriors._warp import IDENTITY
 from botorch_glw.posteriors.exact._trend import terms
+from botorch_glw.response.estimation._limit import near_limit
 from tests.helpers import posterior_moments, through_a_pickle
 
 DIM = 24
@@ -92,3 +95,17 @@ def test_a_run_of_many_inputs_stops_at_its_precision():
     study.run(lambda x: x.sum(), 100, progress=False, precision=0.1, search=False)
     found = float(study.response().exceedance(3 * DIM**0.5))
     assert len(study.X) < 70 and found == pytest.approx(stats.norm.sf(3), rel=0.05)
+
+
+@pytest.mark.parametrize("probability", [1e-3, 1e-6])
+def test_a_small_sample_resolves_a_plane_in_150_inputs(probability):
+    p_x = glw.CandidateSet.from_distribution([stats.norm()] * 150, n=8192)
+    level, axis = stats.norm.isf(probability), np.full(150, 150**-0.5)
+    model = GenericDeterministicModel(lambda X: X @ torch.from_numpy(axis)[:, None])
+    store = core_of(glw.PosteriorCache(p_x))
+    posterior, focus = store.read(model, None), glw.Focus("upper", threshold=level)
+    moments = store.moments(posterior)
+    sample = near_limit(posterior, IDENTITY, core_of(p_x), moments, focus)
+    mass = sample.weights * (sample.X @ axis > level)
+    assert mass.sum() == pytest.approx(probability, rel=0.15)
+    assert mass.sum() ** 2 > 200 * (mass @ mass)

@@ -6,18 +6,22 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.progress import is_watched, progress_bar
+from botorch_glw._compute.thinning import thin
 from botorch_glw._compute.threads import fork_safe, torch_map
 from botorch_glw.posteriors._base import ScalarPosterior
 from botorch_glw.posteriors._row_store import require_finite_moments, threads_for
 from botorch_glw.response.estimation._draws import MeanSample
 from botorch_glw.sampling._adapted import (
+    ASCENT,
     PIECE,
     Plan,
     Region,
     Stage,
     adapted_sample,
+    ascent,
     region_of,
 )
+from botorch_glw.sampling._crowding import crowding
 from botorch_glw.sampling._quadrature import Quadrature
 
 _DECADES = 12
@@ -55,15 +59,20 @@ def _shrink(pilot: MeanSample, edge: Array, width: float) -> int:
 
 def _plan(least: float) -> Plan:
     regions, generic = list[Region](), _GENERIC // _PILOT_SHRINK
+    axis = None
     for stage in range(1, _PILOTS + 1):
         E, pilot = yield Stage(regions, generic, 1000 * stage, False)
+        if stage == 1 and crowding(E.shape[1]):
+            rows = thin(pilot.weights, ASCENT)[0]
+            axis = ascent(E[rows], pilot.mean[rows])
         regions, shrinks = [], []
         for decade, top, width in _decades(pilot, least):
             last = stage == _PILOTS
             shrinks.append(_shrink(pilot, top[-32:], width) if last else _PILOT_SHRINK)
             size = (2**15 if decade <= 7 else 2**13) // shrinks[-1]
             weights = pilot.weights[top]
-            regions.append(region_of(E[top], weights / weights.max(), size))
+            region = region_of(E[top], weights / weights.max(), size, axis)
+            regions.append(region.rescaled(E[top], weights))
         # By each tail's first decade, since it serves the bulk.
         generic = _GENERIC // min(shrinks[0], shrinks[len(shrinks) // 2])
     yield Stage(regions, generic, 1000 * (_PILOTS + 1), True)

@@ -11,7 +11,15 @@ from botorch_glw.posteriors._warp import Warp
 from botorch_glw.response._focus import Focus, sign_of
 from botorch_glw.response.estimation._draws import TailSample
 from botorch_glw.response.estimation._tails import Tail
-from botorch_glw.sampling._adapted import Plan, Stage, adapted_sample, region_of
+from botorch_glw.sampling._adapted import (
+    ASCENT,
+    Plan,
+    Stage,
+    adapted_sample,
+    ascent,
+    region_of,
+)
+from botorch_glw.sampling._crowding import crowding
 from botorch_glw.sampling._quadrature import Quadrature
 
 REACH = (
@@ -65,14 +73,19 @@ def _plan(
     sample: TailSample, warp: Warp, quadrature: Quadrature, focus: Focus, last: int
 ) -> Plan:
     """Each stage is around the last one's points that may be beyond the limit."""
-    E, free = None, quadrature.free
+    E, free, axis = None, quadrature.free, None
+    if crowding(len(free)):
+        rows = thin(sample.weights, ASCENT)[0]
+        axis = ascent(
+            quadrature.to_standard(sample.X[rows])[:, free], sample.mean[rows]
+        )
     for stage, size in enumerate([*_PILOTS, last]):
         mass, regions = (
             sample.weights * chance_beyond(sample, *limit_of(focus, warp, sample)),
             [],
         )
         if (rows := np.flatnonzero(mass > 1e-12 * mass.max())).size:
-            weights = tempered(mass[rows], max(60, 10 * len(free)))
+            weights = tempered(mass[rows], max(60, min(10 * len(free), _ENOUGH)))
             picked, factors = thin(weights, 1024)
             rows = rows[picked]
             at = (
@@ -80,7 +93,8 @@ def _plan(
                 if E is None
                 else E[rows]
             )
-            regions.append(region_of(at, weights[picked] * factors, size))
+            region = region_of(at, weights[picked] * factors, size, axis)
+            regions.append(region.rescaled(at, mass[rows] * factors))
         seed = 10 * sample.posterior.size + 3 * stage
         E, sample = yield Stage(regions, size // 2, seed, stage == len(_PILOTS))
 
