@@ -1,5 +1,8 @@
 """A small sample of p_x that is dense around the limit of a focus."""
 
+import dataclasses
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy import special
 
@@ -27,7 +30,12 @@ REACH = (
 )
 _RAREST = 1e-11  # A threshold beyond this probability is approached from here.
 _PILOTS = 2048, 2048
+_ENOUGH = 250  # Effective points for the centres in any number of inputs.
 SIZE = 8192
+# The latest of each p_x: the test for stopping and the next pick need the same one.
+_last: WeakKeyDictionary[object, tuple[object, object, TailSample]] = (
+    WeakKeyDictionary()
+)
 
 
 def limit_of(focus: Focus, warp: Warp, sample: TailSample) -> tuple[float, int]:
@@ -122,5 +130,10 @@ def near_limit(
         mean, variance = require_finite_moments(*posterior.bulk_moments(X))
         return TailSample(posterior, X, weights, mean, np.sqrt(variance))
 
-    plan = _plan(sample, warp, quadrature, focus, size)
-    return adapted_sample(quadrature.inputs, plan, evaluate)
+    key = warp, focus, size, posterior.size, quadrature.fixed
+    last = _last.get(quadrature.inputs)
+    if not (last and last[0] == key and np.array_equal(last[1], moments)):
+        plan = _plan(sample, warp, quadrature, focus, size)
+        last = key, moments, adapted_sample(quadrature.inputs, plan, evaluate)
+        _last[quadrature.inputs] = last
+    return dataclasses.replace(last[2], posterior=posterior)
