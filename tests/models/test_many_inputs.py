@@ -99,7 +99,7 @@ def test_a_run_of_many_inputs_stops_at_its_precision():
 
 @pytest.mark.parametrize("probability", [1e-3, 1e-6])
 def test_a_small_sample_resolves_a_plane_in_150_inputs(probability):
-    p_x = glw.CandidateSet.from_distribution([stats.norm()] * 150, n=8192)
+    p_x = glw.CandidateSet.from_distribution([stats.norm()] * 150, n=2**15)
     level, axis = stats.norm.isf(probability), np.full(150, 150**-0.5)
     model = GenericDeterministicModel(lambda X: X @ torch.from_numpy(axis)[:, None])
     store = core_of(glw.PosteriorCache(p_x))
