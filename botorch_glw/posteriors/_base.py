@@ -180,7 +180,7 @@ class ScalarPosterior(ABC):
 
         return at
 
-    def calibrated(self, warp: Warp) -> "ScalarPosterior":
+    def calibrated(self, warp: Warp, ahead: bool = False) -> "ScalarPosterior":
         """With its variance scaled to its errors, if it knows them, beneath `warp`."""
         return self
 

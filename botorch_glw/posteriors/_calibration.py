@@ -9,7 +9,8 @@ e is the mean squared leave-one-out error of the runs near x, in deviations. The
 term keeps all of v far from every run, and 0.1 is a share that no luck takes away. s is
 1 if the typical error is as large as the model says, as for a stationary response, and
 falls as a few regions set the amplitude. 1.3 allows for uncertain hyperparameters.
-Both the picks and the answers use this.
+A pick looks ahead to what the later runs will leave of the three terms in the last
+brackets, and takes 0, 0.25 and 0.4 of them.
 """
 
 import dataclasses
@@ -32,7 +33,8 @@ from botorch_glw.posteriors.exact._kernel_sums import interpolate
 from botorch_glw.posteriors.exact._kernels import Points
 
 # Set on the paper's problems.
-_KEPT, _STATIONARY, _CONVINCING = 0.1, 1.3, 0.8
+_STATIONARY, _CONVINCING = 1.3, 0.8
+_NOW, _AHEAD = (0.1, 1.0, 1.0), (0.0, 0.25, 0.4)
 _LOG_SQUARE = -1.2704  # The mean of log(z^2) for a standard normal z.
 _BRACKET = 1.645  # The runs on either side of a jump are its 90% interval.
 
@@ -53,6 +55,7 @@ class CalibratedPosterior(ScalarPosterior):
         columns: Lays out any points for comparison with those.
         prior: Its prior variance.
         alternatives: The other hypotheses.
+        ahead: Whether it is for a pick.
     """
 
     raw: ScalarPosterior
@@ -62,6 +65,7 @@ class CalibratedPosterior(ScalarPosterior):
     columns: Callable[[Array], Array]
     prior: float
     alternatives: Alternatives | None = None
+    ahead: bool = False
 
     compiled = True
 
@@ -73,13 +77,14 @@ class CalibratedPosterior(ScalarPosterior):
         """On the `variance` at `X`. A censored result counts as predicted exactly."""
         squares = self.residuals.errors[~self.residuals.outliers] ** 2
         near = interpolate(self.points, squares, self.columns(X))[: len(X)]
-        return self._blend(near + variance / self.prior)
+        return self._blend(near, variance / self.prior)
 
-    def _blend(self, local: Array) -> Array:
+    def _blend(self, near: Array, away: Array | float = 0.0) -> Array:
         squares = self.residuals.errors[self.residuals.taken] ** 2
         typical = np.exp(np.log(squares + 1e-12).mean() - _LOG_SQUARE)
         share = min(1.0, typical / _CONVINCING) ** 4
-        return share * _STATIONARY + (1 - share) * (_KEPT + local)
+        kept, a, b = _AHEAD if self.ahead else _NOW
+        return share * _STATIONARY + (1 - share) * (kept + a * near + b * away)
 
     def _shifts(self, mean: Array) -> Array:
         """How far one deviation of a jump's position moves each value."""

@@ -238,8 +238,8 @@ class ObjectivePosterior(ScalarPosterior):
             torch.stack([warp.response(at(X), _HUGE) for at, warp in own], dim=-1), X
         )
 
-    def calibrated(self, warp: Warp) -> "ObjectivePosterior":
-        parts = tuple((part.calibrated(own), own) for part, own in self.parts)
+    def calibrated(self, warp: Warp, ahead: bool = False) -> "ObjectivePosterior":
+        parts = tuple((part.calibrated(own, ahead), own) for part, own in self.parts)
         return dataclasses.replace(self, parts=parts)
 
     def stored_at(self, store: Any, rows: Array) -> tuple[Array, Array]:

@@ -167,8 +167,8 @@ class ScatterPosterior(ScalarPosterior):
 
         return covariance
 
-    def calibrated(self, warp: Warp) -> "ScatterPosterior":
-        return dataclasses.replace(self, mean=self.mean.calibrated(warp))
+    def calibrated(self, warp: Warp, ahead: bool = False) -> "ScatterPosterior":
+        return dataclasses.replace(self, mean=self.mean.calibrated(warp, ahead))
 
     def noise(self, X: Tensor) -> Tensor:
         return X.new_zeros(len(X))

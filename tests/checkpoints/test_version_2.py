@@ -55,10 +55,7 @@ def test_the_acquisitions_pick_as_they_did(saved):
     for name, acqf in saved["acquisitions"].items():
         found = glw.optimize_acqf_mcdo(acqf)[0]
         then = saved["expected"]["picks"][name]
-        if name == "AdaptiveLikelihoodWeighted":  # Its criterion may improve.
-            assert acqf(then) > 0.9 * acqf(found)
-        else:
-            torch.testing.assert_close(found, then, msg=name)
+        torch.testing.assert_close(found, then, msg=name)
 
 
 def test_the_responses_answer_as_they_did(saved, request):

@@ -119,7 +119,7 @@ def density_error(
         surrogate.mean[rows],
         surrogate.variance[rows],
     )
-    calibrated = posterior.calibrated(IDENTITY)
+    calibrated = posterior.calibrated(IDENTITY, ahead=True)
     uncertainty = calibrated.stored_at(surrogate.store, rows)[1].clip(1e-200)
     factors, live = uncertainty / variance.clip(1e-200), None
     if np.isfinite(span).any():

@@ -192,13 +192,13 @@ class ExactPosterior(ScalarPosterior):
         outliers = ~taken & ~np.asarray(self.censored)
         return LeaveOneOut(values, mean, abs(self.scale) * std, taken, outliers)
 
-    def calibrated(self, warp: Warp) -> ScalarPosterior:
+    def calibrated(self, warp: Warp, ahead: bool = False) -> ScalarPosterior:
         residuals = self.leave_one_out()
         if not residuals or residuals.taken.sum() < 3:
             return self
         points = self.factor.points(np.flatnonzero(~residuals.outliers))
         given = residuals, points, self.columns, self.scale**2 or 1.0
-        return CalibratedPosterior(self, warp, *given, self.alternatives)
+        return CalibratedPosterior(self, warp, *given, self.alternatives, ahead)
 
     def stored_moments(self, store: Any, Z: Array | None = None) -> tuple[Array, Array]:
         return store.rows.moments(self, store.max_bytes)
