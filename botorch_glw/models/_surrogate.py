@@ -38,13 +38,8 @@ from botorch_glw.models.parts._censoring import censors_as
 from botorch_glw.models.parts._lattice import lies_on
 from botorch_glw.models.parts._modes import bounded, with_new_runs
 from botorch_glw.models.parts._scatter import extended
-from botorch_glw.posteriors._reading import (
-    CENSORED,
-    P_X,
-    RECORD,
-    carry_alternatives,
-    carry_modes,
-)
+from botorch_glw.posteriors._carried import carry_alternatives, carry_modes
+from botorch_glw.posteriors._reading import CENSORED, P_X, RECORD
 from botorch_glw.posteriors.exact._fast_path import read_exact
 from botorch_glw.posteriors.exact._levels import read_levels
 from botorch_glw.sampling._candidates import CandidateSet, quadrature_of

@@ -33,7 +33,6 @@ from botorch_glw.posteriors._warp import IDENTITY, Warp
 # Noise up to this share of the data's variance counts as none. BoTorch's default
 # likelihood cannot learn less than 1e-4.
 _NO_NOISE = 1e-3
-_MODES, _ALTERNATIVES = "_glw_modes", "_glw_alternatives"
 P_X = "_glw_p_x"  # The `moments` of the candidates that a model was fitted with.
 CENSORED = "_glw_censored"  # The sides, 1 or -1, on which it was given only bounds.
 RECORD = "_glw_record"  # The attribute in which `fit_surrogate` leaves what it found.
@@ -133,38 +132,6 @@ def _awaits_transform(model: Any) -> bool:
 def snapshot_of(model: Model) -> Any:
     """The posterior as `fit_surrogate` left it, or None. It may be out of date."""
     return getattr(getattr(model, RECORD, None), "posterior", None)
-
-
-def _carry(model: Any, name: str, note: Any, members: list[Model]) -> None:
-    """They are no submodules, so it stays a stock GP with the usual state dict."""
-    vars(model)[name] = note, members, as_numpy(model.train_targets)
-
-
-def _carried(model: Any, name: str) -> tuple[Any, list[Model]] | None:
-    """What `_carry` gave it, unless its data has changed since."""
-    note, members, targets = vars(model).get(name, (None, [], None))
-    same = members and np.array_equal(targets, as_numpy(model.train_targets))
-    return (note, members) if same else None
-
-
-def carry_modes(model: Any, sign: int, members: list[Model]) -> None:
-    """Let a model carry the modes of which its response is the greatest or least."""
-    _carry(model, _MODES, sign, members)
-
-
-def modes_of(model: Any) -> tuple[int, list[Model]] | None:
-    """The sign and the modes that it carries, if any."""
-    return _carried(model, _MODES)
-
-
-def carry_alternatives(model: Any, weights: Array, members: list[Model]) -> None:
-    """Let a model carry those of other hypotheses, and their probabilities."""
-    _carry(model, _ALTERNATIVES, weights, members)
-
-
-def alternatives_of(model: Any) -> tuple[Array, list[Model]] | None:
-    """The probabilities and the models that it carries, if any."""
-    return _carried(model, _ALTERNATIVES)
 
 
 def is_of_another_p_x(model: Any, moments: Array) -> bool:

@@ -20,6 +20,7 @@ from botorch_glw._compute.threads import fork_safe, serial_torch
 from botorch_glw._exceptions import InputError, UnsupportedModelError
 from botorch_glw.posteriors._alternatives import Alternatives
 from botorch_glw.posteriors._base import ScalarPosterior
+from botorch_glw.posteriors._carried import alternatives_of, modes_of
 from botorch_glw.posteriors._chunked import ChunkedPosterior
 from botorch_glw.posteriors._objective import (
     ObjectivePosterior,
@@ -30,10 +31,8 @@ from botorch_glw.posteriors._objective import (
     least,
 )
 from botorch_glw.posteriors._reading import (
-    alternatives_of,
     check_model,
     is_stochastic,
-    modes_of,
     outputs_of,
     read_warp,
     snapshot_of,

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import norm
 
 import botorch_glw as glw
-from botorch_glw.posteriors._reading import alternatives_of, carry_alternatives
+from botorch_glw.posteriors._carried import alternatives_of, carry_alternatives
 from botorch_glw.posteriors._warp import IDENTITY
 from tests.helpers import through_a_pickle
 
