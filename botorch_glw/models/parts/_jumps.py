@@ -52,7 +52,9 @@ def _scored(
 ) -> tuple[float, Modes]:
     divided = Modes(0, owners, ())
     branches = (
-        fit_mode(bounded(runs, divided, k), earlier and earlier.fits[k], search)
+        fit_mode(
+            bounded(runs, divided, k), earlier.fits[k] if earlier else None, search
+        )
         for k in (0, 1)
     )
     fits = *branches, search(bounded(runs, divided, 2))

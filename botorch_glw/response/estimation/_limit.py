@@ -1,6 +1,6 @@
 """A small sample of p_x that is dense around the limit of a focus."""
 
-import dataclasses
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -33,9 +33,7 @@ _PILOTS = 2048, 2048
 _ENOUGH = 250  # Effective points for the centres in any number of inputs.
 SIZE = 8192
 # The latest of each p_x: the test for stopping and the next pick need the same one.
-_last: WeakKeyDictionary[object, tuple[object, object, TailSample]] = (
-    WeakKeyDictionary()
-)
+_last: WeakKeyDictionary[object, tuple[Any, ...]] = WeakKeyDictionary()
 
 
 def limit_of(focus: Focus, warp: Warp, sample: TailSample) -> tuple[float, int]:
@@ -134,6 +132,7 @@ def near_limit(
     last = _last.get(quadrature.inputs)
     if not (last and last[0] == key and np.array_equal(last[1], moments)):
         plan = _plan(sample, warp, quadrature, focus, size)
-        last = key, moments, adapted_sample(quadrature.inputs, plan, evaluate)
+        found = adapted_sample(quadrature.inputs, plan, evaluate)
+        last = key, moments, (found.X, found.weights, found.mean, found.std)
         _last[quadrature.inputs] = last
-    return dataclasses.replace(last[2], posterior=posterior)
+    return TailSample(posterior, *last[2])
