@@ -77,7 +77,7 @@ def test_rounding_never_passes_an_end():
     "ends", [(-2, 3), (0, np.inf), (-np.inf, -9), (45, 50), (0, 1e-3)]
 )
 def test_truncnorm_keeps_its_quantiles(ends):
-    law, z = stats.truncnorm(*ends, loc=5, scale=2), np.linspace(-6, 6, 25)
+    law, z = stats.truncnorm(*ends, loc=5, scale=2), np.linspace(-6, 6, 38)
     tail = special.ndtr(-abs(z))
     expected = np.where(z < 0, law.ppf(tail), law.isf(tail))
     np.testing.assert_allclose(Marginal(law, "p_x").from_normal(z), expected, rtol=1e-7)
