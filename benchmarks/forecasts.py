@@ -1,4 +1,12 @@
-"""Does the likelihood weight help small networks to forecast a chaotic burst?"""
+"""Does the likelihood weight help small networks to forecast a chaotic burst?
+
+The system is Roessler's, with a = b = 0.1 and c = 14. The forecast is the highest z
+from 2 to 4 time units ahead, which is below 0.1 for half of the states and reaches 36.
+Five networks of two layers of 24 units are trained by Adam. Of 2,048 states, 16 are
+labelled at random and then 48 in batches of 8. The weighted loss multiplies each
+squared error by p_x / p_y. The scores are on 8,192 unseen states, and the density's
+has a bandwidth of 1.
+"""
 
 import csv
 import functools

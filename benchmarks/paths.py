@@ -1,4 +1,10 @@
-"""A vehicle maps a field, steered by the variance with and without the weights."""
+"""A vehicle maps a field, steered by the variance with and without the weights.
+
+As in ablancha/gppath, it crosses the unit square at unit speed, and samples every 1/15
+until time 15. Each leg is the best of the shortest paths, with a turning radius of
+0.02, to 100 points at a distance of 0.2 within 135 degrees of its heading. Unlike
+there, a leg's last heading is free. The noise is learned, and p_x is N(0.5, 0.01 I).
+"""
 
 import functools
 import math

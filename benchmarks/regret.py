@@ -1,4 +1,15 @@
-"""Simple and cumulative regret of the weighted bound, beside BoTorch's own rules."""
+"""Simple and cumulative regret of the weighted bound, beside BoTorch's own rules.
+
+All rules share three random first points and the noise, and use `fit_surrogate` with
+that noise and no learned transforms. p_x is uniform. The simple regret is the optimum
+less the best true payoff that was tried, and the cumulative regret sums that gap. UCB
+and LogEI are BoTorch's analytic classes, and Thompson sampling its
+`draw_matheron_paths`.
+
+The bandits have 50 by 50 arms, 150 rounds and beta=4. The other problems have 80
+rounds, a noise variance of 0.001 and beta=1, as in ablancha/gpsearch, and each rule
+picks from 768 uniform points and 256 near the best.
+"""
 
 import functools
 
