@@ -1,0 +1,63 @@
+"""A GLW step with its model update, beside that of the authors' GPextreme.
+
+Give the folder of a clone of umbrellagong/GPextreme, and install what it imports.
+"""
+
+import argparse
+import importlib
+import sys
+
+import numpy as np
+from scipy.interpolate import InterpolatedUnivariateSpline
+
+from benchmarks import common, speed_steps
+
+SIZE, SIZES = 200_000, (100, 400, 1000)
+
+
+def their_step(n, grid, weights):
+    """Three densities, the pick, `predict_grids_fast` and `fit_keep`."""
+    gpr, utility, kernels = map(
+        importlib.import_module,
+        (
+            "gpextreme.core.gpr",
+            "gpextreme.core.utility",
+            "sklearn.gaussian_process.kernels",
+        ),
+    )
+    X, Y = (column.numpy() for column in speed_steps.data())
+    y, first = Y[:, 0], n - 7
+    gp = gpr.GaussianProcessRegressor(kernels.RBF(0.7, "fixed"), alpha=1e-8)
+    gp.fit(X[:first], y[:first])
+    cache = np.zeros((n + 8, len(grid)))
+    cache[:first] = gp.kernel_(X[:first], grid)
+    mean, variance = gp.alpha_ @ cache[:first], np.full(len(grid), 0.1)
+
+    def step(k):
+        std, total = np.sqrt(variance.clip(1e-10)), 0.0
+        for values in (mean, mean + 3 * std, mean - 3 * std):
+            levels, pdf = utility.custom_KDE(values, weights, 0.1).evaluate()
+            total += weights / InterpolatedUnivariateSpline(levels, pdf)(values).clip(
+                1e-16
+            )
+        (variance * total).argmax()
+        gp.predict_grids_fast(X[k], y[k], grid, cache, mean, variance)
+        gp.fit_keep(X[: k + 1], y[: k + 1])
+
+    return speed_steps.median_time(lambda k=k: step(k) for k in range(first, n + 8))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    sys.path.insert(0, parser.parse_args().folder)
+    candidates, rows = speed_steps.candidate_set(SIZE), []
+    for own in speed_steps.loop_times("rbf", "glw 3 1", SIZE, SIZES, 60):
+        theirs = their_step(own["n"], candidates.X.numpy(), candidates.weights.numpy())
+        times = own["pass"], own["step"], theirs
+        rows.append([own["n"], *(1e3 * t for t in times), theirs / own["step"]])
+    common.print_table("In ms", ["n", "A pass", "A step", "Theirs", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()
