@@ -1,4 +1,8 @@
-"""A focused `Study` on the black-box reliability challenge, beside PySTRA."""
+"""A focused `Study` on the black-box reliability challenge, beside PySTRA.
+
+It needs `pip install --no-deps otbenchmark==0.2.1`, which pins an old NumPy and runs
+without.
+"""
 
 import csv
 import warnings

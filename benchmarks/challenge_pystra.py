@@ -1,6 +1,9 @@
 """PySTRA's active learning on the challenge, with up to twice the budget.
 
-It needs Python 3.12, and is run from an environment of its own: see docs/challenge.md.
+It needs Python 3.12, so give it an environment of its own:
+
+    pip install pystra==2.0.0 scikit-learn openturns tqdm
+    pip install --no-deps otbenchmark==0.2.1
 """
 
 import csv

@@ -24,7 +24,7 @@ class Status(NamedTuple):
 
     Attributes:
         rows: Its evaluations.
-        answer: The latest that was stored, as `docs/storage.md` describes it.
+        answer: The latest that was stored, as this package's docstring describes it.
         digest: That of its program.
         changes: Each change of that program which was accepted.
     """
