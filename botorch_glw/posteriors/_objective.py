@@ -101,13 +101,14 @@ def evaluate(objective: Callable[..., Any], Y: Tensor, X: Tensor) -> Tensor:
     return values.reshape(-1).double()
 
 
-def _noise(part: ScalarPosterior, warp: Warp, X: Tensor) -> Tensor:
-    """Its own, or for a step the noise that would leave as much of its variance."""
-    if warp.kind != "step":
-        return part.noise(X)
-    mean, variance = part.moments(X)
-    z = ((mean - warp.span()[0]) / safe_sqrt(variance)).clamp(-6, 6)
-    return variance * (2 * np.pi * ndtr(z) * ndtr(-z) * (z * z).exp() - 1)
+def _censored_noise(z: Tensor, variance: Tensor, seen: float) -> Tensor:
+    """The noise that leaves as much of a `variance` as censoring at z deviations does.
+
+    Above that limit only the side is told, and below it the value if `seen` is 1.
+    """
+    density = (-z * z / 2).exp() / (2 * np.pi) ** 0.5
+    below = seen * (ndtr(z) - z * density) + (1 - seen) * density**2 / ndtr(z)
+    return variance * (1 / (below + density**2 / ndtr(-z)) - 1).clamp_min(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,8 +274,27 @@ class ObjectivePosterior(ScalarPosterior):
         return covariance
 
     def noise(self, X: Tensor) -> Tensor:
-        noises = torch.stack([_noise(*part, X) for part in self.parts])
-        return (self.slopes(X).square() * noises).sum(dim=0)
+        noises = torch.stack([part.noise(X) for part, _ in self.parts])
+        return (self.slopes(X).square() * (noises + self._hidden(X))).sum(dim=0)
+
+    def _hidden(self, X: Tensor) -> Tensor | float:
+        """`m x n` noises for what a run hides: a step's value, or a lesser mode's."""
+        sign = (self.objective is least) - (self.objective is greatest)
+        if not (sign or any(warp.kind == "step" for _, warp in self.parts)):
+            return 0.0
+        moments, noises = [part.moments(X) for part, _ in self.parts], []
+        values = [w(m) for (m, _), (_, w) in zip(moments, self.parts, strict=True)]
+        for j, (mean, variance) in enumerate(moments):
+            warp, gap, std = self.parts[j][1], 0 * mean, safe_sqrt(variance)
+            if step := warp.kind == "step":
+                gap = warp.span()[0] - mean
+            elif sign:
+                others = torch.stack(values[:j] + values[j + 1 :], dim=-1)
+                gap = sign * (warp.inverse(self.objective(others).detach()) - mean)
+            z = gap.clamp(-6 * std, 6 * std) / std
+            noise = _censored_noise(z, variance, 1.0 - step)
+            noises.append(noise * (step or bool(sign)))
+        return torch.stack(noises)
 
     def with_pending(self, X: Array) -> "ObjectivePosterior":
         parts = tuple((part.with_pending(X), warp) for part, warp in self.parts)

@@ -8,6 +8,8 @@ import torch
 from scipy.stats import norm
 
 import botorch_glw as glw
+from botorch_glw.posteriors._carried import carry_modes
+from botorch_glw.posteriors._objective import _censored_noise
 from tests.helpers import design, small_candidates, through_a_pickle, wavy
 
 CANDIDATES = glw.CandidateSet.from_distribution([norm()] * 4, n=1024)
@@ -61,3 +63,24 @@ def test_a_fresh_fit_of_a_memory_cell_has_two_modes_and_no_stray_one():
     candidates = glw.CandidateSet.from_distribution(p_x, n=1024)
     model = glw.fit_surrogate(runs[:, :6], runs[:, 6], candidates=candidates)
     assert len(model._glw_record.fit.modes.fits) == 2
+
+
+@pytest.mark.parametrize("seen", [0.0, 1.0])
+@pytest.mark.parametrize("z", [-1.5, 0.0, 1.0])
+def test_a_bound_counts_as_the_noise_that_leaves_the_same_variance(z, seen):
+    values = norm.ppf((np.arange(200_000) + 0.5) / 200_000)
+    above, below = values[values > z], values[values <= z]
+    left = (len(above) * above.var() + (1 - seen) * len(below) * below.var()) / 200_000
+    noise = _censored_noise(torch.tensor(z), torch.tensor(1.0), seen).item()
+    assert noise / (1 + noise) == pytest.approx(left, rel=2e-3)
+
+
+def test_a_run_tells_less_of_a_mode_that_another_hides():
+    own = glw.initial_design(CANDIDATES, 12)
+    first = glw.fit_surrogate(own, own[:, 0], candidates=CANDIDATES)
+    second = glw.fit_surrogate(own, own[:, 1].sin(), CANDIDATES.bounds)
+    carry_modes(first, 1, [first, second])
+    posterior = glw.PosteriorCache(CANDIDATES)._core.read(first, None, modes=True)
+    points = torch.tensor([[-5.0, 3, 0, 0], [1.5, 3, 0, 0]]).double()
+    shown, hidden = posterior.noise(points) / posterior.moments(points)[1]
+    assert shown < 0.01 and hidden > 1
