@@ -39,7 +39,7 @@ def test_the_memory_cell(glw):
     even = program(x)["margin"]
     left, right = (program(x | {f"down_{side}": 0.5})["margin"] for side in sides)
     assert left == pytest.approx(right, abs=1e-5) and 0 < left < 0.9 * even
-    is_near_and_unsure(glw("run cell.toml --budget 30 --json"), CELL)
+    is_near_and_unsure(glw("run cell.toml --budget 40 --json"), CELL)
 
 
 @needs("ccx", "calculix-ccx")

@@ -79,8 +79,11 @@ def test_a_run_tells_less_of_a_mode_that_another_hides():
     own = glw.initial_design(CANDIDATES, 12)
     first = glw.fit_surrogate(own, own[:, 0], candidates=CANDIDATES)
     second = glw.fit_surrogate(own, own[:, 1].sin(), CANDIDATES.bounds)
-    carry_modes(first, 1, [first, second])
+    carry_modes(first, 1, [through_a_pickle(first), second])
     posterior = glw.PosteriorCache(CANDIDATES)._core.read(first, None, modes=True)
-    points = torch.tensor([[-5.0, 3, 0, 0], [1.5, 3, 0, 0]]).double()
+    points = torch.tensor([[-5.0, 3, 0, 0]] * 2).double()
+    for _ in range(3):  # Until the first mode is two deviations above the second.
+        at = second.posterior(points[1:])
+        points[1, 0] = (at.mean + 2 * at.variance.sqrt()).item()
     shown, hidden = posterior.noise(points) / posterior.moments(points)[1]
     assert shown < 0.01 and hidden > 1
