@@ -86,7 +86,7 @@ def main():
         ),
         **speed_loops.campaign(10 if quick else 100),
         **speed_studies.busy_workers(*((4, 5, 0.02) if quick else (32, 10, 10.0))),
-        **speed_studies.more_outputs(*((2, 12) if quick else (10, 100))),
+        **speed_studies.more_outputs(*((2, 12) if quick else (10, 30))),
         **speed_processes.memory(1_000_000 // shrink, sizes[1]),
         **speed_processes.first_use(1 if quick else 3),
     }
