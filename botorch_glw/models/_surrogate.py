@@ -64,8 +64,8 @@ def _earlier(previous: Model | None, dim: int) -> Record | None:
 
 
 def _holds(fit: Fit, runs: Runs) -> bool:
-    """Whether its transforms are finite at these runs."""
-    results = np.delete(fit.seen(runs).held(fit.warp).y, fit.hypothesis.outliers)
+    """Whether its transforms are finite at these runs, which it has `seen`."""
+    results = np.delete(runs.held(fit.warp).y, fit.hypothesis.outliers)
     finite = np.isfinite(fit.hypothesis.inputs(runs.X)).all()
     return bool(finite) and holds(fit.warp, results)
 
@@ -89,7 +89,7 @@ def _with_alternatives(runs: Runs, fit: Fit) -> SingleTaskGP:
     members = {}
     for i, other in enumerate(others):
         with suppress(np.linalg.LinAlgError):
-            if _holds(other, runs):
+            if _holds(other, other.seen(runs)):
                 members[i] = assemble(runs, other)
     if members:
         carry_alternatives(model, weights[list(members)], list(members.values()))

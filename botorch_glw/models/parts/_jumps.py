@@ -14,7 +14,7 @@ from botorch_glw.models._hypothesis import Fit, Modes, modes_penalty
 from botorch_glw.models._planes import parallel_planes
 from botorch_glw.models._runs import Runs
 from botorch_glw.models._warps import holds
-from botorch_glw.models.parts._modes import bounded, fit_mode, likeliest
+from botorch_glw.models.parts._modes import bounded, fit_mode, likeliest, reassigned
 from botorch_glw.posteriors._warp import IDENTITY, Warp
 from botorch_glw.posteriors.exact._posterior import EXACT_TREND
 
@@ -24,16 +24,9 @@ _TURNS = 2
 
 def _divisions(runs: Runs, earlier: Modes | None) -> Iterator[Array]:
     """Which runs may be on the upper branch."""
-    n, y = len(runs), runs.y
-    if (
-        earlier
-        and len(earlier.owners) <= n
-        and all(holds(f.warp, y) for f in earlier.fits)
-    ):
-        owners = np.pad(
-            earlier.owners, (0, n - len(earlier.owners)), constant_values=-1
-        )
-        yield likeliest(runs, Modes(0, owners, earlier.fits))[0]
+    y = runs.y
+    if earlier and (again := reassigned(runs, earlier)):
+        yield again[0]
     apart, owners = max(
         (
             parallel_planes(inputs(runs.X), warp.inverse(y))

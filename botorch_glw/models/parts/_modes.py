@@ -55,6 +55,15 @@ def likeliest(runs: Runs, modes: Modes) -> tuple[Array, Array]:
     return owners, np.where(own, abs(z), -sign * z).max(axis=0)
 
 
+def reassigned(runs: Runs, earlier: Modes) -> tuple[Array, Array] | None:
+    """`likeliest` by the modes of fewer runs, if those can hold these."""
+    added = len(runs) - len(earlier.owners)
+    if added < 0 or not all(holds(fit.warp, runs.y) for fit in earlier.fits):
+        return None
+    owners = np.pad(earlier.owners, (0, added), constant_values=-1)
+    return likeliest(runs, Modes(earlier.sign, owners, earlier.fits))
+
+
 def with_new_runs(runs: Runs, modes: Modes, surprise: float) -> Modes | None:
     """The modes with later runs given to them, or None if those call for a new fit."""
     if not all(holds(fit.warp, runs.y) for fit in modes.fits):
@@ -106,19 +115,11 @@ def _refined(
 
 def _divisions(runs: Runs, fit: Fit, earlier: Modes | None) -> Iterator[Modes]:
     n, dim = runs.X.shape
-    if (
-        earlier
-        and len(earlier.owners) <= n
-        and all(holds(f.warp, runs.y) for f in earlier.fits)
-    ):
-        owners = np.pad(
-            earlier.owners, (0, n - len(earlier.owners)), constant_values=-1
-        )
-        found, errors = likeliest(runs, Modes(earlier.sign, owners, earlier.fits))
+    if earlier and (again := reassigned(runs, earlier)):
+        found, errors = again
+        later = np.arange(n) >= len(earlier.owners)
         yield Modes(earlier.sign, found, earlier.fits)
-        if (new := (errors > _SURPRISE) & (owners < 0)).any() and len(
-            earlier.fits
-        ) < _MOST:
+        if (new := (errors > _SURPRISE) & later).any() and len(earlier.fits) < _MOST:
             yield Modes(
                 earlier.sign, np.where(new, len(earlier.fits), found), earlier.fits
             )
