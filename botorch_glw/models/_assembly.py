@@ -2,6 +2,7 @@
 
 import math
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from botorch_glw._checks import Array
+from botorch_glw.models._copies import copier
 from botorch_glw.models._hypothesis import Fit, Scatter
 from botorch_glw.models._marginal_likelihood import Optimum, floored_noise
 from botorch_glw.models._pseudo_observations import pseudo_observations
@@ -32,6 +34,9 @@ from botorch_glw.posteriors._modules import (
 )
 from botorch_glw.posteriors._warp import IDENTITY
 from botorch_glw.posteriors.exact._trend import QuadraticMean
+
+# For each optimum in use: what else its last model had, and how to copy that model.
+_copiers: "WeakKeyDictionary[Optimum, tuple[Any, ...]]" = WeakKeyDictionary()
 
 
 def _raw(value: Array | float) -> Parameter:
@@ -50,6 +55,10 @@ def _outcome_transform(fit: Fit) -> Standardize:
     Standardize.forward(transform, torch.tensor([[-gap], [gap]], dtype=torch.double))
     transform.means = torch.tensor([[fit.centre]], dtype=torch.double)
     return transform.eval()
+
+
+def _targets(outcome: Any, latent: Array) -> Tensor:
+    return Standardize.forward(outcome, torch.tensor(latent[:, None]))[0]
 
 
 def _mean(best: Optimum) -> Mean:
@@ -129,23 +138,38 @@ def _likelihood(runs: Runs, fit: Fit, points: Tensor, extra: Array) -> Any:
     return likelihood
 
 
-def assemble(runs: Runs, fit: Fit) -> SingleTaskGP:
-    """The model in eval mode, standardized as it was when `fit` was found."""
-    runs = fit.seen(runs).held(fit.warp)
-    X, best = runs.X, fit.best
-    inputs = fit.hypothesis.inputs.module()
-    latent, extra = pseudo_observations(runs, fit)
-    likelihood = _likelihood(runs, fit, inputs(torch.tensor(X)), extra)
+def _constructed(runs: Runs, fit: Fit, latent: Array, extra: Array) -> SingleTaskGP:
+    """The model in train mode. The last two are from `pseudo_observations`."""
+    X, inputs = torch.tensor(runs.X), fit.hypothesis.inputs.module()
     outcome = _outcome_transform(fit)
-    targets = Standardize.forward(outcome, torch.tensor(latent[:, None]))[0]
     model = SingleTaskGP(
-        torch.tensor(X),
-        targets,
-        likelihood=likelihood,
-        covar_module=_kernel(best, runs.dim),
-        mean_module=_mean(best),
+        X,
+        _targets(outcome, latent),
+        likelihood=_likelihood(runs, fit, inputs(X.clone()), extra),
+        covar_module=_kernel(fit.best, runs.dim),
+        mean_module=_mean(fit.best),
         outcome_transform=None,  # The constructor would learn new statistics.
         input_transform=inputs,
     )
     model.outcome_transform = outcome
+    return model
+
+
+def assemble(runs: Runs, fit: Fit) -> SingleTaskGP:
+    """The model in eval mode, standardized as it was when `fit` was found."""
+    runs = fit.seen(runs).held(fit.warp)
+    latent, extra = pseudo_observations(runs, fit)
+    if fit.scatter or extra.any() or isinstance(runs.noise, np.ndarray):
+        return _constructed(runs, fit, latent, extra).eval()
+    # No module depends on the runs, so the last model of this fit serves again.
+    inputs = fit.hypothesis.inputs
+    key = id(inputs), fit.warp, fit.centre, fit.scale, runs.noise is None
+    known = _copiers.get(fit.best)
+    if known is None or known[0] != key:
+        model = _constructed(runs, fit, latent, extra)
+        _copiers[fit.best] = key, copier(model), inputs  # Held, so its id is its own.
+    else:
+        model = known[1]()
+        targets = _targets(model.outcome_transform, latent)[:, 0]
+        model.set_train_data(torch.tensor(runs.X), targets, strict=False)
     return model.eval()

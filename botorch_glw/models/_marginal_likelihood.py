@@ -30,7 +30,7 @@ _DERIVATIVES = {2.5: (5 / 3, 1.5, (3 / 5) ** 0.5), 1.5: (3.0, 0.5, (1 / 3) ** 0.
 Kernel = tuple[Array, float, Callable[[Array], Array]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Optimum:
     """The best hyperparameters for one kernel, in standardized units.
 

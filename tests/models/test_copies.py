@@ -1,0 +1,59 @@
+"""A model that keeps its hyperparameters is a copy, and as good as a new one."""
+
+import copy
+import gc
+import weakref
+
+import pytest
+import torch
+
+from botorch_glw import fit_surrogate
+from botorch_glw.models._record import record_of
+from tests.helpers import (
+    BOUNDS,
+    design,
+    posterior_moments,
+    small_candidates,
+    through_a_pickle,
+    wavy,
+)
+
+X = design(44)
+Y = wavy(X)
+
+
+def state(model):
+    flags = {name: p.requires_grad for name, p in model.named_parameters()}
+    modes = {name: module.training for name, module in model.named_modules()}
+    values = {name: value.tolist() for name, value in model.state_dict().items()}
+    return flags, modes, values, model.train_inputs[0].tolist(), set(vars(model))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"noise": None}, {"noise": 0.01}, {"candidates": small_candidates()}],
+    ids=["exact", "learned noise", "stated noise", "transforms"],
+)
+def test_it_equals_a_constructed_one_whatever_befell_the_last(options):
+    last = fit_surrogate(X[:42], Y[:42], BOUNDS, **options)
+    stored = through_a_pickle(last)  # Its next model comes from the constructor.
+    expected = fit_surrogate(X, Y, BOUNDS, previous=stored, **options)
+    constructed = state(expected)
+    for n in (43, 44):
+        for tensor in last.train().state_dict().values():
+            tensor.fill_(1)
+        last = fit_surrogate(X[:n], Y[:n], BOUNDS, previous=last, **options)
+    assert record_of(last).counts.sum() == 42
+    assert state(last) == constructed
+    for model in (last, copy.deepcopy(last).train()):
+        torch.testing.assert_close(
+            posterior_moments(model, design(7)), posterior_moments(expected, design(7))
+        )
+
+
+def test_nothing_outlives_the_models_of_a_fit():
+    model = fit_surrogate(X, Y, BOUNDS)
+    best = weakref.ref(record_of(model).fit.best)
+    del model
+    gc.collect()
+    assert best() is None
