@@ -5,7 +5,7 @@ arithmetic to spare. If a guess is picked, its row needs only the rows that came
 A wrong guess changes no result.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -28,19 +28,18 @@ def _shortlist(scores: Array) -> Array:
     return top[np.argsort(-scores[top])[: 2 * _SHORTLIST]]
 
 
-def _greedy(factor: Factor, P: Array, V: Array, scores: Array) -> list[int]:
+def _greedy(factor: Factor, P: Array, V: Array, scores: Array) -> Iterator[int]:
     """The picks among `P` after the factor's last run, if only the variance changed."""
     variance = (1 - np.einsum("ij,ij->j", V, V)).clip(1e-14)
     weights, V = scores / variance, np.vstack([V, np.empty((2 * GROUP, len(P)))])
-    x, loads, pivot, picks = factor.X[-1], factor.L[-1, :-1], factor.L[-1, -1], []
+    x, loads, pivot = factor.X[-1], factor.L[-1, :-1], factor.L[-1, -1]
     for k in range(len(factor.X) - 1, len(V)):
         known = np.einsum("i,ij->j", loads, V[:k])  # Not BLAS's threads.
         V[k] = (factor.correlations(x[None], P)[0] - known) / pivot
         variance = (variance - V[k] ** 2).clip(1e-14)
         weights[(x == P).all(axis=1)] = 0.0
-        picks.append(i := int((weights * variance).argmax()))
+        yield (i := int((weights * variance).argmax()))
         x, loads, pivot = P[i], V[: k + 1, i], (variance[i] + factor.noise[-1]) ** 0.5
-    return picks
 
 
 class Lookahead:
@@ -73,10 +72,13 @@ class Lookahead:
             return carry
         top = _shortlist(scores)
         P = np.ascontiguousarray(columns[:, top].T)
-        picks = dict.fromkeys(_greedy(factor, P, V(top), scores[top]))
-        guesses = P[[i for i in picks if P[i].tobytes() not in self._begun]][
-            : GROUP - 1
-        ]
+        picks: list[int] = []
+        for i in _greedy(factor, P, V(top), scores[top]):
+            if i not in picks and P[i].tobytes() not in self._begun:
+                picks.append(i)
+            if len(picks) == GROUP - 1:
+                break
+        guesses = P[picks]
         return carry._replace(guesses=guesses, into=self._free(len(guesses)))
 
     def _free(self, count: int) -> Array:

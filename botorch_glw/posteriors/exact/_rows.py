@@ -6,6 +6,7 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.memory import aligned_rows
+from botorch_glw._compute.threads import parallel_map
 from botorch_glw._exceptions import UnsupportedModelError
 from botorch_glw.posteriors.exact._lookahead import SLOTS, Lookahead
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
@@ -74,7 +75,7 @@ class Rows:
 
     def _at(self, indices: Array) -> Array:
         """The valid rows, at a few of the points."""
-        parts = [page.take(indices, axis=1) for page in self._pages]
+        parts = parallel_map(lambda page: page.take(indices, axis=1), self._pages)
         return np.concatenate(parts)[: self._valid]
 
     def _reserve(self, n: int, allowed: int) -> Array:
