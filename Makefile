@@ -11,13 +11,16 @@ DEV_PINS := ax-platform==1.3.1 dask==2026.11.0 distributed==2026.11.0 mypy==2.5.
 SITE_PINS := mkdocs==1.6.1 mkdocs-jupyter==0.26.3 mkdocs-material==9.8.3 \
 	mkdocstrings==1.0.8 mkdocstrings-python==2.0.11
 
-.PHONY: demo test lint tutorials site
+.PHONY: demo test examples lint tutorials site
 
 demo: .venv/.core
 	$(BIN)/python -m botorch_glw oscillator
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not example"
+
+examples: .venv/.dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m example
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

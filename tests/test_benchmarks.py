@@ -9,6 +9,8 @@ import pytest
 
 from benchmarks import common
 
+pytestmark = pytest.mark.example
+
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ PUBLIC = {
 NOT_RUN = "# Not run"
 
 
+@pytest.mark.example
 @pytest.mark.filterwarnings("ignore:Optimization failed")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, tmp_path, monkeypatch):

@@ -37,6 +37,7 @@ def kernel(tmp_path_factory):
     run_sync(manager.shutdown_kernel)(now=True)
 
 
+@pytest.mark.example
 def test_it_runs_small(path, kernel):
     notebook = nbformat.read(path, 4)
     reset = "%reset -f\n__spec__ = None"  # Spawning a process reads that name.

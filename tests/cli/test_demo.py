@@ -5,6 +5,7 @@ from botorch_glw.cli._main import DEMOS
 from botorch_glw.test_functions._experiments import EXPERIMENTS
 
 
+@pytest.mark.example
 def test_the_oscillator_beats_a_space_filling_design(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     _main([])
@@ -26,6 +27,7 @@ def test_the_help_lists_every_problem():
     assert list(EXPERIMENTS) == DEMOS
 
 
+@pytest.mark.example
 @pytest.mark.parametrize("problem", list(EXPERIMENTS)[1:])
 def test_every_problem_runs(problem, tmp_path):
     budget, picture = str(EXPERIMENTS[problem].initial + 2), tmp_path / "out.pdf"

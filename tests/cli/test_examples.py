@@ -12,6 +12,7 @@ from botorch_glw.cli._study_file import StudyFile
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CELL, COLUMN = 4.62e-6, 4.79e-5  # From examples/reference.py.
+pytestmark = pytest.mark.example
 
 
 def needs(solver, package):

@@ -1,5 +1,6 @@
 """Ranges and designs, from a TOML file to the report."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -45,7 +46,8 @@ def test_a_design_with_a_tolerance(glw, write):
 
 
 def test_a_curve(glw, write):
-    write(FILE)
+    write(re.sub(r"depth = .*\n", "", FILE).replace("0.8", "1"))
+    Path("model.py").write_text(MODEL.replace("depth", "nominal"))
     curve = glw("run a.toml --json").json["fragility"]["nominal"]
     assert curve["probability"][:20] == pytest.approx(
         norm.sf(curve["nominal"][:20]), 0.05
