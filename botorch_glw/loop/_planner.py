@@ -27,7 +27,7 @@ from botorch_glw.models._surrogate import fit_surrogate
 from botorch_glw.models._suspicion import looks_random
 from botorch_glw.optim._mcdo import optimize_acqf_mcdo
 from botorch_glw.posteriors._cache import PosteriorCache
-from botorch_glw.posteriors._objective import check_objective
+from botorch_glw.posteriors._objective_calls import check_objective
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus, check_focus
 from botorch_glw.response._from_model import estimate_from

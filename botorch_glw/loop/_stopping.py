@@ -15,7 +15,7 @@ from botorch_glw.loop._failures import avoid_failures
 from botorch_glw.loop._mode_search import ModeSearch
 from botorch_glw.loop._ranges import Rest, followed
 from botorch_glw.posteriors._cache import PosteriorCache, cache_for
-from botorch_glw.posteriors._objective import check_objective
+from botorch_glw.posteriors._objective_calls import check_objective
 from botorch_glw.posteriors._reading import training_inputs
 from botorch_glw.response._focus import (
     Focus,

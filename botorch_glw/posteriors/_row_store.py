@@ -25,11 +25,11 @@ from botorch_glw.posteriors._chunked import ChunkedPosterior
 from botorch_glw.posteriors._objective import (
     ObjectivePosterior,
     branch,
-    check_objective,
     first_output,
     greatest,
     least,
 )
+from botorch_glw.posteriors._objective_calls import check_objective
 from botorch_glw.posteriors._reading import (
     check_model,
     is_stochastic,

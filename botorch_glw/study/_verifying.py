@@ -14,7 +14,7 @@ from botorch_glw._checks import Array, as_tensor
 from botorch_glw._compute.progress import progress_bar
 from botorch_glw._facade import core_of
 from botorch_glw.models._limits import check_runs
-from botorch_glw.posteriors._objective import evaluate
+from botorch_glw.posteriors._objective_calls import evaluate
 from botorch_glw.response._focus import Focus, is_a_number, numbers_of
 from botorch_glw.response._progress import answer
 from botorch_glw.response._verification import (
