@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from scipy.spatial.distance import cdist
 
 from botorch_glw._checks import Array
@@ -21,6 +22,8 @@ from botorch_glw.posteriors.exact._kernels import (
 _MIN_PIVOT = 1e-14
 # The leading rows of each L^-1 that are known. Kept apart, so that no pickle has them.
 _inverses: "WeakKeyDictionary[Factor, Array]" = WeakKeyDictionary()
+# The square that has each L in its corner, until another factor grows into it.
+_rooms: "WeakKeyDictionary[Factor, Array]" = WeakKeyDictionary()
 
 
 @loop(fastmath={"reassoc", "contract"})
@@ -82,7 +85,9 @@ class Factor:
         reuse: "Factor | None",
         effects: Array = NO_EFFECTS,
     ) -> "Factor":
-        """Factorize, copying the leading rows that `reuse` already has.
+        """Factorize, keeping the leading rows that `reuse` already has.
+
+        The first factor to extend `reuse` shares those rows, and any other copies them.
 
         Raises:
             LinAlgError: If the covariance is singular to working precision.
@@ -91,20 +96,29 @@ class Factor:
         kept = cls(nu, lengths, X, noise, np.empty((0, 0)), effects).shared_rows(reuse)
         if reuse is not None and kept == n == len(reuse.X):
             return reuse
-        room = -(-n // 64) * 64  # One size serves many steps.
-        memory = recycled_rows(1, room**2)
-        factor = cls(nu, lengths, X, noise, memory[0, : n * n].reshape(n, n), effects)
+        room = _rooms.pop(reuse, None) if reuse and kept == len(reuse.X) else None
+        if room is None or len(room) < n:
+            side = n // 64 * 64 + 72  # No power of two, so rows fall in different sets.
+            room = recycled_rows(side, side)
+            if reuse is not None:
+                room[:kept, :kept] = reuse.L[:kept, :kept]
+        factor = cls(nu, lengths, X, noise, room[:n, :n], effects)
         if reuse is not None:
-            factor.L[:kept, :kept] = reuse.L[:kept, :kept]
             factor.L[:kept, kept:] = 0.0
             # Keep the noise that those rows were made with, so nothing can drift.
             noise[:kept] = reuse.noise[:kept]
             if reuse in _inverses:
                 _inverses[factor] = _inverses[reuse][:kept, :kept]
         factor.L[kept:] = factor.correlations(X[kept:], X)
-        if not _factorize(factor.L, kept, noise):
+        if not _factorize(factor.rows, kept, noise):
             raise np.linalg.LinAlgError("The training covariance is singular.")
+        _rooms[factor] = room
         return factor
+
+    @property
+    def rows(self) -> Array:
+        """L, contiguous for the compiled loops. Columns past `n` mean nothing."""
+        return as_strided(self.L, (len(self.L), self.L.strides[0] // self.L.itemsize))
 
     def correlations(self, A: Array, B: Array) -> Array:
         """R(A, B), for transformed points."""
@@ -143,7 +157,7 @@ class Factor:
     def solve(self, b: Array) -> Array:
         """L^-1 b."""
         solution = np.array(b, dtype=np.float64).reshape(len(self.L))
-        _substitute(self.L, solution)
+        _substitute(self.rows, solution)
         return solution
 
     def inverse(self, n: int) -> Array:

@@ -225,11 +225,11 @@ def sweep(
     if factor.X.shape != (n, dim) or width % WIDTH or not kept <= len(stored) <= n:
         raise AssertionError("The sweep checks no index, and these shapes disagree.")
     moments = recycled_rows(2, width)
-    carry, X, L = carry or Carry(moments), factor.X[kept:], factor.L[kept:]
+    carry, X, L = carry or Carry(moments), factor.X[kept:], factor.rows[kept:]
     if extra := len(carry.into):  # They are rows that depend on no other guess.
         X, stored = np.vstack([X, carry.guesses]), np.append(stored, carry.into)
         below = factor.next_rows(carry.guesses), np.eye(extra)
-        L = np.block([[L, np.zeros((len(L), extra))], [*below]])
+        L = np.block([[L[:, :n], np.zeros((len(L), extra))], [*below]])
     table = np.stack([stored, np.full(len(stored), width)], axis=1)
     points = factor.points_of(X)
     prior = (float(offset), float(scale))
