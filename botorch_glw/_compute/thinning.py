@@ -16,10 +16,12 @@ def thin(importance: Array, size: int, seed: int = 0) -> tuple[Array, Array]:
         estimate of the whole sum. If no more than `size` items have any importance,
         all are picked and the sum is exact.
     """
-    positive = np.flatnonzero(importance > 0)
-    if len(positive) <= size:
-        return positive, np.ones(len(positive))
-    priority = importance / (1 - np.random.default_rng(seed).random(len(importance)))
-    order = np.argpartition(-priority, size)
-    picked = np.sort(order[:size])
-    return picked, np.maximum(1.0, priority[order[size]] / importance[picked])
+    positive = importance > 0
+    if (count := np.count_nonzero(positive)) <= size:
+        return np.flatnonzero(positive), np.ones(count)
+    ranks = np.random.default_rng(seed).random(len(importance))
+    ranks -= 1
+    np.divide(importance, ranks, out=ranks)  # Minus the priorities, so NaN is last.
+    cut = np.partition(ranks, size)[size]  # Several times as fast as `argpartition`.
+    picked = np.flatnonzero(ranks < cut)
+    return picked, np.maximum(1.0, -cut / importance[picked])

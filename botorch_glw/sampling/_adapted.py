@@ -91,13 +91,15 @@ def region_of(E: Array, weights: Array, size: int, axis: Array | None = None) ->
     count = int(np.clip(effective / (5 * E.shape[1]), 1, _CLUSTERS))
     picked, factors = thin(weights, 2048)
     E, weights = E[picked], weights[picked] * factors
-    centres = E[[weights.argmax()]]
+    centres, gaps, nearest = E[[weights.argmax()]], np.full(len(E), np.inf), np.empty(0)
     while len(centres) < count:
-        gaps = cdist(E, centres, "sqeuclidean").min(axis=1)
+        gaps = np.minimum(gaps, cdist(centres[-1:], E, "sqeuclidean")[0])
         centres = np.vstack([centres, E[(weights * gaps).argmax()]])
     for _ in range(8):
-        nearest = cdist(E, centres, "sqeuclidean").argmin(axis=1)
-        member = (nearest == np.unique(nearest)[:, None]) * weights
+        before, nearest = nearest, cdist(E, centres, "sqeuclidean").argmin(axis=1)
+        if np.array_equal(before, nearest):
+            break
+        member = (nearest == np.flatnonzero(np.bincount(nearest))[:, None]) * weights
         mass = member.sum(axis=1)
         centres = member @ E / mass[:, None]
     if axis is not None:

@@ -10,3 +10,13 @@ def test_thinned_sums_are_unbiased():
     picks = (thin(importance, 40, seed) for seed in range(1, 1000))
     estimates = [values[i] @ factors for i, factors in picks]
     assert np.mean(estimates) == pytest.approx(values.sum(), rel=0.02)
+
+
+def test_it_picks_the_largest_priorities_and_never_a_nan():
+    importance = np.random.default_rng(0).lognormal(size=500)
+    importance[::7], importance[1::7] = 0.0, np.nan
+    priority = np.nan_to_num(importance / (1 - np.random.default_rng(3).random(500)))
+    order = np.argsort(-priority)
+    picked, factors = thin(importance, 40, 3)
+    assert picked.tolist() == sorted(order[:40])
+    assert np.array_equal(factors, (priority[order[40]] / importance[picked]).clip(1))
