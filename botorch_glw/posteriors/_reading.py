@@ -39,12 +39,12 @@ RECORD = "_glw_record"  # The attribute in which `fit_surrogate` leaves what it 
 
 
 def as_numpy(tensor: Tensor) -> Array:
-    return np.array(tensor.detach().cpu().numpy(), dtype=np.float64)
+    return np.array(tensor.numpy(force=True), dtype=np.float64)
 
 
 def _bytes(tensor: Tensor) -> bytes:
-    flat = tensor.detach().cpu().reshape(-1).contiguous()
-    return (flat.float() if flat.dtype == torch.bfloat16 else flat).numpy().tobytes()
+    readable = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+    return readable.numpy(force=True).tobytes()
 
 
 def fingerprint(root: Module | None) -> list[Any]:
