@@ -145,7 +145,9 @@ def _interval(
     """A gamma interval on the mean of weights, after Fay and Feuer.
 
     The upper end allows for half of one more failure, as heavy as any that was seen, or
-    as one that is `unseen`. The terms' own variance misses such rare, large ones.
+    as one that is `unseen`. The terms' own variance misses such rare, large ones. It
+    also vanishes if every run fails, so the lower end adds three squared means to it,
+    which for equal weights gives about Clopper and Pearson's.
     """
     n, share, extra = len(least), (1 - level) / 2, max(unseen, most.max())
 
@@ -154,7 +156,7 @@ def _interval(
             return total / n
         return special.gammaincinv(total**2 / variance, at) * variance / total / n
 
-    low = quantile(least.sum(), n * least.var(), share)
+    low = quantile(least.sum(), n * least.var() + 3 * least.mean() ** 2, share)
     high = quantile(most.sum() + extra / 2, n * most.var() + extra**2 / 2, 1 - share)
     return float(min(low, 1.0)), float(min(high, 1.0))
 

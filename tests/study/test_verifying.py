@@ -3,11 +3,11 @@ import shutil
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import beta, norm
 
 import botorch_glw as glw
 from botorch_glw._facade import core_of
-from botorch_glw.response._verification import proposal_of
+from botorch_glw.response._verification import proposal_of, verification_of
 from botorch_glw.study._verifying import last_verification
 from botorch_glw.study.storage._status import read_status
 from tests.helpers import small_candidates, through_a_pickle
@@ -104,6 +104,17 @@ def test_an_objective_is_judged_with_its_censored_outputs():
     assert verified(outputs) == verified(lambda x: [total(x), 0])
     vague = verified(lambda x: [glw.Censored("upper", 1) if total(x) > 3 else 0, 0])
     assert vague.probability == 0 and vague.failed and vague.interval[1] > TRUTH
+
+
+@pytest.mark.parametrize("runs", [3, 8, 20, 200])
+def test_the_low_end_allows_for_safe_runs_that_were_not_drawn(runs):
+    proposal = {"weights": [0.04] * runs, "sure": [False] * runs, "unseen": 0.0}
+    proposal |= {"threshold": 0.5, "tail": "upper", "earlier": [0.02] * 3}
+    for failures in (runs, runs - 1, runs // 2):
+        responses = (np.arange(runs) < failures) * 1.0
+        low = verification_of(proposal, responses, np.zeros(runs)).interval[0]
+        exact = beta.ppf(0.05, failures, runs - failures + 1)  # Clopper and Pearson's.
+        assert low / 0.04 == pytest.approx(exact, abs=0.3 / runs + 0.005)
 
 
 def test_what_cannot_work_is_refused_before_any_run():
