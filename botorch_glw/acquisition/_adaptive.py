@@ -11,7 +11,7 @@ from botorch.models.model import Model
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_glw._checks import Array, TensorLike
+from botorch_glw._checks import TensorLike
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import CandidateAcquisition
 from botorch_glw.acquisition._scores import Scores
@@ -137,9 +137,7 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         modules = [fingerprint(o) for o in self._objectives if isinstance(o, Module)]
         return super()._model_key(), modules
 
-    def _build(
-        self, posterior: ScalarPosterior, mean: Array, variance: Array
-    ) -> Scores:
+    def _build(self, posterior: ScalarPosterior) -> Scores:
         turn, outputs = posterior.size, [(*split(posterior), self._store)]
         whole = outputs[0]
         if isinstance(posterior, ObjectivePosterior):

@@ -103,10 +103,8 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
         return core_of(self._cache)
 
     @abstractmethod
-    def _build(
-        self, posterior: ScalarPosterior, mean: Array, variance: Array
-    ) -> Scores:
-        """The acquisition for `posterior`, given its moments at the candidates."""
+    def _build(self, posterior: ScalarPosterior) -> Scores:
+        """The acquisition for `posterior`, which has any pending points in it."""
 
     def _parameters_key(self) -> object:
         """The subclass's own parameters, which users may change at any time."""
@@ -154,7 +152,7 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
                     posterior.with_pending(np.array(pending)) if pending else posterior
                 )
                 with threads_for(after):
-                    return self._build(after, *self._store.moments(after))
+                    return self._build(after)
 
             prepared = key, fork_safe(build)
             self._prepared = prepared

@@ -9,7 +9,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_glw._checks import Array, TensorLike, as_number
+from botorch_glw._checks import TensorLike, as_number
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import CandidateAcquisition, Scorer
 from botorch_glw.acquisition._scores import Scores
@@ -93,9 +93,8 @@ class LikelihoodWeightedUpperConfidenceBound(CandidateAcquisition):
     def _scorer(self) -> Scorer:
         return super()._scorer()._replace(repeats=True)
 
-    def _build(
-        self, posterior: ScalarPosterior, mean: Array, variance: Array
-    ) -> Scores:
+    def _build(self, posterior: ScalarPosterior) -> Scores:
+        mean, variance = self._store.moments(posterior)
         quadrature, (beta, alpha, t, maximize) = (
             self._quadrature,
             self._parameters_key(),

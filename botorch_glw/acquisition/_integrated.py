@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_glw._checks import Array
 from botorch_glw._compute.thinning import thin
 from botorch_glw.acquisition._generalized import GeneralizedLikelihoodWeighted
 from botorch_glw.acquisition._scores import Scores, safe_log, shortlisted
@@ -27,9 +26,8 @@ class IntegratedLikelihoodWeighted(GeneralizedLikelihoodWeighted):
         >>> x, value = optimize_acqf_mcdo(acqf)
     """
 
-    def _build(
-        self, posterior: ScalarPosterior, mean: Array, variance: Array
-    ) -> Scores:
+    def _build(self, posterior: ScalarPosterior) -> Scores:
+        mean, variance = self._store.moments(posterior)
         weight, X = self._weight(mean, variance), self._quadrature.X
         weights, log_unit = weight.times(self._quadrature.weights)
         integrand = weights * np.maximum(variance, 1e-200)

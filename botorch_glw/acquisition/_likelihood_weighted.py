@@ -20,9 +20,8 @@ class WeightedVariance(CandidateAcquisition):
         weights = self._quadrature.weights
         return LikelihoodWeight(mean, variance, weights, (0.0,), 1.0, self._bandwidth)
 
-    def _build(
-        self, posterior: ScalarPosterior, mean: Array, variance: Array
-    ) -> Scores:
+    def _build(self, posterior: ScalarPosterior) -> Scores:
+        mean, variance = self._store.moments(posterior)
         quadrature, weight = self._quadrature, self._weight(mean, variance)
 
         def log_value(X: Tensor) -> Tensor:

@@ -154,9 +154,8 @@ class MultiFidelityLikelihoodWeighted(GeneralizedLikelihoodWeighted):
             self._cost(after[:, -1], "X_pending")
         self.X_pending = after
 
-    def _build(
-        self, posterior: ScalarPosterior, mean: Array, variance: Array
-    ) -> Scores:
+    def _build(self, posterior: ScalarPosterior) -> Scores:
+        mean, variance = self._store.moments(posterior)
         X, quadrature = self._quadrature.X, self._quadrature
         weights, log_unit = self._weight(mean, variance).times(quadrature.weights)
         integrand = weights * variance.clip(1e-200)

@@ -75,9 +75,8 @@ class PointwiseAcquisitionFunction(CandidateAcquisition):
         assert isinstance(scores, _FormulaScores)
         return scores.response()
 
-    def _build(
-        self, posterior: ScalarPosterior, mean: Array, variance: Array
-    ) -> Scores:
+    def _build(self, posterior: ScalarPosterior) -> Scores:
+        mean, variance = self._store.moments(posterior)
         quadrature, store, bandwidth = self._quadrature, self._store, self._bandwidth
         given: dict[str, Any] = {
             "model": self.model,

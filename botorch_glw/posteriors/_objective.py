@@ -23,6 +23,7 @@ from botorch_glw.posteriors._warp import Warp, ndtr
 _REACH = 3.0  # Deviations to either side over which the objective's slope is taken.
 _HUGE = 1e9  # Stands for infinity, which an objective could not subtract.
 _PIECE = 2**13
+_MOST_VALUES = 2**18  # Points times m^2, in one call of the objective for its slopes.
 
 
 def first_output(Y: Tensor) -> Tensor:
@@ -43,6 +44,15 @@ def least(Y: Tensor) -> Tensor:
 def branch(Y: Tensor) -> Tensor:
     """That which jumps from the first to the second where the third is 1."""
     return Y[..., 1].where(Y[..., 2] > 0.5, Y[..., 0])
+
+
+def _one_at_a_time(levels: Tensor) -> Tensor:
+    """From `3 x n x m` outputs: the first, and it with each column from each other."""
+    m = levels.shape[-1]
+    Y = levels[0].repeat(2 * m + 1, 1, 1)
+    for side in (0, 1):
+        Y[1 + side * m :].diagonal(dim1=0, dim2=2).copy_(levels[1 + side])
+    return Y
 
 
 def _censored_noise(z: Tensor, variance: Tensor, seen: float) -> Tensor:
@@ -100,12 +110,14 @@ class ObjectivePosterior(ScalarPosterior):
             if warp.kind == "step":  # Just across it, so that nearer is steeper.
                 z = abs(means[j] - warp.span()[0]) / stds[j].clamp_min(1e-150)
                 reach[j] = spans[j] = (1.01 * z.detach()).clamp(0.5, _REACH + 1)
-        steps = torch.cat([torch.zeros(1, m), torch.eye(m), -torch.eye(m)])
+        steps = torch.tensor([[0.0], [1.0], [-1.0]])
         columns = [
-            warp.response(means[j] + steps[:, j, None] * reach[j] * stds[j], _HUGE)
+            warp.response(means[j] + steps * reach[j] * stds[j], _HUGE)
             for j, (_, warp) in enumerate(self.parts)
         ]
-        values = self._of(torch.stack(columns, dim=-1), X)
+        levels, size = torch.stack(columns, dim=-1), _MOST_VALUES // m**2 + 1
+        pieces = zip(levels.split(size, dim=1), X.split(size), strict=True)
+        values = torch.cat([self._of(_one_at_a_time(Y), x) for Y, x in pieces], dim=1)
         return values[0], (values[1 : m + 1] - values[m + 1 :]) / spans
 
     def _at(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:

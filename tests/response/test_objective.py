@@ -3,9 +3,11 @@
 import pytest
 import torch
 from botorch.acquisition.objective import GenericMCObjective
+from botorch.models import ModelListGP
 from scipy.stats import norm
 
 import botorch_glw as glw
+from botorch_glw._facade import core_of
 from tests.helpers import (
     BOUNDS,
     design,
@@ -51,6 +53,22 @@ def test_the_probability_is_that_of_the_true_objective(name):
     assert response.exceedance(1.0).item() == pytest.approx(expected, rel=0.03)
 
 
+def test_the_slopes_of_many_outputs_are_taken_in_bounded_pieces():
+    member, sizes = glw.fit_surrogate(X[:9], wavy(X[:9]), BOUNDS), []
+    weights = torch.linspace(-1, 2, 40).double()
+
+    def total(Y):
+        sizes.append(Y.numel())
+        return Y @ weights
+
+    cache = glw.PosteriorCache(CANDIDATES)
+    (mean, variance), store = cache.moments(member), core_of(cache)
+    found = store.moments(store.read(ModelListGP(*[member] * 40), None, total))
+    torch.testing.assert_close(torch.tensor(found[0]), mean * weights.sum())
+    torch.testing.assert_close(torch.tensor(found[1]), variance * (weights @ weights))
+    assert max(sizes) < 2**20 < sum(sizes)
+
+
 @pytest.mark.filterwarnings("ignore::botorch_glw.SurrogateWarning")
 def test_the_interval_is_near_that_of_exact_draws_of_both_outputs(monkeypatch):
     monkeypatch.setattr(
@@ -73,14 +91,16 @@ def test_the_interval_is_near_that_of_exact_draws_of_both_outputs(monkeypatch):
     torch.testing.assert_close(found, expected, rtol=0, atol=0.04)
 
 
-@pytest.mark.parametrize("objective", [worst, None])
-def test_the_adaptive_rule_serves_them_from_the_cache(objective, rows_computed):
+@pytest.mark.parametrize(
+    ("objective", "rows"), [(worst, [40, 40, 1, 1, 1, 1]), (None, [40, 41, 2])]
+)
+def test_the_adaptive_rule_serves_them_from_the_cache(objective, rows, rows_computed):
     cache = glw.PosteriorCache(CANDIDATES)
     acqf = glw.AdaptiveLikelihoodWeighted(
         MODEL, CANDIDATES, cache=cache, objective=objective
     )
     batch, values = glw.optimize_acqf_mcdo(acqf, 3)
-    assert rows_computed == [40, 40, 1, 1, 1, 1] and len(batch.unique(dim=0)) == 3
+    assert rows_computed == rows and len(batch.unique(dim=0)) == 3
     assert torch.equal(glw.optimize_acqf_mcdo(through_a_pickle(acqf), 3)[0], batch)
     x = batch[:1, None].clone().requires_grad_()
     torch.testing.assert_close(acqf(x)[0], values[0])
