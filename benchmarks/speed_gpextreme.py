@@ -15,7 +15,7 @@ from benchmarks import common, speed_steps
 SIZE, SIZES = 200_000, (100, 400, 1000)
 
 
-def their_step(n, grid, weights):
+def their_step(size, n):
     """Three densities, the pick, `predict_grids_fast` and `fit_keep`."""
     gpr, utility, kernels = map(
         importlib.import_module,
@@ -25,6 +25,8 @@ def their_step(n, grid, weights):
             "sklearn.gaussian_process.kernels",
         ),
     )
+    candidates = speed_steps.candidate_set(size)
+    grid, weights = candidates.X.numpy(), candidates.weights.numpy()
     X, Y = (column.numpy() for column in speed_steps.data())
     y, first = Y[:, 0], n - 7
     gp = gpr.GaussianProcessRegressor(kernels.RBF(0.7, "fixed"), alpha=1e-8)
@@ -51,12 +53,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     sys.path.insert(0, parser.parse_args().folder)
-    candidates, rows = speed_steps.candidate_set(SIZE), []
-    for own in speed_steps.loop_times("rbf", "glw 3 1", SIZE, SIZES, 60):
-        theirs = their_step(own["n"], candidates.X.numpy(), candidates.weights.numpy())
-        times = own["pass"], own["step"], theirs
-        rows.append([own["n"], *(1e3 * t for t in times), theirs / own["step"]])
-    common.print_table("In ms", ["n", "A pass", "A step", "Theirs", "Ratio"], rows)
+    times = speed_steps.loop_times("rbf", "glw 3 1", SIZE, SIZES, 60, unit=their_step)
+    rows = [
+        [t["n"], 1e3 * t["step"], 1e3 * t["pass"], t["pass"] / t["step"]] for t in times
+    ]
+    common.print_table("In ms", ["n", "A step", "Theirs", "Ratio"], rows)
 
 
 if __name__ == "__main__":

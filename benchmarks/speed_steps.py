@@ -87,11 +87,11 @@ def pass_time(size, n):
     return median_time([functools.partial(np.matmul, c, V)] * 15)
 
 
-def loop_times(kernel, method, size, sizes, window):
+def loop_times(kernel, method, size, sizes, window, unit=pass_time):
     """The mean step of one real loop, over `window` steps around each of `sizes`.
 
     A step is the fit, the acquisition and its optimum, and those that refit are left
-    out. A pass is timed on either side, as a shared machine's bandwidth drifts.
+    out. The `unit` is timed on either side, as a shared machine's speed drifts.
     """
     f, candidates = GaussianProcessDraw(kernel, 3, 0), candidate_set(size)
     acquisition, cache = campaigns.acquisition(method), glw.PosteriorCache(candidates)
@@ -108,10 +108,10 @@ def loop_times(kernel, method, size, sizes, window):
     loop, done, rows = steps(first, f(first)), len(first), []
     for n in sizes:
         list(itertools.islice(loop, n - window // 2 - done))
-        before, done = pass_time(size, n), n + window // 2
+        before, done = unit(size, n), n + window // 2
         time.sleep(0.3)
         kept = [t for t, refit in itertools.islice(loop, window) if not refit]
-        one_pass = (before + pass_time(size, n)) / 2
+        one_pass = (before + unit(size, n)) / 2
         rows.append({"n": n, "step": float(np.mean(kept)), "pass": one_pass})
     return rows
 
