@@ -99,7 +99,7 @@ def region_of(E: Array, weights: Array, size: int, axis: Array | None = None) ->
         before, nearest = nearest, cdist(E, centres, "sqeuclidean").argmin(axis=1)
         if np.array_equal(before, nearest):
             break
-        member = (nearest == np.flatnonzero(np.bincount(nearest))[:, None]) * weights
+        member = (nearest == np.unique(nearest)[:, None]) * weights
         mass = member.sum(axis=1)
         centres = member @ E / mass[:, None]
     if axis is not None:
