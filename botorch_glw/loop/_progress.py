@@ -111,8 +111,7 @@ class Progress:
         if self._precision and not convergence.settled:
             warn(
                 f"The budget ran out before `precision={self._precision:g}` was "
-                f"reached. {convergence.shortfall()} Run again with a larger `budget` "
-                "to go on.",
+                f"reached. {convergence.shortfall()}",
                 SurrogateWarning,
             )
         elif (

@@ -5,11 +5,12 @@ from __future__ import annotations  # So that help() shows aliases by name.
 from collections.abc import Callable
 from typing import Any
 
+from botorch.exceptions import BotorchWarning
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_glw._checks import TensorLike, as_number
-from botorch_glw._exceptions import InputError
+from botorch_glw._exceptions import InputError, warn
 from botorch_glw._facade import Facade, core_of, wrap
 from botorch_glw.loop._failures import avoid_failures
 from botorch_glw.loop._mode_search import ModeSearch
@@ -80,6 +81,26 @@ class Convergence:
         self._rest: Rest | None = None
         self._left: str | None = None
         self._good_since: int | None = None  # In runs.
+        inputs = core_of(candidates).inputs
+        self._cut, self._warned = inputs.default_cut if inputs else 0.0, False
+        if focus.probability is not None:
+            self._check_box(focus.probability)
+
+    def _is_out_of_reach(self, probability: float) -> bool:
+        """Whether what the box cuts off is alone more than the precision allows."""
+        return self._precision is not None and self._cut > self._precision * probability
+
+    def _check_box(self, probability: float) -> None:
+        """Warn once, before the budget is spent. No answer is the worse for it."""
+        if self._is_out_of_reach(probability) and not self._warned:
+            self._warned = True
+            warn(
+                f"No number of runs gives `precision={self._precision:g}` at a "
+                f"probability of {probability:.2g} or less, as the interval holds the "
+                f"{self._cut:.2g} that the default box cuts off. Give wider `bounds`, "
+                "or a larger `precision`.",
+                BotorchWarning,
+            )
 
     def _is_good(self, found: Answer) -> bool:
         return found.warning is None and found.precision <= (
@@ -95,6 +116,8 @@ class Convergence:
     ) -> bool:
         """Whether an answer is good. If so, see if the search has reached `aim`."""
         self.latest, self.unseen = read(estimate, self._focus), None
+        if self.latest.warning is None:
+            self._check_box(self.latest.high)
         good, precision = self._is_good(self.latest), self._precision or _SEARCH_FROM
         self._left = self._rest(precision) if good and self._rest else None
         if self._left or not good:
@@ -149,22 +172,23 @@ class Convergence:
         return self._judge(self.decisive, answer, CONFIDENCE) and not self.unseen
 
     def shortfall(self) -> str:
-        """Why the last model was not enough."""
+        """Why the last model was not enough, and whether more runs may help."""
+        go_on = "Run again with a larger `budget` to go on."
         if (last := self.latest) is None:
-            return "There are too few results for an estimate."
+            return f"There are too few results for an estimate. {go_on}"
         reach = f"{last.precision:.0%}" if last.precision < 10 else "far"
         state = last.warning or f"The 90% interval reaches {reach} from the estimate."
         if self._is_good(last):
             brief = "The answer is that precise, but has not been for long enough."
             state = self._left or brief
-        inputs = core_of(self._cache).quadrature.inputs
         allowed = (self._precision or 0.0) * last.probability
-        if inputs and inputs.default_cut > allowed / 2 > 0:
+        if self._cut > allowed / 2 > 0:
             state += (
-                f" The interval holds the {inputs.default_cut:.2g} that the default "
-                "box cuts off, which only wider `bounds` can lessen."
+                f" The interval holds the {self._cut:.2g} that the default box cuts "
+                "off, which only wider `bounds` can lessen."
             )
-        return state
+        hopeless = last.warning is None and self._is_out_of_reach(last.high)
+        return state if hopeless else f"{state} {go_on}"
 
 
 class StoppingRule(Facade[Convergence]):

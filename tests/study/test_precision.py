@@ -1,4 +1,5 @@
 import pytest
+from botorch.exceptions import BotorchWarning
 from scipy.stats import norm
 
 import botorch_glw as glw
@@ -86,7 +87,28 @@ def test_without_a_search_a_handful_of_runs_is_not_enough():
     assert len(study.X) == 20
 
 
-def test_a_box_that_keeps_the_interval_wide_is_named():
-    study = glw.Study(P_X, focus=glw.Focus("upper", threshold=5.5))
-    with pytest.warns(glw.SurrogateWarning, match="default box cuts off"):
-        study.run(lambda x: x[0, 0], 8, precision=0.1, progress=False)
+def test_a_box_that_keeps_the_interval_wide_is_named_before_the_budget_ends():
+    study, heard = glw.Study(P_X, focus=glw.Focus("upper", threshold=5.5)), []
+
+    def f(x):
+        heard.append(len(caught))
+        return x[0, 0]
+
+    with pytest.warns(BotorchWarning, match="default box cuts off") as caught:
+        study.run(f, 12, precision=0.1, progress=False)
+    early, last = caught
+    assert heard[-1] == 1 and early.category is BotorchWarning
+    assert last.category is glw.SurrogateWarning
+    assert "larger `budget`" not in str(last.message)
+
+
+def test_a_precision_that_the_box_bars_is_named_before_any_run():
+    focus = glw.Focus("upper", probability=2e-8)
+    default, wide = (
+        glw.CandidateSet.from_distribution(P_X, bounds, n=1024)
+        for bounds in (None, [[-8.0] * 2, [8.0] * 2])
+    )
+    with pytest.warns(BotorchWarning, match="No number of runs .* the 4e-09 that"):
+        glw.StoppingRule(default, focus, 0.1)
+    glw.StoppingRule(default, focus, 0.3)  # Any warning would fail the test.
+    glw.StoppingRule(wide, focus, 0.1)
