@@ -10,7 +10,7 @@ Each operation names its plain version in NumPy, which runs under `NUMBA_DISABLE
 import ctypes
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -40,6 +40,7 @@ def _width() -> int:
 WIDTH = _width()
 _REALS = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_PAIR, _INDEX = ir.VectorType(ir.DoubleType(), 2), ir.IntType(32)
 
 
 class _LanesType(types.Type):
@@ -198,6 +199,17 @@ def minimum(typing: Any, a: Any, b: Any) -> Any:
     return _elementwise(emit, a, b)
 
 
+@_intrinsic(lambda x, low, high: np.fmin(np.fmax(x, low), high))
+def clip(typing: Any, x: Any, low: Any, high: Any) -> Any:
+    """`x` within the limits. NaN becomes `low`."""
+
+    def emit(builder: Any, x: Any, low: Any, high: Any) -> Any:
+        x = builder.select(builder.fcmp_ordered(">", x, low), x, low)
+        return builder.select(builder.fcmp_ordered("<", x, high), x, high)
+
+    return _elementwise(emit, x, low, high)
+
+
 @_intrinsic(np.exp)
 def exp(typing: Any, x: Any) -> Any:
     """`exp(x)` for `|x| < 700`, to two units in the last place."""
@@ -225,6 +237,66 @@ def exp(typing: Any, x: Any) -> Any:
         return builder.fmul(series, builder.bitcast(power, _REALS))
 
     return _elementwise(emit, x)
+
+
+def _pairs(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any]:
+    """Pointers to the two nodes around each position, and how far it is between."""
+    table = context.make_array(signature.args[0])(context, builder, args[0])
+    nodes = builder.fptosi(args[1], ir.VectorType(_INDEX, WIDTH))
+    pointers = []
+    for lane in range(WIDTH):
+        node = builder.extract_element(nodes, _INDEX(lane))
+        node = builder.zext(node, table.nitems.type)
+        if context.enable_boundscheck:
+            above = builder.add(node, node.type(1))
+            cgutils.do_boundscheck(context, builder, above, table.nitems)
+        address = builder.gep(table.data, [node])
+        pointers.append(builder.bitcast(address, _PAIR.as_pointer()))
+    return pointers, builder.fsub(args[1], builder.sitofp(nodes, _REALS))
+
+
+def _shuffle(builder: Any, a: Any, b: Any, places: Sequence[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(_INDEX, len(places)), list(places))
+    return builder.shuffle_vector(a, b, mask)
+
+
+@_intrinsic(lambda table, at: np.interp(at, np.arange(len(table)), table))
+def interpolate(typing: Any, table: Any, at: Any) -> Any:
+    """A vector's values, linearly, at positions from 0 to below its last index."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointers, fraction = _pairs(context, builder, signature, args)
+        parts = [builder.load(pointer, align=8) for pointer in pointers]
+        while len(parts) > 2:
+            both = range(2 * parts[0].type.count)
+            halves = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_shuffle(builder, a, b, both) for a, b in halves]
+        a, b = parts
+        below, above = (_shuffle(builder, a, b, range(k, 2 * WIDTH, 2)) for k in (0, 1))
+        return _call(builder, "fmuladd", fraction, builder.fsub(above, below), below)
+
+    return _lanes(table, _lanes), generate
+
+
+def _plain_deposit(table: Any, at: Any, weights: Any) -> None:
+    nodes, upper = at.astype(int), weights * (at % 1)
+    np.add.at(table, np.c_[nodes, nodes + 1], np.c_[weights - upper, upper])
+
+
+@_intrinsic(_plain_deposit)
+def deposit(typing: Any, table: Any, at: Any, weights: Any) -> Any:
+    """The transpose of `interpolate`: add each weight to its two nodes, in order."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointers, fraction = _pairs(context, builder, signature, args)
+        upper = builder.fmul(args[2], fraction)
+        lower = builder.fsub(args[2], upper)
+        for lane, pointer in enumerate(pointers):
+            shares = _shuffle(builder, lower, upper, (lane, WIDTH + lane))
+            total = builder.fadd(builder.load(pointer, align=8), shares)
+            builder.store(total, pointer, align=8)
+
+    return types.void(table, _lanes, _lanes), generate
 
 
 def _overload_operator(function: Any, instruction: str) -> None:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.lanes import WIDTH
-from botorch_glw._compute.memory import recycled_rows
+from botorch_glw._compute.memory import aligned_rows, recycled_rows
 from botorch_glw._compute.threads import parallel_map
 from botorch_glw._exceptions import InputError
 from botorch_glw.density import _loops
@@ -51,9 +51,9 @@ class Density:
 
     def log_pdf(self, y: Array) -> Array:
         """The log density at a vector of responses."""
-        result = np.array(y, dtype=np.float64)
+        result = np.append(y, np.zeros(-len(y) % WIDTH))
         _loops.interpolate(self.table, self.low, self.rate, result)
-        return result
+        return result[: len(y)]
 
     def differentiable_log_pdf(self, y: Tensor) -> Tensor:
         """`log_pdf` in torch."""
@@ -84,7 +84,7 @@ def _in_pieces(
     def task(first: int) -> list[Array]:
         results = [] if start is None else [start.copy()]
         pieces = (v[first : first + step] for v in vectors)
-        loop(*pieces, *results, np.zeros((4, _loops.BLOCK)), *args)
+        loop(*pieces, *results, aligned_rows(6, _loops.BLOCK), *args)
         return results
 
     return sum(parallel_map(task, range(0, size, step)), [])

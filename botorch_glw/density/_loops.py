@@ -6,6 +6,7 @@ plain versions are `Density.differentiable_log_pdf` and the dense sums in the te
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -25,11 +26,25 @@ KERNEL /= math.sqrt(2 * math.pi * _VARIANCE)
 
 
 @inlined
-def _position(y: float, low: float, rate: float, size: int) -> float:
-    """Where `y` lies on the grid. Any input, even NaN, gives a place inside it."""
-    position = (y - low) * rate + REACH
-    position = position if position > 0.0 else 0.0
-    return position if position < size - 1.5 else size - 1.5
+def _positions(y: Any, low: float, rate: float, size: int) -> Any:
+    """Where the lanes `y` lie on the grid. Even NaN gives a place inside it."""
+    return lanes.clip(fma(y - low, rate, float(REACH)), 0.0, size - 1.5)
+
+
+@inlined
+def _read_block(
+    mean: Array, variance: Array, weights: Array, start: int, block: Array
+) -> tuple[Array, Array, Array]:
+    """`BLOCK` values of each from `start`, with the deviations left in `block[3]`."""
+    m, v, w = mean[start:], variance[start:], weights[start:]
+    if len(m) < BLOCK:  # Padded with weightless copies of one point.
+        for i in range(BLOCK):
+            j = min(i, len(m) - 1)
+            block[0, i], block[1, i], block[2, i] = m[j], v[j], w[j] * (i == j)
+        m, v, w = block[0], block[1], block[2]
+    for i in range(0, BLOCK, lanes.WIDTH):
+        store(block, 3 * BLOCK + i, lanes.sqrt(load(v, i)))
+    return m, v, w
 
 
 @loop()
@@ -48,14 +63,7 @@ def summarize(
     """
     width = lanes.WIDTH
     for start in range(0, len(mean), BLOCK):
-        m, v, w = mean[start:], variance[start:], weights[start:]
-        if len(m) < BLOCK:  # Padded with weightless copies of one point.
-            for i in range(BLOCK):
-                j = min(i, len(m) - 1)
-                block[0, i], block[1, i], block[2, i] = m[j], v[j], w[j] * (i == j)
-            m, v, w = block[0], block[1], block[2]
-        for i in range(0, BLOCK, width):
-            store(block, 3 * BLOCK + i, lanes.sqrt(load(v, i)))
+        m, _, w = _read_block(mean, variance, weights, start, block)
         for k in range(len(shifts)):
             at = 4 * k * width
             low, high = load(result, at), load(result, at + width)
@@ -71,7 +79,7 @@ def summarize(
             store(result, at + 3 * width, second)
 
 
-@loop(fastmath={"contract"})
+@loop()
 def bin_linearly(
     mean: Array,
     variance: Array,
@@ -83,20 +91,15 @@ def bin_linearly(
     rate: Array,
 ) -> None:
     """For each shift, add the weights to the nodes in its row of `mass`."""
-    std, at, size = block[0], block[1], mass.shape[1]
     for start in range(0, len(mean), BLOCK):
-        m, v, w = mean[start : start + BLOCK], variance[start:], weights[start:]
-        for i in range(len(m)):
-            std[i] = math.sqrt(v[i])
+        m, _, w = _read_block(mean, variance, weights, start, block)
         for k in range(len(shifts)):
             row, a, origin, slope = mass[k], shifts[k], low[k], rate[k]
-            for i in range(len(m)):
-                at[i] = _position(m[i] + a * std[i], origin, slope, size)
-            for i in range(len(m)):
-                node = np.uint32(np.int32(at[i]))
-                upper = w[i] * (at[i] - np.int32(at[i]))
-                row[node] += w[i] - upper
-                row[node + np.uint32(1)] += upper
+            for i in range(0, BLOCK, lanes.WIDTH):
+                y = fma(load(block, 3 * BLOCK + i), a, load(m, i))
+                store(block, 4 * BLOCK + i, _positions(y, origin, slope, len(row)))
+            for i in range(0, BLOCK, lanes.WIDTH):
+                lanes.deposit(row, load(block, 4 * BLOCK + i), load(w, i))
 
 
 @loop()
@@ -126,18 +129,16 @@ def smooth(mass: Array, kernel: Array) -> Array:
     return out[: len(mass)]
 
 
-@loop(fastmath={"contract"})
+@loop()
 def interpolate(table: Array, low: float, rate: float, y: Array) -> None:
-    """Overwrite `y` with the table's values there."""
-    for i in range(len(y)):
-        y[i] = _position(y[i], low, rate, len(table))
-    for i in range(len(y)):
-        node = np.uint32(np.int32(y[i]))
-        below, above = table[node], table[node + np.uint32(1)]
-        y[i] = below + (y[i] - np.int32(y[i])) * (above - below)
+    """Overwrite `y`, of whole tiles, with the table's values there."""
+    for i in range(0, len(y), lanes.WIDTH):
+        store(y, i, _positions(load(y, i), low, rate, len(table)))
+    for i in range(0, len(y), lanes.WIDTH):  # Apart, as a long chain overlaps less.
+        store(y, i, lanes.interpolate(table, load(y, i)))
 
 
-@loop(fastmath={"contract"})
+@loop()
 def sum_exponentials(
     mean: Array,
     variance: Array,
@@ -151,19 +152,16 @@ def sum_exponentials(
     by_variance: bool,
 ) -> None:
     """`out` = `factor` times the sum over the shifts of exp(table at mean + a std)."""
-    std, y, total = block[0], block[1], block[2]
+    y, total = block[4], block[5]
     for start in range(0, len(mean), BLOCK):
-        m, v = mean[start : start + BLOCK], variance[start:]
-        f, result = factor[start:], out[start:]
-        for i in range(len(m)):
-            std[i], total[i] = math.sqrt(v[i]), 0.0
+        m, v, f = _read_block(mean, variance, factor, start, block)
+        total[:], result = 0.0, out[start : start + BLOCK]
         for k in range(len(shifts)):
             a = shifts[k]
-            for i in range(len(m)):
-                y[i] = m[i] + a * std[i]
-            interpolate(tables[k], low[k], rate[k], y[: len(m)])
-            for i in range(0, len(m), lanes.WIDTH):
-                term = lanes.exp(load(y, i))
-                store(total, i, fma(term, 1.0, load(total, i)))
-        for i in range(len(m)):
+            for i in range(0, BLOCK, lanes.WIDTH):
+                store(y, i, fma(load(block, 3 * BLOCK + i), a, load(m, i)))
+            interpolate(tables[k], low[k], rate[k], y)
+            for i in range(0, BLOCK, lanes.WIDTH):
+                store(total, i, fma(lanes.exp(load(y, i)), 1.0, load(total, i)))
+        for i in range(len(result)):
             result[i] = total[i] * f[i] * (v[i] if by_variance else 1.0)

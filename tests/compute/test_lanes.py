@@ -22,6 +22,30 @@ def test_exp_is_good_to_the_last_places():
     np.testing.assert_allclose(lanes_exp(x), np.exp(x), rtol=7e-16)
 
 
+@numba.njit
+def binned_and_read(table, at, weights):
+    mass, values = np.zeros_like(table), np.empty_like(at)
+    for i in range(0, len(at), WIDTH):
+        inside = lanes.clip(load(at, i), 0.0, 4.5)
+        lanes.deposit(mass, inside, load(weights, i))
+        store(values, i, lanes.interpolate(table, inside))
+    return mass, values
+
+
+def test_binning_and_interpolation_are_those_of_hat_functions():
+    rng = np.random.default_rng(0)
+    table, weights = rng.random(6), rng.random(4 * WIDTH)
+    at = rng.uniform(-1, 6, len(weights))  # Many lanes of a tile share a node.
+    at[:4] = np.nan, np.inf, -np.inf, 2.0
+    inside = np.nan_to_num(at).clip(0, 4.5)
+    hats = (1 - abs(inside[:, None] - np.arange(6))).clip(0)
+    mass, values = binned_and_read(table, at, weights)
+    np.testing.assert_allclose(mass, weights @ hats, rtol=1e-13)
+    np.testing.assert_allclose(values, hats @ table, rtol=1e-13)
+    with pytest.raises(IndexError):
+        binned_and_read(table[:5], at, weights)
+
+
 def test_code_of_another_width_is_not_loaded_from_the_disk_cache(tmp_path, monkeypatch):
     (tmp_path / "frozen_width.py").write_text(
         "from botorch_glw._compute import jit, lanes\n"
