@@ -9,6 +9,8 @@ threads, the memory budget, or what was kept. `ExactPosterior.moments` is the pl
 version.
 """
 
+import functools
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -240,10 +242,15 @@ def sweep(
     tile, skips = max(len(L), 1) * WIDTH, WIDTH * np.arange(len(L))
     tiles = max(1, min(_WORK // tile, _BLOCK // WIDTH, step // WIDTH))
 
-    def task(start: int) -> None:
+    @functools.cache
+    def scratch(thread: int) -> tuple[Array, Array]:
+        """A thread's `work`, and the address and length of every row that it reads."""
         work = aligned_rows(tiles, tile)
-        scratch = np.stack([work.ctypes.data + 8 * skips, work.size - skips], axis=1)
-        rows = np.concatenate([table[:kept], scratch])  # Their addresses and lengths.
+        own = np.stack([work.ctypes.data + 8 * skips, work.size - skips], axis=1)
+        return work, np.concatenate([table[:kept], own])
+
+    def task(start: int) -> None:
+        work, rows = scratch(threading.get_ident())
         _sweep(rows, *args, moments, work, start, min(start + step, width))
 
     parallel_map(task, range(0, width, step))
