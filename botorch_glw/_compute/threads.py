@@ -80,6 +80,8 @@ def _pool(pid: int) -> _Pool:
 
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Map over `items` on up to `thread_limit()` threads, the caller's included."""
+    if len(items) < 2 or (extra := min(thread_limit(), len(items)) - 1) < 1:
+        return list(map(function, items))
     todo = deque(enumerate(items))
     results: list[Any] = [None] * len(items)
 
@@ -91,7 +93,6 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
                 return
             results[i] = function(item)
 
-    extra = min(thread_limit(), len(items)) - 1
     helpers = _pool(os.getpid()).offer(work, extra)
     try:
         work()
