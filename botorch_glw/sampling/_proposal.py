@@ -8,7 +8,9 @@ Elsewhere an interval is costly, and is found only where the user gave an end. T
 points that still fall outside are dropped, and the share that is kept is measured.
 """
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 import scipy  # Loads the slow `scipy.stats` on first use.
@@ -29,6 +31,15 @@ def sobol(n: int, dim: int, seed: int) -> Array:
     engine = scipy.stats.qmc.Sobol(dim, rng=seed)
     head = 1 << (n.bit_length() - 1)  # SciPy warns unless it starts with a power of 2.
     return np.vstack([engine.random(head), engine.random(n - head)]) + 2.0**-31
+
+
+def _log_masses(low: Array, high: Array) -> Array:
+    """The log probability of an interval, in a row for each of the `SCALES`."""
+    scales = np.array(SCALES)[:, None]
+    return log_mass(low / scales, high / scales)
+
+
+_constant_log_masses: Any = functools.lru_cache(1024)(_log_masses)
 
 
 class Proposal:
@@ -111,7 +122,9 @@ class Proposal:
         parts = -np.einsum("ij,ij->i", live, live) / (2 * scales**2)
         masses = live.shape[1] * np.log(scales * math.sqrt(2 * math.pi))
         for i in np.flatnonzero(~self._constant).tolist():
-            masses = masses + log_mass(*(end / scales for end in self._interval(E, i)))
+            ends = self._interval(E, i)
+            each = _log_masses if ends.ndim > 1 else _constant_log_masses
+            masses = masses + each(*ends)
         parts -= masses
         most = parts.max(axis=0)
         return most + np.log(np.exp(parts - most).mean(axis=0)) + fixed
