@@ -159,7 +159,7 @@ class ScalarPosterior(ABC):
 
         `normals` gives independent rows each time.
         """
-        return self.scores_at(X, normals()) > needed
+        return torch.from_numpy(self.scores_at(X, normals()).numpy() > needed.numpy())
 
     def paths(
         self, nodes: Tensor, normals: Callable[[], Tensor]

@@ -96,7 +96,7 @@ def region_of(E: Array, weights: Array, size: int, axis: Array | None = None) ->
         gaps = np.minimum(gaps, cdist(centres[-1:], E, "sqeuclidean")[0])
         centres = np.vstack([centres, E[(weights * gaps).argmax()]])
     for _ in range(8):
-        before, nearest = nearest, cdist(E, centres, "sqeuclidean").argmin(axis=1)
+        before, nearest = nearest, cdist(centres, E, "sqeuclidean").argmin(axis=0)
         if np.array_equal(before, nearest):
             break
         member = (nearest == np.unique(nearest)[:, None]) * weights
@@ -142,7 +142,7 @@ def _drawn(
 
     def block(i: int) -> list[tuple[Array, Array, Array]]:
         E = regions[i - 1].draw(normals, seed + i) if i else inputs.draw(generic, seed)
-        E = E[inputs.contains(E)] if i else E
+        E = E.compress(inputs.contains(E), axis=0) if i else E
         return [weighed(e) for e in np.array_split(E, 1 + len(E) // PIECE) if len(e)]
 
     normals = None

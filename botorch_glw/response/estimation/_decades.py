@@ -70,9 +70,9 @@ def _plan(least: float) -> Plan:
             last = stage == _PILOTS
             shrinks.append(_shrink(pilot, top[-32:], width) if last else _PILOT_SHRINK)
             size = (2**15 if decade <= 7 else 2**13) // shrinks[-1]
-            weights = pilot.weights[top]
-            region = region_of(E[top], weights / weights.max(), size, axis)
-            regions.append(region.rescaled(E[top], weights))
+            beyond, weights = E.take(top, axis=0), pilot.weights[top]
+            region = region_of(beyond, weights / weights.max(), size, axis)
+            regions.append(region.rescaled(beyond, weights))
         # By each tail's first decade, since it serves the bulk.
         generic = _GENERIC // min(shrinks[0], shrinks[len(shrinks) // 2])
     yield Stage(regions, generic, 1000 * (_PILOTS + 1), True)

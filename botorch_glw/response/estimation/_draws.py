@@ -80,6 +80,6 @@ class TailSample(MeanSample):
         given = torch.from_numpy(self.X[i]), level, torch.from_numpy(needed).float()
         drawn = self.posterior.exceeds(*given, more_normals)
         above, mass = self.mean[i] > level, self.weights[i] * factors
-        crossed = (drawn != torch.from_numpy(above)).double()
+        crossed = torch.from_numpy((drawn.numpy() != above).astype(float))
         up, down = (crossed @ torch.from_numpy(np.c_[mass * ~above, mass * above])).T
         return up.numpy(), down.numpy()

@@ -18,11 +18,12 @@ class Tail:
     ) -> None:
         self.sign = sign
         order = (np.argsort(values) if ascending is None else ascending)[::-sign]
-        order = order[weights[order] > 0]
+        weights = weights[order]
+        order, weights = order[weights > 0], weights[weights > 0]
         self._keys = -sign * values[order]  # Ascending, the most extreme first.
-        self._mass = np.append(0.0, weights[order].cumsum()).clip(None, 1.0)
+        self._mass = np.append(0.0, weights.cumsum()).clip(None, 1.0)
         self._mass[-1] = 1.0
-        self._squares = np.append(0.0, (weights[order] ** 2).cumsum())
+        self._squares = np.append(0.0, (weights**2).cumsum())
 
     @classmethod
     def both(cls, values: Array, weights: Array) -> dict[int, "Tail"]:
