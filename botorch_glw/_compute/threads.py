@@ -5,6 +5,7 @@ and its fallback layer aborts when two threads call it at once. Plain threads ar
 loops that release the GIL have neither fault, and do not spin when idle.
 """
 
+import atexit
 import functools
 import os
 import threading
@@ -13,7 +14,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
+from weakref import WeakSet
 
 import numba
 import torch
@@ -78,31 +80,69 @@ def _pool(pid: int) -> _Pool:
     return _Pool()
 
 
-def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """Map over `items` on up to `thread_limit()` threads, the caller's included."""
-    if len(items) < 2 or (extra := min(thread_limit(), len(items)) - 1) < 1:
-        return list(map(function, items))
-    todo = deque(enumerate(items))
-    results: list[Any] = [None] * len(items)
+class Job(Generic[T, R]):
+    """A map that all but one of `thread_limit()` threads begin at once.
 
-    def work() -> None:
+    The caller may do something else before it joins them.
+
+    Attributes:
+        results: Those that are known, by their item's index.
+    """
+
+    def __init__(self, function: Callable[[T], R], items: Sequence[T]) -> None:
+        self.results: dict[int, R] = {}
+        self._function, self._todo = function, deque(enumerate(items))
+        self._size, self._pid = len(items), os.getpid()
+        extra = min(thread_limit(), len(items)) - 1
+        self._helpers = _pool(self._pid).offer(self._work, extra)
+
+    def _work(self) -> None:
         while True:
             try:
-                i, item = todo.popleft()
+                i, item = self._todo.popleft()
             except IndexError:
                 return
-            results[i] = function(item)
+            self.results[i] = self._function(item)
 
-    helpers = _pool(os.getpid()).offer(work, extra)
-    try:
-        work()
-    finally:  # After Ctrl-C too, no thread may go on writing to the caller's arrays.
-        todo.clear()
-        started = [helper for helper in helpers if not helper.cancel()]
-        wait(started)
-    for helper in started:
-        helper.result()
-    return results
+    def cancel(self) -> None:
+        """Drop the items that have not begun, and wait for the others."""
+        self._todo.clear()
+        helpers = self._helpers if self._pid == os.getpid() else []
+        self._helpers = [helper for helper in helpers if not helper.cancel()]
+        wait(self._helpers)
+
+    def finish(self) -> bool:
+        """Whether all items are done, which a fork or `cancel` may have prevented."""
+        try:
+            self._work()
+        finally:  # After Ctrl-C too, no thread may go on writing to the arrays.
+            self.cancel()
+        for helper in self._helpers:
+            helper.result()
+        return len(self.results) == self._size
+
+
+_unattended: WeakSet[Job[Any, Any]] = WeakSet()
+
+
+def in_background(function: Callable[[T], R], items: Sequence[T]) -> Job[T, R]:
+    """A `Job` that may never be finished. It is cancelled when Python exits."""
+    _unattended.add(job := Job(function, items))
+    return job
+
+
+@atexit.register
+def _cancel_unattended() -> None:
+    for job in list(_unattended):
+        job.cancel()
+
+
+def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map over `items` on up to `thread_limit()` threads, the caller's included."""
+    if len(items) < 2:
+        return list(map(function, items))
+    (job := Job(function, items)).finish()
+    return [job.results[i] for i in range(len(items))]
 
 
 _IMPORTED_IN = os.getpid()

@@ -1,4 +1,5 @@
 import multiprocessing
+import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -38,6 +39,47 @@ def test_one_torch_thread_means_one_thread_and_the_same_samples():
 def test_an_error_in_any_thread_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         parallel_map(lambda i: 1 / i, [3, 2, 1, 0])
+
+
+def held_job():
+    """A job whose helper is within the first of three items, until released."""
+    entered, released = threading.Event(), threading.Event()
+
+    def work(i):
+        if i == 0:
+            entered.set()
+            assert released.wait(60)
+        return -i
+
+    job = threads.in_background(work, range(3))
+    assert entered.wait(60)
+    return job, released
+
+
+def test_a_job_goes_on_until_the_caller_joins_it():
+    job, released = held_job()
+    released.set()
+    assert job.finish() and job.results == {0: 0, 1: -1, 2: -2}
+
+
+def test_a_cancelled_job_waits_for_what_has_begun_and_is_not_finished():
+    job, released = held_job()
+    threading.Timer(0.2, released.set).start()
+    job.cancel()
+    assert job.results == {0: 0} and not job.finish()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="No fork")
+def test_a_forked_child_neither_waits_for_a_job_nor_takes_it_as_finished():
+    job, released = held_job()
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: os._exit(3 + job.finish()), daemon=True
+    )
+    child.start()
+    child.join(60)
+    released.set()
+    assert child.exitcode == 3 and job.finish()
 
 
 def test_the_caller_does_the_work_where_no_thread_can_start(monkeypatch):
