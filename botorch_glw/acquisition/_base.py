@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # So that help() shows aliases by name.
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -43,11 +44,13 @@ class Ranking(NamedTuple):
         X: The points.
         scores: The best has the largest.
         value: The acquisition's value at an index.
+        picked: To be told the point that is chosen.
     """
 
     X: Array
     scores: Array
     value: Callable[[int], Tensor]
+    picked: Callable[[Array], None] = lambda x: None
 
 
 class Scorer(NamedTuple):
@@ -193,7 +196,8 @@ class CandidateAcquisition(AnalyticAcquisitionFunction, ABC):
             scores = self._scores(torch.from_numpy(pending))
             X = self._quadrature.X
             X = X if scores.added is None else np.vstack([X, scores.added])
-            return Ranking(X, scores.ranking(), lambda i: self._value_at(scores, X, i))
+            value = functools.partial(self._value_at, scores, X)
+            return Ranking(X, scores.ranking(), value, self._store.begin)
 
         # A subclass that overrides `forward` is not what the cache's scores describe.
         cached = type(self).forward is CandidateAcquisition.forward

@@ -133,7 +133,7 @@ def optimize_acqf_mcdo(
     picks: list[Array] = []
     values, width, scores = [], bounds[1] - bounds[0], np.empty(0)
     for _ in range(q):
-        before, (choices, scores, value_at) = scores, rank(pending)
+        before, (choices, scores, value_at, picked) = scores, rank(pending)
         X = choices if cached else X
         if quadrature.failing is not None:
             scores = _outside_failures(scores, choices, quadrature)
@@ -153,6 +153,7 @@ def optimize_acqf_mcdo(
             )
         picks.append(choices[best])
         values.append(value_at(best))
+        picked(choices[best])
         barred, pending = np.vstack([barred, X[best]]), np.vstack([pending, X[best]])
     device = dtype_and_device(acq_function)[1]
     value = values[0] if q == 1 else torch.stack(values)

@@ -195,6 +195,14 @@ class RowStore:
         """The moments as arrays that are shared, and so must not be written to."""
         return posterior.stored_moments(self)
 
+    def begin(self, x: Array) -> None:
+        """Start on what a run at `x` will need, whatever its result."""
+        with self._lock:
+            outputs = list(self._outputs.values())
+        self.rows.begin(x, self.max_bytes)
+        for store in outputs:
+            store.begin(x)
+
     def computed(self, posterior: ScalarPosterior) -> tuple[Array, Array]:
         """The moments of a posterior of which nothing can be kept."""
         X = self.quadrature.X

@@ -6,13 +6,13 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._compute.memory import aligned_rows
-from botorch_glw._compute.threads import parallel_map
 from botorch_glw._exceptions import UnsupportedModelError
 from botorch_glw.posteriors.exact._lookahead import SLOTS, Lookahead
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
 from botorch_glw.posteriors.exact._sweep import Carry, padded_width
 
 _PAGE_ROWS = 8  # The store grows by whole pages, so no row is ever copied.
+_LEAST_VALUES = 2**22  # A smaller V is read faster than handed to another thread.
 
 
 class Rows:
@@ -20,7 +20,7 @@ class Rows:
 
     def __init__(self, X: Array) -> None:
         self._X, self._width, self._lock = X, padded_width(len(X)), threading.RLock()
-        self._pages: list[Array] = []
+        self._rows: list[Array] = []
         self._addresses: list[int] = []
         self._valid = 0  # How many rows are right for the `_last` posterior.
         self._last: ExactPosterior | None = None
@@ -28,6 +28,9 @@ class Rows:
         self._columns: tuple[object, Array] | None = None
         self._sums = aligned_rows(2, self._width)
         self._lookahead = Lookahead(self._width)
+        # Whether the last update left the earlier results as they were. Otherwise the
+        # mean needs a whole pass, and a begun row saves nothing.
+        self._appending = False
 
     def transformed(self, posterior: ExactPosterior) -> Array:
         """The points' `columns`. A new transform makes the rows stale."""
@@ -47,6 +50,22 @@ class Rows:
         with self._lock:
             self._lookahead.scores = scores
 
+    def begin(self, x: Array, max_bytes: int) -> None:
+        """The point `x` has been picked, to follow those of the last posterior."""
+        with self._lock:
+            last, n, allowed = self._last, self._valid, max_bytes // (8 * self._width)
+            if not (last and self._moments and self._appending):
+                return
+            if n == last.size < allowed and n * self._width >= _LEAST_VALUES:
+                where = (
+                    self.transformed(last),
+                    self._reserve(n + 1, allowed),
+                    self._rows,
+                )
+                guess = n < allowed - SLOTS - _PAGE_ROWS
+                point = last.columns(x[None])[:, 0]
+                self._lookahead.begin(point, last.factor, *where, guess)
+
     def moments(self, posterior: ExactPosterior, max_bytes: int) -> tuple[Array, Array]:
         """Arrays that are shared, and so must not be written to."""
         with self._lock:
@@ -63,27 +82,20 @@ class Rows:
             )
             # Recorded first, so that an interrupted sweep leaves nothing wrong behind.
             self._valid, self._last, self._moments = kept, posterior, None
+            self._appending = summed if kept else self._appending
             carry = Carry(self._sums, summed)
-            self._lookahead.forget(kept)
-            if summed and posterior.size == kept + 1 <= allowed - SLOTS - _PAGE_ROWS:
-                carry = self._lookahead.plan(carry, posterior.factor, columns, self._at)
+            carry = self._lookahead.take(carry, posterior.factor, kept, self._rows)
             mean, variance = posterior.swept(columns, stored, kept, carry)
-            self._lookahead.record(carry, posterior.size)
             self._valid, size = len(stored), len(self._X)
             self._moments = mean[:size], variance[:size]
             return self._moments
-
-    def _at(self, indices: Array) -> Array:
-        """The valid rows, at a few of the points."""
-        parts = parallel_map(lambda page: page.take(indices, axis=1), self._pages)
-        return np.concatenate(parts)[: self._valid]
 
     def _reserve(self, n: int, allowed: int) -> Array:
         """The addresses of `n` rows, or of as many as are `allowed`."""
         missing = min(n, allowed) - len(self._addresses)
         if missing > 0:
             count = min(max(missing, _PAGE_ROWS), allowed - len(self._addresses))
-            self._pages.append(page := aligned_rows(count, self._width))
+            self._rows += (page := list(aligned_rows(count, self._width)))
             self._addresses += [row.ctypes.data for row in page]
         return np.array(self._addresses[:n], dtype=np.intp)
 

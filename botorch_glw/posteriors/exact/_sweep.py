@@ -11,6 +11,7 @@ version.
 
 import functools
 import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ from botorch_glw._compute.lanes import (
     store,
 )
 from botorch_glw._compute.memory import aligned_rows, recycled_rows
-from botorch_glw._compute.threads import parallel_map
+from botorch_glw._compute.threads import Job, in_background, parallel_map
 from botorch_glw.posteriors.exact._factor import Factor
 from botorch_glw.posteriors.exact._kernels import (
     Points,
@@ -53,16 +54,12 @@ class Carry(NamedTuple):
         summed: Whether they hold that already for the kept rows.
         begun: The one new row, if it has been begun.
         depth: How many rows have been subtracted from `begun`.
-        guesses: Transformed points whose rows are to be begun.
-        into: The addresses for those.
     """
 
     sums: Array
     summed: bool = False
     begun: Array = np.empty(0)
     depth: int = 0
-    guesses: Array = np.empty((0, 0))
-    into: Array = np.empty(0, np.intp)
 
 
 @inlined
@@ -127,7 +124,10 @@ def _sweep(
     start: int,
     stop: int,
 ) -> None:
-    """`L` has the new rows alone, which are built in `work` and copied to `targets`."""
+    """`L` has the new rows alone, which are built in `work` and copied to `targets`.
+
+    Without `moments` they are only begun, and nothing is summed.
+    """
     (sums, summed, begun, depth), (offset, scale) = carried, prior
     new, kept, (tiles, tile) = len(L), len(rows) - len(L), work.shape
     zero, width = np.intp(0), C.shape[1]
@@ -157,7 +157,7 @@ def _sweep(
         for i0 in range(0, new, GROUP):
             i1 = min(i0 + GROUP, new)
             earlier = range(np.uintp(kept), np.uintp(kept + i0))
-            own = range(np.uintp(kept + i0), np.uintp(min(kept + i1, len(z))))
+            own = range(np.uintp(kept + i0), np.uintp(kept + i1))
             for t in range(count):
                 at, column = t * tile, first + t * WIDTH
                 _eliminate(work, L, i0, i1, at, rows, earlier, at)
@@ -169,8 +169,9 @@ def _sweep(
                     store(work, at + i * WIDTH, v)
                     if i < len(targets):
                         store(row(targets, i), column, v)
-                _accumulate(rows, z, own, at, sums, column)
-        for column in range(first, first + count * WIDTH, WIDTH):
+                if moments.size:
+                    _accumulate(rows, z, own, at, sums, column)
+        for column in range(first, first + count * WIDTH * (moments.size > 0), WIDTH):
             lost = minimum(load(sums, width + column) * -1.0, 0.0)
             store(moments, column, fma(load(sums, column), scale, offset))
             store(moments, width + column, 0.0 - lost * (scale * scale))
@@ -223,20 +224,56 @@ def sweep(
         kept: How many of the stored rows are already right.
         carry: From and to the sweeps before and after.
     """
-    n, (dim, width) = len(z), columns.shape
-    if factor.X.shape != (n, dim) or width % WIDTH or not kept <= len(stored) <= n:
+    if len(factor.X) != len(z) or not kept <= len(stored) <= len(z):
         raise AssertionError("The sweep checks no index, and these shapes disagree.")
-    moments = recycled_rows(2, width)
-    carry, X, L = carry or Carry(moments), factor.X[kept:], factor.rows[kept:]
-    if extra := len(carry.into):  # They are rows that depend on no other guess.
-        X, stored = np.vstack([X, carry.guesses]), np.append(stored, carry.into)
-        below = factor.next_rows(carry.guesses), np.eye(extra)
-        L = np.block([[L[:, :n], np.zeros((len(L), extra))], [*below]])
+    moments = recycled_rows(2, columns.shape[1])
+    X, L = factor.X[kept:], factor.rows[kept:]
+    results = carry or Carry(moments), (float(offset), float(scale)), moments
+    parallel_map(*_tasks(factor, X, L, z, columns, stored, kept, *results))
+    return moments[0], moments[1]
+
+
+def begin_rows(
+    factor: Factor, X: Array, columns: Array, stored: Array, carry: Carry, owner: object
+) -> Job[int, None]:
+    """Subtract all the factor's rows from R(X, C), in the background.
+
+    `stored` has their addresses, and then one to write to for each of `X`. The job
+    keeps their `owner` alive. `carry` may have the one point's `begun` row.
+    """
+    n, nothing = len(factor.X), np.empty((0, 0))
+    if len(stored) != n + len(X):
+        raise AssertionError("The sweep checks no index, and these shapes disagree.")
+    L = np.hstack([factor.next_rows(X), np.eye(len(X))])  # None depends on another.
+    results = carry._replace(sums=nothing, summed=True), (0.0, 1.0), nothing
+    task, starts = _tasks(factor, X, L, np.empty(0), columns, stored, n, *results)
+
+    def with_owner(start: int, owner: object = owner) -> None:
+        task(start)
+
+    return in_background(with_owner, starts)
+
+
+def _tasks(
+    factor: Factor,
+    X: Array,
+    L: Array,
+    z: Array,
+    columns: Array,
+    stored: Array,
+    kept: int,
+    carry: Carry,
+    prior: tuple[float, float],
+    moments: Array,
+) -> tuple[Callable[[int], None], range]:
+    """`_sweep` for the new rows `X` and `L`, from any of some first columns."""
+    dim, width = columns.shape
+    if X.shape[1] != dim or width % WIDTH:
+        raise AssertionError("The sweep checks no index, and these shapes disagree.")
     table = np.stack([stored, np.full(len(stored), width)], axis=1)
     points = factor.points_of(X)
-    prior = (float(offset), float(scale))
-    args = table[kept:], L, z, points, factor.nu, columns, carry[:4], prior
-    cost = width * (n - carry.depth + 30) * max(len(L), 1)
+    args = table[kept:], L, z, points, factor.nu, columns, tuple(carry), prior
+    cost = width * (kept + len(L) - carry.depth + 30) * max(len(L), 1)
     tasks = min(2 * (cost // (2 * _TASK)), 32, 2 * (width // 1024) or 2) or 1
     step = -(-width // (WIDTH * tasks)) * WIDTH
     tile, skips = max(len(L), 1) * WIDTH, WIDTH * np.arange(len(L))
@@ -253,5 +290,4 @@ def sweep(
         work, rows = scratch(threading.get_ident())
         _sweep(rows, *args, moments, work, start, min(start + step, width))
 
-    parallel_map(task, range(0, width, step))
-    return moments[0], moments[1]
+    return task, range(0, width, step)
