@@ -4,6 +4,7 @@ Give the folder of a clone of umbrellagong/GPextreme, and install what it import
 """
 
 import argparse
+import functools
 import importlib
 import sys
 
@@ -15,7 +16,7 @@ from benchmarks import common, speed_steps
 SIZE, SIZES = 200_000, (100, 400, 1000)
 
 
-def their_step(size, n):
+def their_step(size, n, pause):
     """Three densities, the pick, `predict_grids_fast` and `fit_keep`."""
     gpr, utility, kernels = map(
         importlib.import_module,
@@ -46,18 +47,23 @@ def their_step(size, n):
         gp.predict_grids_fast(X[k], y[k], grid, cache, mean, variance)
         gp.fit_keep(X[: k + 1], y[: k + 1])
 
-    return speed_steps.median_time(lambda k=k: step(k) for k in range(first, n + 8))
+    calls = (functools.partial(step, k) for k in range(first, n + 8))
+    return speed_steps.median_time(speed_steps.paused(calls, pause))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     sys.path.insert(0, parser.parse_args().folder)
-    times = speed_steps.loop_times("rbf", "glw 3 1", SIZE, SIZES, 60, unit=their_step)
-    rows = [
-        [t["n"], 1e3 * t["step"], 1e3 * t["pass"], t["pass"] / t["step"]] for t in times
-    ]
-    common.print_table("In ms", ["n", "A step", "Theirs", "Ratio"], rows)
+    for pause in (0.0, speed_steps.QUICK_SOLVER):
+        unit = functools.partial(their_step, pause=pause)
+        times = speed_steps.loop_times("rbf", "glw 3 1", SIZE, SIZES, 60, unit, pause)
+        rows = [
+            [t["n"], 1e3 * t["step"], 1e3 * t["pass"], t["pass"] / t["step"]]
+            for t in times
+        ]
+        title = f"In ms, with runs of {pause:g} s"
+        common.print_table(title, ["n", "A step", "Theirs", "Ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from botorch_glw.test_functions import GaussianProcessDraw
 from botorch_glw.test_functions._experiments import latin_hypercube
 
 F = GaussianProcessDraw("rbf", 3, 0)
+QUICK_SOLVER = 0.1  # Seconds a run.
 
 
 def median_time(calls):
@@ -29,6 +30,14 @@ def median_time(calls):
         call()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
+
+
+def paused(items, seconds):
+    """`items`, with a simulator's time after each."""
+    for item in items:
+        yield item
+        if seconds:
+            time.sleep(seconds)
 
 
 def candidate_set(size):
@@ -87,11 +96,12 @@ def pass_time(size, n):
     return median_time([functools.partial(np.matmul, c, V)] * 15)
 
 
-def loop_times(kernel, method, size, sizes, window, unit=pass_time):
+def loop_times(kernel, method, size, sizes, window, unit=pass_time, pause=0.0):
     """The mean step of one real loop, over `window` steps around each of `sizes`.
 
     A step is the fit, the acquisition and its optimum, and those that refit are left
-    out. The `unit` is timed on either side, as a shared machine's speed drifts.
+    out. The `unit` is timed on either side, as a shared machine's speed drifts. A run
+    in the window takes `pause` seconds more, which are not counted.
     """
     f, candidates = GaussianProcessDraw(kernel, 3, 0), candidate_set(size)
     acquisition, cache = campaigns.acquisition(method), glw.PosteriorCache(candidates)
@@ -110,7 +120,8 @@ def loop_times(kernel, method, size, sizes, window, unit=pass_time):
         list(itertools.islice(loop, n - window // 2 - done))
         before, done = unit(size, n), n + window // 2
         time.sleep(0.3)
-        kept = [t for t, refit in itertools.islice(loop, window) if not refit]
+        timed = paused(itertools.islice(loop, window), pause)
+        kept = [t for t, refit in timed if not refit]
         one_pass = (before + unit(size, n)) / 2
         rows.append({"n": n, "step": float(np.mean(kept)), "pass": one_pass})
     return rows
