@@ -75,7 +75,7 @@ def test_without_a_cache_only_a_batch_stores_rows(rows_computed):
     single, batch = (LikelihoodWeighted(MODEL, CANDIDATES) for _ in range(2))
     optimize_acqf_mcdo(single)
     optimize_acqf_mcdo(batch, q=3)
-    assert rows_computed == [15, 15, 1, 1] and not single._store.rows._pages
+    assert rows_computed == [15, 15, 1, 1] and not single._store.rows._rows
 
 
 def test_a_pending_point_is_not_proposed_even_if_noise_leaves_it_best():
