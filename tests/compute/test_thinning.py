@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from botorch_glw._compute.thinning import thin
+from botorch_glw._compute.thinning import _STRIDE, thin
 
 
 def test_thinned_sums_are_unbiased():
@@ -12,10 +12,13 @@ def test_thinned_sums_are_unbiased():
     assert np.mean(estimates) == pytest.approx(values.sum(), rel=0.02)
 
 
-def test_it_picks_the_largest_priorities_and_never_a_nan():
-    importance = np.random.default_rng(0).lognormal(size=500)
+@pytest.mark.parametrize("pattern", ["none", "large", "nan"])
+@pytest.mark.parametrize("count", [500, 20_000])
+def test_it_picks_the_largest_priorities_and_never_a_nan(count, pattern):
+    importance = np.random.default_rng(0).lognormal(size=count)
     importance[::7], importance[1::7] = 0.0, np.nan
-    priority = np.nan_to_num(importance / (1 - np.random.default_rng(3).random(500)))
+    importance[::_STRIDE] *= {"none": 1.0, "large": 1e6, "nan": np.nan}[pattern]
+    priority = np.nan_to_num(importance / (1 - np.random.default_rng(3).random(count)))
     order = np.argsort(-priority)
     picked, factors = thin(importance, 40, 3)
     assert picked.tolist() == sorted(order[:40])
