@@ -25,10 +25,10 @@ class Surrogate:
     ) -> None:
         self.posterior, self.warp = posterior, warp
         self.store, self.quadrature = store, quadrature
-        self.mean, self.variance = store.moments(posterior)
         self.residuals: LeaveOneOut | None = None
         if isinstance(posterior, ExactPosterior):
             self.residuals = posterior.leave_one_out()
+        self.mean, self.variance = store.moments(posterior)  # Last, as it may wait.
 
     @property
     def constant(self) -> bool:
