@@ -124,15 +124,13 @@ def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
 
 @_intrinsic(lambda address: None)
 def prefetch(typing: Any, address: Any) -> Any:
-    """Hint that `WIDTH` values at `address` will be read. Any address is safe."""
+    """Hint that the cache line at `address` will be read. Any address is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in range(0, 8 * WIDTH, 64):
-            target = builder.inttoptr(builder.add(args[0], args[0].type(line)), byte)
-            builder.call(hint, [target, word(0), word(1), word(1)])
+        builder.call(hint, [builder.inttoptr(args[0], byte), word(0), word(1), word(1)])
 
     return types.void(types.intp), generate
 

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 import torch
@@ -37,6 +38,8 @@ from botorch_glw.posteriors.exact._trend import pooling_of, terms, trend_at
 # A prior deviation this small beside the results' means that a trend fits them exactly.
 EXACT_TREND = 1e-9
 _MANY = 32
+# The `Rows` that last swept each posterior. Kept apart, so that no pickle has them.
+_swept_by: "WeakKeyDictionary[ExactPosterior, ref[Any]]" = WeakKeyDictionary()
 
 
 def _suits_loops(*points: Tensor) -> bool:
@@ -113,9 +116,12 @@ class ExactPosterior(ScalarPosterior):
 
     def _project(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The transformed points, and V' = R(X, train) L^-T."""
-        X = self.transform(X)
+        given, X = X, self.transform(X)
         if _suits_loops(X):
-            return X, torch.from_numpy(projected(self.factor, X.numpy()).T)
+            rows = _swept_by.get(self, lambda: None)()
+            V = rows and rows.projected(self, given.numpy(force=True))
+            V = projected(self.factor, X.numpy()) if V is None else V
+            return X, torch.from_numpy(V.T)
         R = self._correlation(X, torch.from_numpy(self.factor.X))
         L = torch.from_numpy(self.factor.L)
         return X, torch.linalg.solve_triangular(L.T, R, upper=True, left=False)
@@ -201,6 +207,7 @@ class ExactPosterior(ScalarPosterior):
         return CalibratedPosterior(self, warp, *given, self.alternatives, ahead)
 
     def stored_moments(self, store: Any, Z: Array | None = None) -> tuple[Array, Array]:
+        _swept_by[self] = ref(store.rows)
         return store.rows.moments(self, store.max_bytes)
 
     def columns(self, X: Array) -> Array:

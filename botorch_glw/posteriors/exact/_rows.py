@@ -7,12 +7,14 @@ import numpy as np
 from botorch_glw._checks import Array
 from botorch_glw._compute.memory import aligned_rows
 from botorch_glw._exceptions import UnsupportedModelError
+from botorch_glw.posteriors.exact._gather import Index, gathered
 from botorch_glw.posteriors.exact._lookahead import SLOTS, Lookahead
 from botorch_glw.posteriors.exact._posterior import ExactPosterior
 from botorch_glw.posteriors.exact._sweep import Carry, padded_width
 
 _PAGE_ROWS = 8  # The store grows by whole pages, so no row is ever copied.
 _LEAST_VALUES = 2**22  # A smaller V is read faster than handed to another thread.
+_LEAST_READ = 256  # With fewer rows, a column is computed faster than it is read.
 
 
 class Rows:
@@ -28,6 +30,7 @@ class Rows:
         self._columns: tuple[object, Array] | None = None
         self._sums = aligned_rows(2, self._width)
         self._lookahead = Lookahead(self._width)
+        self._index: Index | None = None
         # Whether the last update left the earlier results as they were. Otherwise the
         # mean needs a whole pass, and a begun row saves nothing.
         self._appending = False
@@ -89,6 +92,22 @@ class Rows:
             self._valid, size = len(stored), len(self._X)
             self._moments = mean[:size], variance[:size]
             return self._moments
+
+    def projected(self, posterior: ExactPosterior, X: Array) -> Array | None:
+        """The posterior's V at `X`, if all of it is stored and worth reading."""
+        with self._lock:
+            swept, last, n = self._moments, self._last, posterior.size
+            if not (swept and last and self._valid == n >= _LEAST_READ):
+                return None
+            same = last.factor is posterior.factor
+            if not (same and last.transform_key == posterior.transform_key):
+                return None
+            self._index = index = self._index or Index(self._X)
+            stored = np.array(self._addresses[:n], np.intp)
+        if (rows := index.rows_of(X)) is None:
+            return None
+        V = gathered(stored, self._width, rows)
+        return V if self._moments is swept else None  # Or another thread's sweep began.
 
     def _reserve(self, n: int, allowed: int) -> Array:
         """The addresses of `n` rows, or of as many as are `allowed`."""

@@ -150,7 +150,8 @@ def _sweep(
             for t in range(count):
                 column = first + t * WIDTH
                 for j in span:
-                    prefetch(rows[j, 0] + 8 * column + _AHEAD)
+                    for line in range(0, 8 * WIDTH, 64):
+                        prefetch(rows[j, 0] + 8 * column + _AHEAD + line)
                 if not summed:
                     _accumulate(rows, z, span, column, sums, column)
                 _eliminate(work, L, zero, new, t * tile, rows, span, column)
