@@ -28,18 +28,20 @@ def draw(steps, path):
     figure.savefig(path, dpi=90)
 
 
-def step_table(size, sizes, window):
+def step_table(size, sizes, window, pause):
     """Print the steps' ratios, and return their times."""
-    steps, rough = (
-        speed_steps.loop_times(kernel, "glw 3 1", size, sizes, window)
-        for kernel in ("rbf", "matern")
+    steps, rough, slower = (
+        speed_steps.loop_times(kernel, "glw 3 1", size, sizes, window, pause=seconds)
+        for kernel, seconds in [("rbf", 0.0), ("matern", 0.0), ("rbf", pause)]
     )
-    for row, other in zip(steps, rough, strict=True):
-        row |= {"rough step": other["step"], "rough pass": other["pass"]}
+    for row, *others in zip(steps, rough, slower, strict=True):
+        for name, other in zip(("rough", "solver"), others, strict=True):
+            row |= {f"{name} step": other["step"], f"{name} pass": other["pass"]}
         row |= speed_steps.other_times(size, row["n"])
     ratios = {
         "Step, in passes": ("step", "pass"),
         "The same on a rough function": ("rough step", "rough pass"),
+        f"The same with runs of {pause:g} s": ("solver step", "solver pass"),
         "Step that adds 16 points, in passes": ("sixteen", "pass"),
         "Stock posterior over step": ("stock", "step"),
         "Stock posterior over rebuild": ("stock", "rebuild"),
@@ -70,16 +72,13 @@ def main():
     quick = common.parser(__doc__).parse_args().quick
     folder, shrink = common.output_folder(quick), 50 if quick else 1
     sizes, window = ((40, 60), 10) if quick else ((100, 400, 1000), 60)
-    steps = step_table(200_000 // shrink, sizes, window)
+    pause = speed_steps.QUICK_SOLVER / shrink
+    steps = step_table(200_000 // shrink, sizes, window, pause)
     draw(steps, folder / "speed.png")
     shapes = [(3, 12)] if quick else [(3, 400), (20, 400), (50, 400), (20, 2000)]
     studies = study_table(shapes, 2**16 // shrink)
-    (adaptive,) = speed_steps.loop_times(
-        "rbf", "adaptive", 200_000 // shrink, sizes[1:2], window
-    )
     others = {
-        f"Adaptive step, n = {sizes[1]}, in passes": adaptive["step"]
-        / adaptive["pass"],
+        **speed_steps.adaptive(200_000 // shrink, sizes[1], window, pause),
         **speed_steps.own_formula(200_000 // shrink, sizes[0]),
         **speed_steps.scaling(
             [N // shrink for N in (100_000, 500_000, 2_000_000)], sizes[0]

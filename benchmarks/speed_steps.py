@@ -140,6 +140,15 @@ def other_times(size, n):
     }
 
 
+def adaptive(size, n, window, pause):
+    result = {}
+    for seconds in (0.0, pause):
+        (row,) = loop_times("rbf", "adaptive", size, [n], window, pause=seconds)
+        name = f"Adaptive step, n = {n}, with runs of {seconds:g} s, in passes"
+        result[name] = row["step"] / row["pass"]
+    return result
+
+
 class OwnFormula(glw.PointwiseAcquisitionFunction):
     """LW, as a user would write it."""
 
