@@ -198,7 +198,7 @@ class StudyFile:
                 names.update(NAME.findall(formula * (name in names)))
             return names
 
-        used = reached(self.source.check(settings.inputs))
+        used = reached({name for name, *_ in self.source.fields(settings.inputs)})
         # A formula that no deck uses may change, as a limit may.
         self.source.formulas = {n: f for n, f in formulas.items() if n in used}
         levels = [str(level) for *_, level in settings.limits]

@@ -1,43 +1,61 @@
 """Filling in a solver's decks.
 
-A field is `{{name}}`, or with a format `{{name:10}}` or `{{name:.6e}}`. Nothing in a
-template is evaluated, and every other byte of it is kept. This module needs no torch.
+A placeholder is `{{name}}`, or with a format `{{name:10}}` or `{{name:.6e}}`. The text
+between `{{for E}}` and `{{end}}` is repeated for each point of the random field `E`.
+Nothing in a template is evaluated, and every other byte of it is kept. This module
+needs no torch.
 """
 
 import math
-import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
+import regex
+
 from botorch_glw._text import Mistake, suggestion
 
-# A field, or `{{"{{"}}`, which is how Jinja too writes two braces of the text's own.
-_FIELD = re.compile(
-    r"""\{\{[ \t]*(?:["']\{\{["']|([^{}:\r\n]+?))[ \t]*(?::([^{}\r\n]*?)[ \t]*)?\}\}"""
+_PLACEHOLDER = regex.compile(
+    r"""(?msx)
+    # A loop. If either of its ends is alone on a line, that whole line is left out.
+      (?| (?<=^\ufeff?) [ \t]* \{\{ \ *for\ + ([^{}\r\n]+?) \ *\}\} [ \t]*\r?\n
+        | \{\{ \ *for\ + ([^{}\r\n]+?) \ *\}\} )
+      (.*?)
+      (?: ^[ \t]* \{\{ \ *end\ *\}\} [ \t]*(?:\r?\n|\Z) | \{\{ \ *end\ *\}\} )
+    # A name and its format, or `{{"{{"}}`, which as in Jinja is the deck's own braces.
+    | \{\{ [ \t]* (?: ["']\{\{["'] | ([^{}:\r\n]+?) ) [ \t]*
+      (?: :([^{}\r\n]*?) [ \t]* )? \}\}
+    """
 )
 # Python's format: the alignment, the sign, a zero to pad with, the width and the rest.
-_FORMAT = re.compile(r"(.?[<>^])?([-+ ]?z?#?)(0?)(\d*)([,_]?(?:\.\d+)?[deEfFgGns%]?)")
-# At most 19 characters: CalculiX reads 20 of a field, and drops the rest in silence.
+_FORMAT = regex.compile(
+    r"(.?[<>^])?([-+ ]?z?#?)(0?)(\d*)([,_]?(?:\.\d+)?[deEfFgGns%]?)"
+)
+# At most 19 characters: CalculiX reads 20 of a number, and drops the rest in silence.
 _DIGITS = 12
 
 
 def _fitted(number: float, sign: str, width: int) -> str:
     """Return the most exact text of a real that has its point and fits the width."""
     forms = (f"{number:{sign[:1]}#.{n}{kind}}" for n in range(_DIGITS) for kind in "fe")
-    short = [re.sub(r"e\+?(-?)0?", r"e\1", form) for form in forms]
+    short = [regex.sub(r"e\+?(-?)0?", r"e\1", form) for form in forms]
     return min(short, key=lambda form: (len(form) > width, abs(float(form) - number)))
 
 
 def written(value: Any, spec: str, start: str) -> str:
-    """Return an input as a field with that format holds it, or refuse it.
-
-    The refusal begins with `start`.
+    """Return a value as a placeholder with the format `spec` writes it, or refuse it.
 
     A real keeps its point, because Fortran's F10.3 reads 210000 as 210, Nastran takes
     it for an integer, and Tcl divides it as one. Only `d`, or `.0f` without a width,
     asks for a whole number.
+
+    Args:
+        value: A number, a label, or a list of a point's coordinates.
+        spec: The format, which may be empty.
+        start: The words with which a refusal begins.
     """
+    if isinstance(value, list):
+        return ", ".join(written(x, spec, start) for x in value)
     try:
         return _formatted(value, spec)
     except (TypeError, ValueError) as error:
@@ -59,7 +77,7 @@ def _formatted(value: Any, spec: str) -> str:
     else:
         text = format(number, sign + (rest or f".{_DIGITS}g"))
         if not isinstance(value, Integral) and (width or rest != ".0f"):
-            text = re.sub(r"^[-+ ]?\d+(?=[eE]|$)", r"\g<0>.0", text)
+            text = regex.sub(r"^[-+ ]?\d+(?=[eE]|$)", r"\g<0>.0", text)
         if 0 < width < len(text):
             text = _fitted(number, sign, width)
     if 0 < width < len(text):
@@ -67,32 +85,48 @@ def _formatted(value: Any, spec: str) -> str:
     return format(text.zfill(width) if zero else text, f"{align or '>'}{size}")
 
 
-def fields_in(text: str, names: Collection[str], source: str) -> Iterator[tuple]:
-    """Yield each field's input and format, and the start of a message about that field.
+def fill(
+    text: str, values: dict[str, Any], source: str, write: Callable[..., str] = written
+) -> str:
+    """Return a template with its placeholders filled in.
 
     Args:
         text: The template.
-        names: The names of all inputs. A field that has another is refused.
+        values: The inputs by name. A random field `E` is a list, and so is `E.at`, its
+            points. A loop steps through all the lists that are as long as its own.
         source: What a message calls the template.
+        write: Makes the text of a placeholder, from the arguments of `written`.
     """
-    for field in _FIELD.finditer(text):
-        name, spec = field.groups("")
-        start = f"{source} has {field[0]}, but"
-        if name in names:
-            yield name, spec, start
-        elif name[:1].isidentifier():  # {{1, 2}} is the deck's own matrix.
+    lists = {name: x for name, x in values.items() if isinstance(x, list)}
+
+    def replacement(found: Any) -> str:
+        field, body, name, spec = found.groups("")
+        start = f"{source} has {found[0]}, but"
+        if field in lists:
+            count = len(lists[field])
+            own = {key: x for key, x in lists.items() if len(x) == count}
+            own[f"{field}.number"] = [*range(1, count + 1)]
+            points = (values | {key: own[key][i] for key in own} for i in range(count))
+            return "".join(fill(body, point, source, write) for point in points)
+        if field:
+            raise Mistake(f"{source} loops over {field!r}, which is no random field.")
+        if (field := regex.sub(r"\.(at|number)$", "", name)) in lists:
             raise Mistake(
-                f"{start} {name!r} is not an input. {suggestion(name, names)} If those "
-                """braces are the deck's own, write {{"{{"}} for the opening two."""
+                f"{start} {field!r} is a random field, with a value at each point. Put "
+                f"its lines between {{{{for {field}}}}} and {{{{end}}}}."
             )
+        if name in values:
+            return write(values[name], spec, start)
+        if regex.match("for |end$", name):
+            raise Mistake(
+                f"{start} that is half a loop. Each {{{{for NAME}}}} needs its own "
+                "{{end}}, and one loop cannot hold another."
+            )
+        if name[:1].isidentifier():  # {{1, 2}} is the deck's own matrix.
+            raise Mistake(
+                f"{start} {name!r} is not an input. {suggestion(name, values)} If "
+                """those braces are the deck's own, write {{"{{"}} for the first two."""
+            )
+        return found[0] if name else "{{"
 
-
-def fill(text: str, values: Mapping[str, Any], source: str) -> str:
-    """Return a template with the inputs' `values` in its fields."""
-
-    def replacement(field: re.Match[str]) -> str:
-        for name, *form in fields_in(field[0], values, source):
-            return written(values[name], *form)
-        return field[0] if field[1] else "{{"
-
-    return _FIELD.sub(replacement, text)
+    return _PLACEHOLDER.sub(replacement, text)

@@ -42,7 +42,7 @@ _LABELLED = (
     r"(?:(?:(?<=(?:[=:]|^\s*LABEL)\s*)|(?!\s*\S+\s+[-+.]?\d))\n[^\S\n]*+)?"
     rf"({_NOT_FINITE}|(?>{_NUMBER})(?![#?*])|\S*)"
 )
-# The first group of a user's pattern, with the spaces before it.
+# A group of a user's pattern, with the spaces before it.
 _GROUP = (
     r"(?:(?:\\s| )[*+?]?)*(?=\((?!\?)|\(\?P<)"
     r"(\((?:(\\.|\[(?:\\.|[^]])+\])|[^()]|(?1))*\))|(?2)(*SKIP)(*FAIL)"
@@ -54,6 +54,7 @@ _INSTEAD = (
 _TABLE = tomllib.loads(Path(__file__).with_name("fatal.toml").read_text())
 FATAL = rf"^\s*+(?:{'|'.join(_TABLE['messages'].values())})"
 TAKES = "first", "last", "max", "min", "abs"
+_ROUNDING = 1e-4  # A printed time may be off by this share of a series' duration.
 _QUOTED = 200  # The most characters of a line in a message.
 
 
@@ -61,21 +62,22 @@ class Unreadable(Exception):
     """A run has no result. The message completes "The program ..., but"."""
 
 
-def _value(match: Any, own: str) -> float | str:
-    """Return the number in a match's first group, or why it is none.
+def _value(match: Any, own: str, group: int) -> float | str:
+    """Return the number in a group of a match, or the reason why it is no number.
 
     Args:
         match: The match.
         own: The user's pattern, or nothing for a label. What it spells out beside its
             group, such as a unit or a comma, is known to be no part of the number.
+        group: The group's position in the pattern, from 1.
     """
-    text = (match[1] or "").strip()
+    text = (match[group] or "").strip()
     line = match.string
     if regex.fullmatch(_NOT_FINITE, text):
         return float(text)
     if not (number := regex.fullmatch(_NUMBER, text)):
         return f"{text!r:.60} is not a number"
-    start = line.index(text, match.start(1))
+    start = line.index(text, match.start(group))
     whole: Any = regex.match(_WHOLE, line, pos=start)
     head = whole[1] or ""
     rest = whole[0].removeprefix(text)
@@ -103,7 +105,7 @@ class Reader:
     def __init__(self, folder: Path, encoding: Any, timeout: float | None) -> None:
         self._folder = folder
         self._encoding = encoding
-        self._deadline = time.monotonic() + (timeout or 1e9)
+        self._deadline = time.monotonic() + min(timeout or 1e9, 1e9)
 
     def search(
         self, file: str, *patterns: str, spans: bool = False
@@ -165,57 +167,100 @@ class Reader:
         return "\n".join(ends) or "It printed nothing."
 
     def matches(
-        self, file: str, pattern: str = "", label: str = "", after: str = "", **_: str
-    ) -> list[tuple[int, str, Any]]:
-        """Return the line's number, the text and the `_value` of an output's matches.
+        self,
+        file: str,
+        pattern: str = "",
+        label: str = "",
+        after: str = "",
+        times: Any = (),
+        **_: str,
+    ) -> list[tuple[int, str, Any, Any]]:
+        """Return the line's number, text, value and time of each match of an output.
 
         The arguments are the output's keys. A line also counts if it has the pattern's
         text with something else in place of the number, or else an unreadable step
         would leave the one before it as the last. Lines that have words there are
         headings, as long as no number has come.
+
+        The pattern of a series has two groups, the time and the value. They may be
+        alternatives, and a value then belongs to the last time before it.
         """
         marks = (number for number, *_ in self.search(file, after))
         top = max(marks, default=math.inf) if after else 0
         found = list[Any]()
-        patterns = [pattern, regex.sub(_GROUP, _INSTEAD, pattern, count=1)]
+        group = 2 if times else 1
+        first: Any = regex.search(_GROUP, pattern) if times else None
+        odd = regex.sub(_GROUP, _INSTEAD, pattern, count=1, pos=first and first.end())
+        patterns = [pattern, odd]
         if label:
             words = r"[^\S\n]*".join(map(regex.escape, label.split()))
             patterns = [_LABELLED.replace("LABEL", words)]
+        when: Any = "no time comes before that value" if times else None
         for number, is_odd, match in self.search(file, *patterns, spans=bool(label)):
-            value = _value(match, pattern)
+            if times and match[1]:
+                when = _value(match, pattern, 1)
+            text = match[group] or ""
+            value = when if isinstance(when, str) else _value(match, pattern, group)
             if is_odd and value == value:
-                value = f"{match[1]!r:.60} is not a number that the pattern takes"
-            is_heading = isinstance(value, str) and (match[1] or "")[:1].isalpha()
-            if number > top and (found or not is_heading):
-                found.append((number, match[0][-_QUOTED:], value))
+                value = f"{text!r:.60} is not a number that the pattern takes"
+            is_heading = isinstance(value, str) and text[:1].isalpha()
+            if number > top and (found or not is_heading) and (text or not times):
+                found.append((number, match[0][-_QUOTED:], value, when))
         return found
 
-    def number(self, name: str, file: str, take: str = "", **keys: str) -> float:
-        """Return the output `name`, whose keys are the other arguments.
+    def output(self, name: str, file: str, take: str = "", **keys: Any) -> Any:
+        """Return the number or the series `name`, whose keys are the other arguments.
 
         Raises:
-            Unreadable: The run did not give that number.
+            Unreadable: The run did not give that output.
             Mistake: The keys do not say which of several numbers it is.
         """
         if not (self._folder / file).is_file():
             raise Unreadable(f"wrote no {file}, which should hold {name!r}")
-        if not (found := self.matches(file, **keys)):
+        found = self.matches(file, **keys)
+        times = keys.pop("times", None)
+        if not found:
             raise Unreadable(f"no line of {file} matches {keys}, for {name!r}")
-        values = []
-        for line, _, value in {"first": found[:1], "last": found[-1:]}.get(take, found):
+        found = {"first": found[:1], "last": found[-1:]}.get(take, found)
+        for line, _, value, _ in found:
             if isinstance(value, str):
                 raise Unreadable(f"for {name!r}, in line {line} of {file}, {value}")
             if math.isnan(value):
                 return value
-            values.append(abs(value) if take == "abs" else value)
+        lines, _, values, steps = zip(*found, strict=True)
+        if times:
+            return _resampled(steps, values, times, f"{name!r} in {file}")
         if not take and len(set(values)) > 1:
             raise Mistake(
                 f"{name!r} has {len(found)} matches in {file}, which differ: they go "
-                f"from {values[0]:g} in line {found[0][0]} to {value:g} in line "
+                f"from {values[0]:g} in line {lines[0]} to {value:g} in line "
                 f"{line}. Say which it is with `after`, or with `take`, one of {TAKES}."
                 ' `take = "last"` reads as earlier releases did, and keeps stored runs'
             )
+        if take == "abs":
+            return max(map(abs, values))
         return min(values) if take == "min" else max(values)
+
+
+def _resampled(steps: Any, values: Any, times: Any, what: str) -> Any:
+    """Return the `values` at a solver's own `steps`, interpolated at the `times`.
+
+    A few steps may repeat, as very short ones do once they are rounded for printing.
+    """
+    import numpy as np
+
+    rises = np.diff(steps)
+    if not (rises >= 0).all() or np.count_nonzero(rises) * 2 < len(rises):
+        raise Mistake(
+            f"the times of {what} repeat or go back, so its pattern matches more than "
+            "one series. Choose one with `after`, or with a narrower pattern"
+        )
+    if max(steps[0] - min(times), max(times) - steps[-1]) > _ROUNDING * np.ptp(times):
+        raise Unreadable(
+            f"the series {what} goes only from {steps[0]:g} to {steps[-1]:g}, and its "
+            f"`times` go from {min(times):g} to {max(times):g}"
+        )
+    return np.interp(times, steps, values)
 
 
 def _indented(heading: str, *texts: str) -> str:

@@ -1,17 +1,15 @@
 """A simulator that reads a deck and writes a file."""
 
-from __future__ import annotations  # So that help() shows aliases by name.
-
 import math
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from botorch_glw._checks import as_count, as_number
+from botorch_glw._checks import as_count
 from botorch_glw._exceptions import InputError, StudyError
 from botorch_glw._stored import Stored
 from botorch_glw._text import Mistake
@@ -19,8 +17,6 @@ from botorch_glw.programs._outputs import FATAL, Reader, Unreadable
 from botorch_glw.programs._setup import Setup
 from botorch_glw.programs._supervisor import STOP, run_command
 from botorch_glw.response._focus import Censored
-
-_Paths = Sequence[str | os.PathLike[str]]
 
 _PROBE_BYTES = 2**16  # More than a file system keeps in a file's own entry.
 _QUOTING = 10.0  # Seconds in which a solver's error is looked for.
@@ -55,10 +51,15 @@ class Program(Setup, Stored):
             text. A `pattern` in place of the label has a group around the number. With
             `after`, only what follows the last line that matches it is searched. `take`
             chooses among matches that differ: "first", "last", "max", "min" or "abs",
-            the greatest size. Or `outputs` is a function from the folder to a dict.
+            the greatest size. With `times`, the output is a series: its pattern has two
+            groups, the time and the value, and the solver's steps are interpolated at
+            those times. Or `outputs` is a function from the folder to a dict.
         templates: Files that are copied there with `{{name}}` or `{{name:.6e}}` filled
             in. The default is 12 significant digits, and `{{name:10}}` fits them to ten
-            columns. `{{"{{"}}` stands for two braces. Every other byte is kept.
+            columns. The lines between `{{for E}}` and `{{end}}` are repeated for each
+            point of the `RandomField` E, with its value `{{E}}`, its position
+            `{{E.number}}` from 1, and its coordinates `{{E.at}}`. `{{"{{"}}` stands for
+            two braces. Every other byte is kept.
         files: Files and folders that are copied as they are.
         folder: Where the runs' folders are made, each named for its run's `id`.
         timeout: Seconds after which the program is ended, with all that it started.
@@ -84,34 +85,8 @@ class Program(Setup, Stored):
         {'stress': 225.0}
     """
 
-    @as_input_errors()
-    def __init__(
-        self,
-        command: _Paths,
-        *,
-        outputs: Mapping[str, Mapping[str, Any]] | Callable[[Path], Mapping[str, Any]],
-        templates: _Paths = (),
-        files: _Paths = (),
-        folder: str | os.PathLike[str] = "runs",
-        timeout: float | None = None,
-        censored: Mapping[str, Any] | None = None,
-        failed: Mapping[str, Any] | bool | None = None,
-        finished: Mapping[str, Any] | None = None,
-        exit_codes: Sequence[int] = (0,),
-        encoding: str | None = None,
-    ) -> None:
-        endings = failed, finished, exit_codes, encoding
-        super().__init__(command, outputs, templates, files, folder, censored, *endings)
-        if timeout is not None:
-            timeout = as_number(timeout, "timeout", positive=True)
-        self.timeout = timeout
-
-    check = as_input_errors()(Setup.check)
+    __init__ = as_input_errors()(Setup.__init__)
     digest = as_input_errors()(Setup.digest)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.failed = self.finished = self.encoding = None  # An old pickle lacks these.
-        vars(self).update({"exit_codes": [0]} | state)
 
     def __repr__(self) -> str:
         return f"Program({self.command!r}, outputs={self.output_names!r})"
@@ -201,7 +176,7 @@ class Program(Setup, Stored):
             raise Unreadable(f"no line matches `finished`, which is {self.finished}")
         if callable(self.outputs):
             return dict(self.outputs(folder))
-        return {n: reader.number(n, **keys) for n, keys in self.outputs.items()}
+        return {n: reader.output(n, **keys) for n, keys in self.outputs.items()}
 
     def folder_of(self, id: int | str) -> Path:
         """Return the folder of the latest run with that `id`: `17`, or `17-2`, ..."""

@@ -4,24 +4,29 @@ This module needs no torch, so that the command line can check a TOML file, and 
 whether a deck has changed, at once.
 """
 
+from __future__ import annotations  # So that help() shows aliases by name.
+
 import hashlib
 import inspect
 import json
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from numbers import Real
 from pathlib import Path, PurePath
 from typing import Any
 
 import regex
 
 from botorch_glw._text import Mistake, open_text, require_known, suggestion
-from botorch_glw.programs._decks import fields_in, fill
+from botorch_glw.programs._decks import fill
 from botorch_glw.programs._formulas import completed
 from botorch_glw.programs._outputs import TAKES
 from botorch_glw.programs._references import file_hash, named_files
+
+_Paths = Sequence[str | os.PathLike[str]]
 
 
 def data_hash(data: Any) -> str:
@@ -95,9 +100,20 @@ def _as_search(given: Any, argument: str, *more: str) -> dict[str, Any]:
 
 def _as_output(given: Any, argument: str) -> dict[str, Any]:
     """Return the checked keys of one output."""
-    output = _as_search(given, argument, "label", "after", "take")
+    output = _as_search(given, argument, "label", "after", "take", "times")
     require_known([output.get("take", "last")], TAKES, f"`{argument}` has no take")
-    if not regex.compile(output.get("pattern", "()")).groups:
+    groups = regex.compile(output.get("pattern", "()")).groups
+    if "times" in output:
+        try:
+            output["times"] = _, _, *_ = tuple(map(float, output["times"]))
+        except (TypeError, ValueError):
+            raise Mistake(f"`{argument}.times` must be two or more numbers.") from None
+        if groups != 2 or output.get("take") in TAKES[:2]:
+            raise Mistake(
+                f"`{argument}` has `times`, so it needs a `pattern` with two groups, "
+                'the time and the value. Its `take` may be "max", "min" or "abs".'
+            )
+    if not groups:
         raise Mistake(
             f"The pattern of `{argument}` needs a group around the number, such as "
             "(\\S+)."
@@ -127,39 +143,48 @@ class Setup:
     state of a pickled `Program`, so their names stay as they are.
 
     Attributes:
-        formulas: Further fields of the decks, as arithmetic on the inputs. Only the
+        formulas: Further inputs of the decks, as arithmetic on the inputs. Only the
             command line sets them.
     """
 
     formulas: Mapping[str, str] = {}
+    # A pickle of an earlier release lacks the following attributes.
+    failed: Any = None
+    finished: Any = None
+    exit_codes = [0]
+    encoding = None
 
     def __init__(
         self,
-        command: Any,
-        outputs: Any,
-        templates: Any,
-        files: Any,
-        folder: Any,
-        censored: Any,
-        failed: Any,
-        finished: Any,
-        exit_codes: Any,
-        encoding: Any,
+        command: _Paths,
+        *,
+        outputs: Mapping[str, Mapping[str, Any]] | Callable[[Path], Mapping[str, Any]],
+        templates: _Paths = (),
+        files: _Paths = (),
+        folder: str | os.PathLike[str] = "runs",
+        timeout: float | None = None,
+        censored: Mapping[str, Any] | None = None,
+        failed: Mapping[str, Any] | bool | None = None,
+        finished: Mapping[str, Any] | None = None,
+        exit_codes: Sequence[int] = (0,),
+        encoding: str | None = None,
     ) -> None:
         self.command = _as_words(command, "command")
         self._home = os.getcwd()
         if not any(self.command[:1]):
             raise Mistake("`command` must begin with the program to run.")
-        self.outputs = outputs
-        if not callable(outputs):
-            named = isinstance(outputs, Mapping) and outputs
-            if not (named and all(isinstance(name, str) for name in outputs)):
-                raise Mistake(
-                    '`outputs` must be {name: {"file": ..., "label": ...}}, or a '
-                    f"function of the run's folder, not {outputs!r:.80}."
-                )
+        self.outputs: Any = outputs
+        if outputs and isinstance(outputs, Mapping) and {*map(type, outputs)} == {str}:
             self.outputs = {n: _as_output(outputs[n], f"outputs.{n}") for n in outputs}
-        self.censored = censored and _as_censored(censored, self.output_names)
+        elif not callable(outputs):
+            raise Mistake(
+                '`outputs` must be {name: {"file": ..., "label": ...}}, or a function '
+                f"of the run's folder, not {outputs!r:.80}."
+            )
+        if not (timeout is None or (isinstance(timeout, Real) and timeout > 0)):
+            raise Mistake(f"`timeout` must be a positive number, not {timeout!r:.60}.")
+        self.timeout = timeout
+        self.censored: Any = censored and _as_censored(censored, self.output_names)
         self.failed = failed and _as_search(failed, "failed")
         self.finished = finished and _as_search(finished, "finished")
         if not isinstance(exit_codes, Iterable) or {*map(type, exit_codes)} != {int}:
@@ -209,16 +234,29 @@ class Setup:
         searches += self.censored, self.failed, self.finished
         return {search["file"] for search in searches if search}
 
-    def fields(self, names: Iterable[str] | None) -> list[tuple]:
-        """Return what `fields_in` yields, for the command and every template."""
-        known = [*(names or ()), *self.formulas]
-        texts = [("`command`", word) for word in self.command]
-        texts += [(place, text) for place, text, _ in self._read_templates(known)]
-        return [f for source, text in texts for f in fields_in(text, known, source)]
+    def fields(self, names: Iterable[str], random_fields: Iterable[str] = ()) -> list:
+        """Return each placeholder of an input, and refuse any that cannot be filled.
 
-    def check(self, names: Iterable[str] | None) -> set[str]:
-        """Return the inputs that the program uses, and refuse any not in `names`."""
-        return {name for name, _, _ in self.fields(names)}
+        Args:
+            names: The names of all inputs.
+            random_fields: The names of the inputs that are random fields.
+
+        Returns:
+            For each placeholder its name, its format, and the start of a message.
+        """
+        found = []
+        # Each input stands for itself, as its own name.
+        values: Any = {name: name for name in (*names, *self.formulas)}
+        for name in random_fields:
+            values |= {name: [name], f"{name}.at": [None]}
+
+        def note(*parts: Any) -> str:
+            if parts[0] in values:  # A point's number and its coordinates are not.
+                found.append(parts)
+            return ""
+
+        self._filled(values, note)
+        return found
 
     def sources(self) -> list[tuple[str, Any]]:
         """Return the place in a run's folder, and the path, of each copied file."""
@@ -290,17 +328,15 @@ class Setup:
 
     def prepare(self, inputs: Mapping[str, Any], name: str) -> tuple[list[str], Path]:
         """Return the command for `inputs`, and a new folder that is ready for it."""
-        inputs = completed(inputs, self.formulas)
-        program, *words = (fill(word, inputs, "`command`") for word in self.command)
+        plain = {
+            n: x.tolist() if hasattr(x, "tolist") else x for n, x in inputs.items()
+        }
+        (program, *words), decks = self._filled(completed(plain, self.formulas))
         program = self.executable() or program
         # Windows gives such a file's words to cmd.exe, whatever Python has quoted.
         for word in words if program.lower().endswith((".bat", ".cmd")) else ():
             if re.search(r'[&|<>^%!"\r\n]', word):
                 raise Mistake(f"A batch file would run {word!r:.60} as a command.")
-        decks = {
-            place: fill(text, inputs, place).encode(encoding, "surrogateescape")
-            for place, text, encoding in self._read_templates(list(inputs))
-        }
         os.makedirs(self.folder, exist_ok=True)
         while True:
             with suppress(FileExistsError):  # Another study may share the folder.
@@ -319,12 +355,15 @@ class Setup:
             shutil.copymode(self._templates[place], folder / place)
         return [program, *words], folder
 
-    def _read_templates(self, names: list[str]) -> Iterator[tuple[str, str, str]]:
-        """Yield each template's place in a run's folder, its text and its encoding."""
+    def _filled(self, values: dict[str, Any], *write: Any) -> tuple[list[str], dict]:
+        """Return the command, and each template's bytes by its place, from `fill`."""
+        decks = {}
+        words = ["{{", *map(str, values)]
         for place, source in self._templates.items():
             path = _existing(source, "templates")
-            words = ["{{", *map(str, names)]
             with open_text(
                 path, self.encoding, words, newline="", errors="surrogateescape"
             ) as file:
-                yield place, file.read(), file.encoding
+                text = fill(file.read(), values, place, *write)
+            decks[place] = text.encode(file.encoding, file.errors)
+        return [fill(word, values, "`command`", *write) for word in self.command], decks

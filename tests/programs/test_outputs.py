@@ -193,3 +193,58 @@ def test_half_a_waveform_of_ngspice_is_no_result():
     assert program({"g": 1.0})["top"] == pytest.approx(math.tan(1), rel=1e-3)
     with pytest.raises(RuntimeError, match="(?s)exit code 0.*Timestep too small"):
         program({"g": 9.0})
+
+
+SERIES = {"pattern": r"^(\S+) (\S+)$", "times": [0, 1, 2]}
+
+
+@pytest.mark.parametrize(
+    ("log", "keys"),
+    [
+        ("time sway\n0 1\n0.5 9\n1.5 -3\n1.5 -3\n2.5 1\n", {"take": "abs"}),
+        ("0 7\n2 7\nsway\n0. 1.\n1D0 3\n1.99999 -1\n", {"after": "^sway"}),
+        ("0,1;1,3;2,-1", {"pattern": r"([^,;]+),([^,;]+)"}),
+        (
+            "time 0\n\n 7 1\n 8 5\ntime 1\n\n 7 3\ntime 2\n\n 7 -1\n",
+            {"pattern": r"time (\S+)|^ 7 (\S+)"},
+        ),
+    ],
+)
+def test_a_series_is_interpolated_between_the_solvers_steps(log, keys):
+    assert read(log, SERIES | keys).tolist() == [1, 3, -1]
+
+
+@pytest.mark.parametrize(
+    ("log", "keys", "message"),
+    [
+        (
+            "0 1\n1.99 2\n",
+            {},
+            "goes only from 0 to 1.99, and its `times` go from 0 to 2",
+        ),
+        ("0.5 1\n2 2\n", {}, "goes only from 0.5 to 2"),
+        ("0 1\n1 ****\n2 2\n", {}, "line 2"),
+        ("0 1\n*** 5\n2 2\n", {}, "line 2"),
+        ("0 1\n1 -5\n2 2\n", {"pattern": r"^([\d.]+) ([\d.]+)"}, "line 2"),
+        ("0 1\n2n 2\n", {"pattern": r"^(\d+)\w* (\S+)"}, "only a part of 2n"),
+        (
+            " 7 1\ntime 2\n",
+            {"pattern": r"time (\S+)|^ 7 (\S+)"},
+            "no time comes before",
+        ),
+    ],
+)
+def test_a_series_is_never_padded_or_patched(log, keys, message):
+    with pytest.raises(RuntimeError, match=message) as caught:
+        read(log, SERIES | keys)
+    assert not isinstance(caught.value, StudyError)
+
+
+def test_nan_between_the_times_is_not_passed_over():
+    assert math.isnan(read("0 1\n0.4 1\n0.5 nan\n0.6 1\n2 1\n", SERIES))
+
+
+@pytest.mark.parametrize("log", ["0 1\n2 2\n0 5\n2 6\n", "0 1\n0 5\n2 2\n2 6\n"])
+def test_two_series_in_one_file_stop_the_study(log):
+    with pytest.raises(StudyError, match="more than one series"):
+        read(log, SERIES)

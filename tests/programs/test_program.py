@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from botorch_glw import Censored, InputError, Program
@@ -101,7 +102,7 @@ def test_text_in_a_command_stays_one_word():
     program = python("import sys; print(sys.argv[1:], 'y = 1')", "{{kind}}", "{{load}}")
     program.run({"kind": text, "load": 2.0}, 1)
     assert Path("runs/1/stdout").read_text().startswith(str([text, "2.0"]))
-    assert program.check(["kind", "load", "other"]) == {"kind", "load"}
+    assert [name for name, *_ in program.fields(["load", "kind"])] == ["kind", "load"]
 
 
 @pytest.mark.parametrize(
@@ -244,6 +245,8 @@ def test_the_digest_names_what_changed_and_survives_a_move(tmp_path):
         ({"outputs": {"y": Y["y"] | {"label": "y"}}}, "either a `label` or"),
         ({"outputs": {"y": Y["y"] | {"take": "lats"}}}, "Did you mean 'last'"),
         ({"outputs": {"y": Y["y"] | {"after": "("}}}, "after of `outputs.y` is no"),
+        ({"outputs": {"y": Y["y"] | {"times": [0, 1]}}}, "`pattern` with two groups"),
+        ({"outputs": {"y": Y["y"] | {"times": 5}}}, "`outputs.y.times` must be two or"),
         ({"finished": "END"}, "`finished` must be a dict"),
         ({"exit_codes": 0}, "`exit_codes` must be like"),
         ({"encoding": "ansi-ish"}, "`encoding` is 'ansi-ish'"),
@@ -255,3 +258,55 @@ def test_bad_arguments(options, message):
     Path("bar.inp").touch()
     with pytest.raises(InputError, match=re.escape(message)):
         Program(**{"command": ["ccx"], "outputs": Y} | options)
+
+
+FIELDS = {
+    "E": np.array([2.5, 3.0]),
+    "E.at": np.array([[0.0, 1.0], [0.5, 1.0]]),
+    "nu": [0.3, 0.25],
+    "wave": np.array([1.0, -1.0, 0.5]),
+    "wave.at": np.array([0.0, 0.1, 0.2]),
+    "load": 7,
+}
+
+
+@pytest.mark.parametrize(
+    ("deck", "text"),
+    [
+        (
+            "*\r\n {{for E}} \r\n{{E.number:02d}}: {{E:.1e}}\r\n\r\n{{ end }}\r\n*",
+            "*\r\n01: 2.5e+00\r\n\r\n02: 3.0e+00\r\n\r\n*",
+        ),
+        ("\ufeff{{for E}}\n{{E.at:4}}\n{{end}}", "\ufeff 0.0,  1.0\n 0.5,  1.0\n"),
+        ("{{for E}}\n{{E}} {{nu}} {{load}}\n{{end}}\n", "2.5 0.3 7\n3.0 0.25 7\n"),
+        (
+            "pwl({{for wave}}{{wave.at}} {{wave}} {{end}})\n{{for nu}}{{nu}};{{end}}\n",
+            "pwl(0.0 1.0 0.1 -1.0 0.2 0.5 )\n0.3;0.25;\n",
+        ),
+    ],
+)
+def test_a_loop_repeats_its_lines_for_each_point(deck, text):
+    assert filled(deck.encode(), FIELDS) == text.encode()
+
+
+def test_an_input_may_be_called_end():
+    assert filled(b"  {{end}}\n", {"end": 4}) == b"  4\n"
+
+
+@pytest.mark.parametrize(
+    ("deck", "message"),
+    [
+        ("{{E}}", "'E' is a random field.*between {{for E}} and {{end}}"),
+        ("{{E.number}}", "'E' is a random field"),
+        ("{{for E}}{{wave.at}}{{end}}", "'wave' is a random field"),
+        ("{{for E}}\n{{E}}\n", "deck has {{for E}}, but that is half a loop"),
+        ("{{for E}}{{E}}{{end}}{{end}}", "deck has {{end}}, but that is half a loop"),
+        ("{{for E}}{{for nu}}{{end}}{{end}}", "one loop cannot hold another"),
+        ("{{for load}}{{end}}", "loops over 'load', which is no random field"),
+        ("{{for E}}{{E.numbr}}{{end}}", "Did you mean 'E.number'"),
+    ],
+)
+def test_a_bad_loop_is_refused_before_a_folder_is_made(deck, message):
+    with pytest.raises(InputError, match=message):
+        filled(deck.encode(), FIELDS)
+    assert not Path("runs").exists()
