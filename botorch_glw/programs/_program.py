@@ -88,6 +88,10 @@ class Program(Setup, Stored):
     __init__ = as_input_errors()(Setup.__init__)
     digest = as_input_errors()(Setup.digest)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.failed = self.finished = self.encoding = None  # An old pickle lacks these.
+        vars(self).update({"exit_codes": [0]} | state)
+
     def __repr__(self) -> str:
         return f"Program({self.command!r}, outputs={self.output_names!r})"
 

@@ -148,11 +148,6 @@ class Setup:
     """
 
     formulas: Mapping[str, str] = {}
-    # A pickle of an earlier release lacks the following attributes.
-    failed: Any = None
-    finished: Any = None
-    exit_codes = [0]
-    encoding = None
 
     def __init__(
         self,
@@ -169,6 +164,7 @@ class Setup:
         exit_codes: Sequence[int] = (0,),
         encoding: str | None = None,
     ) -> None:
+        """Check the arguments, which the docstring of `Program` describes."""
         self.command = _as_words(command, "command")
         self._home = os.getcwd()
         if not any(self.command[:1]):
