@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -21,6 +22,13 @@ def test_it_is_stored_with_clean_outputs(path):
     outputs = [out for cell in notebook.cells for out in cell.get("outputs", [])]
     assert ends_on_a_picture(notebook)
     assert not [out for out in outputs if out.get("name") == "stderr"]
+
+
+def test_its_links_lead_to_pages(path):
+    cells = nbformat.read(path, 4).cells
+    text = " ".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    targets = re.findall(r"\]\((?!http)([^)#]+)", text)
+    assert [target for target in targets if not (path.parent / target).exists()] == []
 
 
 @pytest.fixture(scope="module")
