@@ -8,9 +8,13 @@ hooks: [docs/site_hooks.py]
 theme:
   name: material
   font: false
-  features: [navigation.footer, content.code.copy]
+  features: [navigation.tabs, navigation.footer, content.code.copy]
 
-markdown_extensions: [pymdownx.superfences]
+extra_css: [docs/site.css]
+
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}  # docs/site_hooks.py typesets what it marks.
 
 validation:
   anchors: warn
@@ -38,54 +42,77 @@ plugins:
             docstring_options: {ignore_init_summary: true, warnings: false}
 
 nav:
-  - Get started:
-      - Home: README.md
-      - docs/cli.md
+  - Home:
+      - README.md
       - docs/choosing.md
       - docs/trust.md
+  - BoTorch:
+      - docs/botorch/loop.md
+      - docs/botorch/models.md
+      - docs/botorch/paper.md
+      - docs/botorch/method.md
+      - docs/botorch/optimizers.md
+      - docs/botorch/ax.md
+      - docs/botorch/fidelities.md
+      - docs/botorch/optimization.md
+  - Engineering:
+      - docs/engineer/first.md
+      - docs/engineer/inputs.md
+      - docs/engineer/solver.md
+      - docs/engineer/several_limits.md
+      - docs/engineer/sizing.md
+      - docs/engineer/fragility.md
+      - docs/engineer/cluster.md
+      - docs/engineer/crashes.md
+      - docs/engineer/report.md
+  - Python studies:
+      - docs/python/study.md
+      - docs/python/inputs.md
+      - docs/python/focus.md
+      - docs/python/sensitivity.md
+      - docs/python/sizing.md
+      - docs/python/scatter.md
+      - docs/python/running.md
+      - docs/python/crashes.md
+      - docs/python/tables.md
   - Tutorials:
-      - A drop-in loop: tutorials/1_drop_in.ipynb
-      - What t does: tutorials/2_what_t_does.ipynb
-      - What alpha does: tutorials/3_what_alpha_does.ipynb
-      - Ship roll: tutorials/4_ship_roll.ipynb
-      - MCDO and the cache: tutorials/5_mcdo_and_the_cache.ipynb
-      - Composing: tutorials/6_composing.ipynb
-      - A design value: tutorials/7_borehole.ipynb
-      - Studies: tutorials/8_studies.ipynb
-      - A limit state: tutorials/9_limit_state.ipynb
-      - Sea states: tutorials/10_sea_states.ipynb
-      - A random sea: tutorials/11_random_sea.ipynb
-      - Optimization and bandits: tutorials/12_optimization_and_bandits.ipynb
-      - Path planning: tutorials/13_path_planning.ipynb
-      - Two fidelities: tutorials/14_two_fidelities.ipynb
-      - Forecasting: tutorials/15_forecasting.ipynb
-      - A study by hand: tutorials/16_a_study_by_hand.ipynb
-      - Sizing: tutorials/17_sizing.ipynb
-  - How do I:
-      - docs/inputs.md
-      - docs/focus.md
-      - docs/sensitivity.md
-      - docs/sizing.md
-      - docs/studies.md
-      - docs/tables.md
-      - docs/programs.md
-      - docs/scatter.md
-      - docs/models.md
-      - docs/optimizers.md
-      - docs/ax.md
-      - docs/fidelities.md
-      - docs/optimization.md
-  - docs/method.md
-  - Results:
-      - docs/challenge.md
-      - docs/modes.md
-      - docs/accuracy.md
-      - docs/speed.md
-      - docs/paths.md
+      - tutorials/README.md
+      - The paper's benchmarks:
+          - 1. A drop-in loop: tutorials/01_drop_in.ipynb
+          - 2. What t and alpha do: tutorials/02_t_and_alpha.ipynb
+          - 3. A probability and a design value: tutorials/03_ship_roll.ipynb
+          - 4. MCDO and the cache: tutorials/04_mcdo_and_the_cache.ipynb
+      - More of your own loop:
+          - 5. Batches, networks and Ax: tutorials/05_composing.ipynb
+          - 6. When to stop: tutorials/06_stopping.ipynb
+      - Reliability with a Study:
+          - 7. Limit states: tutorials/07_limit_states.ipynb
+          - 8. Long runs: tutorials/08_long_runs.ipynb
+          - 9. Sizing: tutorials/09_sizing.ipynb
+          - 10. A random sea: tutorials/10_random_sea.ipynb
+      - Other uses of the weight:
+          - 12. Two fidelities: tutorials/12_two_fidelities.ipynb
+          - 13. Optimization and bandits: tutorials/13_optimization_and_bandits.ipynb
+          - 14. Path planning: tutorials/14_path_planning.ipynb
+          - 15. Forecasting: tutorials/15_forecasting.ipynb
   - Reference:
       - docs/api.md
       - docstrings.md
+      - docs/distributions.md
+      - docs/cli.md
+      - docs/toml.md
+      - docs/solvers.md
+      - docs/sheets.md
+      - docs/warnings.md
       - docs/limits.md
       - docs/storage.md
+      - docs/glossary.md
       - CHANGELOG.md
       - docs/contributing.md
+  - Evidence:
+      - docs/evidence/README.md
+      - docs/evidence/probabilities.md
+      - docs/evidence/paper.md
+      - docs/evidence/design.md
+      - docs/evidence/speed.md
+      - docs/evidence/outlook.md

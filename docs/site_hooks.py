@@ -1,5 +1,6 @@
 """What MkDocs needs to make a site of pages that also read as files."""
 
+import html
 import re
 from typing import Any
 
@@ -8,7 +9,12 @@ from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
-DOCSTRINGS = """# Docstrings
+try:
+    from latex2mathml.converter import convert
+except ImportError:  # The equations then stay in TeX.
+    convert = None
+
+DOCSTRINGS = """# API in full
 
 ::: botorch_glw
 
@@ -67,10 +73,31 @@ def on_files(files: Files, config: Any) -> Files:
     return files
 
 
-def on_page_content(html: str, page: Page, **_: Any) -> str:
-    """Point a notebook's links at pages, as MkDocs does only for Markdown."""
-    if "<blockquote>\n<blockquote>" in html:
+def _as_mathml(match: re.Match[str]) -> str:
+    """Return an equation as MathML, which a browser typesets without any script."""
+    if convert is None:
+        return match[0]
+    display = "block" if match[0].startswith("<div") else "inline"
+    mathml = convert(html.unescape(match["tex"]), display=display)
+    if "\\" in mathml:
+        raise PluginError(f"This equation has an unknown command: {match['tex']}")
+    return mathml
+
+
+def _notebook_paragraph(match: re.Match[str]) -> str:
+    """Typeset a paragraph's equations, and point its links at the site's pages."""
+    text = re.sub(r"\$(?P<tex>[^$]+)\$", _as_mathml, match[0])
+    return re.sub(r'(href="\.\./docs/[\w/]+)\.md', r"\1.html", text)
+
+
+def on_page_content(content: str, page: Page, **_: Any) -> str:
+    """Typeset the equations, and give notebooks what MkDocs does only for Markdown."""
+    if "<blockquote>\n<blockquote>" in content:
         raise PluginError(f"{page.file.src_uri} shows a `>>>` as a quotation.")
-    if not page.file.src_uri.endswith(".ipynb"):
-        return html
-    return re.sub(r'(href="\.\./docs/\w+)\.md', r"\1.html", html)
+    if page.file.src_uri.endswith(".ipynb"):
+        return re.sub(r"(?s)<(p|li)>.*?</\1>", _notebook_paragraph, content)
+    return re.sub(
+        r'(?s)<(span|div) class="arithmatex">\\[(\[](?P<tex>.*?)\\[)\]]</\1>',
+        _as_mathml,
+        content,
+    )
