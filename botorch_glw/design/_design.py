@@ -28,28 +28,37 @@ from botorch_glw.response._plots import curve
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The interval's high end is aimed at this share of the target, and may be the second.
+# The interval's high end is aimed at `_AIM` times the target, and `_ENOUGH` will do.
 _AIM = 0.975
 _ENOUGH = 0.94
 _TRIES = 6
-_UNSETTLED = 0.05  # Of the cost: what more runs may save without a warning.
+_UNSETTLED = 0.05  # The share of the cost that more runs may save without a warning.
 _VALUES = 25
-_SIZE = 2**15  # Of the sample at each value, for an error of about 1%.
+_SIZE = 2**15  # The size of the sample at each value, for an error of about 1%.
 _COLUMNS = "probability", "low", "high"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(Stored):
-    """The cheapest values that meet a target, from `Study.design` or `find_design`.
+    """The cheapest values of the ranges that meet a target probability of failure.
+
+    `Study.design` and `find_design` return a design.
 
     Attributes:
         values: The value of each `Range`, by name.
         cost: The cost of those values.
-        event: The failure at those values. Its whole 90% interval is within the target.
+        event: The failure at those values. The whole 90% interval of its probability
+            is within the target.
 
     Example:
-        >>> def describe(design: Design):
-        ...     return design.values, design.cost, design.event.probability
+        >>> sized = CandidateSet.from_distribution({"size": Range(-3, 3), "e": norm()})
+        >>> plane = fit_surrogate(X, X.sum(dim=1), candidates=sized)
+        >>> def cost(values):
+        ...     return values["size"]
+        >>> goal = Focus("lower", threshold=0.0, probability=0.1, cost=cost)
+        >>> design = find_design(plane, sized, goal)
+        >>> round(design.cost, 1), bool(design.event.interval[1] <= 0.1)
+        (1.3, True)
     """
 
     values: dict[str, float]
@@ -78,8 +87,9 @@ def question_of(model: Any, candidates: Any, focus: Any, objective: Any) -> Ques
 def design_of(question: Question) -> Design:
     """Return the cheapest values whose interval is within the target, with no warning.
 
-    The search takes all of the surrogate's errors to be on the unsafe side together. So
-    its target is corrected by what the joint draws give at its result.
+    The search assumes that the surrogate errs on the unsafe side everywhere at once,
+    which is too cautious. So the search's target is corrected, until the interval from
+    the posterior's joint draws just meets the user's target.
     """
     focus: Any = question.focus
     predictor = question.predictor()
@@ -149,11 +159,17 @@ def find_design(
     meet it, a `StudyError` gives the best.
 
     Args:
-        model: A fitted BoTorch model.
-        candidates: They carry `p_x`, with its ranges.
-        focus: With a `threshold`, a `probability` and a `cost`.
-        objective: As in `ResponseDistribution.from_model`.
-        search: As in `ResponseDistribution.from_model`.
+        model: A fitted BoTorch model of all `d` inputs, the ranges among them.
+        candidates: A `CandidateSet` whose `p_x` has one `Range` or more.
+        focus: A `Focus` with the `threshold` of failure, the target `probability`, and
+            the `cost` as a function of the ranges' values.
+        objective: A function from `... x m` outputs to the `...` responses, as in
+            `ResponseDistribution.from_model`.
+        search: With True, the design's event says what the runs exclude of further
+            modes, and warns if that is too little.
+
+    Returns:
+        A `Design`, with the values, their cost and the event at those values.
 
     Example:
         >>> sized = CandidateSet.from_distribution({"size": Range(-3, 3), "e": norm()})
@@ -189,20 +205,23 @@ def fragility_curve(
 ) -> DataFrame:
     """Return the probability of the focus's event, at each value of one `Range`.
 
-    It warns of any row that cannot be trusted, unless its interval is below 1e-6.
+    A `SurrogateWarning` names the values at which the probability cannot be trusted,
+    unless its whole interval is below 1e-6.
 
     Args:
-        model: A fitted BoTorch model.
-        candidates: They carry `p_x`, with its ranges.
-        focus: With a `threshold`.
-        name: The name of the range.
-        values: The default is 25, from one end to the other.
-        at: The values of the other ranges.
-        objective: As in `ResponseDistribution.from_model`.
+        model: A fitted BoTorch model of all `d` inputs, the ranges among them.
+        candidates: A `CandidateSet` whose `p_x` has one `Range` or more.
+        focus: A `Focus` with the `threshold` of the event.
+        name: The name of the range that varies.
+        values: The `n` values of that range. The default is 25 evenly spaced ones, from
+            one end to the other.
+        at: The value of each other range, by name.
+        objective: A function from `... x m` outputs to the `...` responses, as in
+            `ResponseDistribution.from_model`.
 
     Returns:
-        A DataFrame with the columns `name`, `probability`, and the `low` and `high`
-        ends of its 90% interval.
+        A DataFrame of `n` rows, with the columns `name`, `probability`, and the `low`
+        and `high` ends of its 90% interval.
 
     Example:
         >>> swept = CandidateSet.from_distribution({"load": Range(-3, 3), "e": norm()})

@@ -1,27 +1,28 @@
 """The response at many values of the ranges, and the cheapest that are safe enough.
 
-Values are given in the unit cube. One sample of the random inputs serves them all,
-which makes all results smooth in them.
+The values of the ranges are scaled to the unit cube. One sample of the random inputs
+serves all values, so that a result changes smoothly from one value to the next.
 
 The constraint is on the level that is passed with the target probability, which unlike
 the probability has a slope everywhere. A scan of the ranges gives the starts of a local
-search, whose best result is refined on samples that are drawn for it. SLSQP alone would
-spend ten times as long on line searches, as that level comes from a sample, and COBYLA
-ended 17% too dear with three ranges.
+search by sequential linear programming, whose best result is refined on samples that
+are drawn for it. That level comes from a sample and is slightly rough, so SciPy's SLSQP
+and COBYQA take five to ten times as long to find the same values.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
+from botorch_glw._arrays import unit_rows
 from botorch_glw._checks import Array
 from botorch_glw.gp._prediction import Prediction
 from botorch_glw.gp._predictor import Predictor
 from botorch_glw.gp._warps import BEYOND
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._normals import sobol
-from botorch_glw.inputs._ranges import RandomInputs, Values
+from botorch_glw.inputs._ranges import Values
 from botorch_glw.response._focus import Focus, cost_at
 from botorch_glw.response._limits import limit_of, mass_beyond
 from botorch_glw.response._sampler import Space, importance_sample
@@ -31,7 +32,7 @@ RAREST = 1e-6  # A curve is served down to this probability.
 CURVE_VALUES = 16  # The values at which a loop follows a curve.
 CAUTIOUS, HOPEFUL = 1.645, -2.0  # Deviations that are added to the response.
 _SMOOTHING = np.linspace(-0.3, 0.3, 7)  # A quantile is the mean over these log odds.
-_STEP = 1e-3  # Of a difference, in the unit cube.
+_STEP = 1e-3  # The step of a finite difference, in the unit cube.
 _SETTLED = 0.01  # A move that needs no new sample.
 
 
@@ -48,19 +49,41 @@ class Family:
     ) -> None:
         candidates = candidates.reaching(focus.probability or 1.0)
         self.latent, self.warp = predictor.unwarped
-        self._random = RandomInputs(candidates)
-        self._names = list(candidates.ranges)
-        self._space = Space(candidates, predictor.scores, self._random.inputs)
-        self._box = candidates.box[:, list(candidates.ranges.values())]
-        self.dim = len(self._names)
+        self._candidates = candidates
+        assert candidates.inputs is not None
+        self._inputs = candidates.inputs
+        joint = self._inputs.joint
+        # A sample holds 0 for each range, and the normal score of each conditional.
+        entries: dict[int, Any] = dict.fromkeys(joint.ranges, 0.0)
+        entries |= dict.fromkeys(joint.conditionals, stats.norm())
+        random = self._inputs.with_entries(entries)
+        self._space = Space(candidates, predictor.scores, random)
+        self.dim = len(joint.ranges)
 
     def _in_units(self, U: Array) -> Array:
-        low, high = self._box
+        low, high = self._inputs.bounds[:, self._inputs.joint.ranges]
         return (low + U * (high - low)).clip(low, high)
+
+    def _points(self, S: Array, U: Array) -> tuple[Array, Array]:
+        """Return the `N` points `S` at each of the `T` rows of `U`, and a mask.
+
+        The points have `T N` rows, and the `T x N` mask tells which are in the box.
+        Columns beyond the inputs' stay as they are.
+        """
+        joint = self._inputs.joint
+        low, high = self._inputs.asked
+        X = np.tile(S, (len(U), 1))
+        inside = np.ones(len(X), bool)
+        X[:, joint.ranges] = self._in_units(U).repeat(len(S), axis=0)
+        for i in joint.conditionals:
+            X[:, i] = x = joint.given(X, i).from_normal(X[:, i])
+            inside &= (low[i] <= x) & (x <= high[i])
+        return self._candidates.insert_fixed(X), inside.reshape(len(U), -1)
 
     def values(self, u: Array) -> Values:
         """Return values in the user's units, by name."""
-        return dict(zip(self._names, self._in_units(u).tolist(), strict=True))
+        names = self._candidates.ranges
+        return dict(zip(names, self._in_units(u).tolist(), strict=True))
 
     def spread(self, count: int, seed: int = 0) -> Array:
         """Return values all over the cube, some of them on its faces."""
@@ -68,8 +91,8 @@ class Family:
 
     def at(self, sample: tuple[Array, ...], U: Array) -> list[Prediction]:
         """Return the posterior on a sample of the random inputs at each row of `U`."""
-        X, inside = self._random.points(sample[0], self._in_units(U))
-        weights = sample[1] * inside.reshape(len(U), -1) + 1e-300
+        X, inside = self._points(sample[0], U)
+        weights = sample[1] * inside + 1e-300
         weights /= weights.sum(axis=1, keepdims=True)
         whole = Prediction.of(self.latent, X, weights.ravel()).calibrated()
         return [whole.take(rows) for rows in np.split(np.arange(len(X)), len(U))]
@@ -88,16 +111,19 @@ class Family:
             return [np.sum([mass / mass.sum() for mass in each], axis=0)]
 
         def respond(S: Array) -> Array:
-            return self.latent.median(self._random.points(S, self._in_units(U[:1]))[0])
+            return self.latent.median(self._points(S, U[:1])[0])
 
         return importance_sample(self._space, respond, masses, size, seed)
 
 
 class Choice(NamedTuple):
-    """Values in the unit cube. Of two, the lesser is the better.
+    """A trial design. Choices compare as tuples, and the lesser one is the better.
 
     Attributes:
-        shortfall: By how much they miss the target, in the response's deviations.
+        shortfall: By how much the design misses the target, in standard deviations of
+            the response. It is 0 if the design meets the target.
+        cost: The user's cost of the design.
+        u: The values of the ranges, in the unit cube.
     """
 
     shortfall: float
@@ -106,10 +132,12 @@ class Choice(NamedTuple):
 
 
 class Sizing:
-    """The problem of a focus with a `cost`.
+    """The search for the cheapest design that meets the target of a focus.
 
-    Attributes:
-        family: The surrogate.
+    Args:
+        family: The surrogate at all values of the ranges.
+        focus: A `Focus` with a `threshold`, a `probability` and a `cost`.
+        thorough: Whether to use four times the points and starts, for a final answer.
     """
 
     def __init__(self, family: Family, focus: Any, thorough: bool = False) -> None:
@@ -124,7 +152,6 @@ class Sizing:
         self._shared = self.sample(self._U[:16], 768 * self._effort)
         self._scan = family.at(self._shared, self._U)
         self._costs = np.array([self.cost(u) for u in self._U])
-        self._spread = float(np.ptp(self._costs))
         ends = np.array(
             [Tail(one.values, one.weights, 1).level([0.84, 0.16]) for one in self._scan]
         )
@@ -161,9 +188,14 @@ class Sizing:
         return cost_at(self._focus, self.family.values(u))
 
     def relative(self, cheaper: float, cost: float) -> float:
-        """Return the gap between two costs, over the second or over their spread."""
-        unit = np.clip(abs(cost), self._spread / 10, self._spread)
-        return (cost - cheaper) / (float(unit) or 1.0)
+        """Return the saving from `cost` to `cheaper`, as a share of `cost`.
+
+        A cost may have any origin, so the divisor is kept between a tenth and the whole
+        of the spread of the costs over the ranges.
+        """
+        spread = np.ptp(self._costs)
+        unit = np.clip(abs(cost), spread / 10, spread)
+        return (cost - cheaper) / (unit or 1.0)
 
     def _margin(self, one: Prediction, doubt: float, target: float) -> float:
         """Return how far the level at the target stays short of the threshold."""
@@ -176,35 +208,6 @@ class Sizing:
         wanted = special.expit(special.logit(target) + _SMOOTHING)
         return -float(np.interp(wanted, beyond, gaps[order]).mean().clip(-1e9, 1e9))
 
-    def _linear_step(
-        self, u: Array, margin: float, slope: Array, radius: float
-    ) -> tuple[Array, float]:
-        """Return the cheapest values within `radius` if the margin were linear.
-
-        If none meet the target they are the safest. The second result is by how much
-        they would miss it.
-        """
-        low = (u - radius).clip(0)
-        high = (u + radius).clip(None, 1)
-        safest = (u + np.sign(slope)).clip(low, high)
-        best = margin + slope @ (safest - u)
-        if best < 0:
-            return safest, -best
-        unit = radius * self._spread or 1.0
-        size = radius * abs(slope).sum() + abs(margin) or 1.0
-        found = optimize.minimize(
-            lambda s: self.cost(u + radius * s) / unit,
-            0 * u,
-            method="SLSQP",
-            bounds=np.c_[low - u, high - u] / radius,
-            constraints=optimize.LinearConstraint(
-                radius * slope / size, -margin / size
-            ),
-            options={"eps": _STEP, "maxiter": 20, "ftol": 1e-5},
-        )
-        new = (u + radius * found.x).clip(low, high)
-        return new if margin + slope @ (new - u) > -1e-4 * size else safest, 0.0
-
     def _local(
         self,
         sample: tuple[Array, Array],
@@ -214,22 +217,33 @@ class Sizing:
         radius: float,
         least: float,
     ) -> Choice:
-        """Take linear steps from `u` in a trust region, until one is below `least`."""
+        """Take steps from `u` in a trust region, until one is shorter than `least`.
+
+        Each step is to the cheapest values that would meet the target if the margin and
+        the cost were linear. If none would, it is to the safest values.
+        """
         last = 0 * u
         for _ in range(12 + 4 * self._effort):
             steps = np.where(u < 0.5, _STEP, -_STEP)
-            found = self.family.at(sample, np.vstack([u, u + np.diag(steps)]))
-            margin, *moved = (self._margin(one, doubt, target) for one in found)
-            new, shortfall = self._linear_step(
-                u, margin, (np.array(moved) - margin) / steps, radius
-            )
-            move = new - u
-            u = new
+            U = np.vstack([u, u + np.diag(steps)])
+            each = self.family.at(sample, U)
+            margin, *moved = (self._margin(one, doubt, target) for one in each)
+            cost, *costs = map(self.cost, U)
+            slope = (np.array(moved) - margin) / steps
+            price = unit_rows((np.array([costs]) - cost) / steps)
+            box = np.clip([-u, 1 - u], -radius, radius)
+            move = np.sign(slope).clip(*box)
+            shortfall = max(-margin - slope @ move, 0.0)
+            best = optimize.linprog(price, [-slope], margin, bounds=box.T)
+            if best.success:
+                move = best.x
+            u = u + move
             if abs(move).max() < least:
                 break
-            radius *= (
-                0.4 if move @ last < 0 else 1.5 if last.any() and shortfall else 1.0
-            )
+            if move @ last < 0:  # The search has turned back.
+                radius *= 0.4
+            elif shortfall and last.any():
+                radius *= 1.5
             last = move
         return Choice(shortfall, self.cost(u), tuple(u))
 

@@ -1,4 +1,4 @@
-"""Inputs that are chosen and not random, and p_x at given values of them."""
+"""Inputs that are chosen and not random, and the values that a user gives them."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from botorch_glw._checks import Array, as_finite
 from botorch_glw._exceptions import InputError
@@ -17,7 +16,7 @@ from botorch_glw._stored import Stored
 if TYPE_CHECKING:
     from botorch_glw.inputs._candidates import CandidateSet
 
-Values = dict[str, float]  # One for each range, in their order.
+Values = dict[str, float]  # The value of each range, in the order of the inputs.
 NEAR = 0.03  # Values within this share of each range count as the same design.
 
 
@@ -25,12 +24,13 @@ NEAR = 0.03  # Values within this share of each range count as the same design.
 class Range(Stored):
     """An entry of `p_x` that is not random: a size to choose, or a load level to sweep.
 
-    One surrogate covers all its values, and an answer is `at` one of them. A
-    conditional may depend on it, which makes it a nominal value with a tolerance.
+    One surrogate covers all the values of a range, and an answer is asked for `at` one
+    of them. A conditional input may depend on a range, as a dimension with a tolerance
+    depends on its nominal value.
 
     Args:
-        low: The least value.
-        high: The greatest value.
+        low: The least value, which must be finite.
+        high: The greatest value, which must be finite and above `low`.
 
     Example:
         >>> p_x = {"nominal": Range(50, 80), "depth": lambda nominal: norm(nominal, 2)}
@@ -90,35 +90,3 @@ def near(candidates: CandidateSet, values: Values, X: Array) -> Array:
     columns = list(candidates.ranges.values())
     gaps = abs(X[:, columns] - list(values.values()))
     return (gaps <= NEAR * np.ptp(candidates.box, axis=0)[columns]).all(axis=1)
-
-
-class RandomInputs:
-    """The random part of p_x, one sample of which serves all values of the ranges.
-
-    Attributes:
-        inputs: The sampler of that part. A conditional's column holds its normal score.
-    """
-
-    def __init__(self, candidates: CandidateSet) -> None:
-        assert candidates.inputs is not None
-        self._candidates = candidates
-        self._own = candidates.inputs
-        joint = self._own.joint
-        entries: dict[int, Any] = dict.fromkeys(joint.ranges, 0.0)
-        entries |= dict.fromkeys(joint.conditionals, stats.norm())
-        self.inputs = self._own.with_entries(entries)
-
-    def points(self, S: Array, values: Array) -> tuple[Array, Array]:
-        """Return the `N` points `S` at each of `T x k` values, and a mask of the box.
-
-        The result has `T N` rows. Columns beyond the inputs' stay as they are.
-        """
-        joint = self._own.joint
-        low, high = self._own.asked
-        X = np.tile(S, (len(values), 1))
-        inside = np.ones(len(values) * len(S), bool)
-        X[:, joint.ranges] = values.repeat(len(S), axis=0)
-        for i in joint.conditionals:
-            X[:, i] = x = joint.given(X, i).from_normal(X[:, i])
-            inside &= (low[i] <= x) & (x <= high[i])
-        return self._candidates.insert_fixed(X), inside

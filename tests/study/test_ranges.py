@@ -104,6 +104,17 @@ def test_a_system_with_a_bounded_tolerance_is_sized_in_a_plain_loop():
     assert design.cost < 1.01 * (a + 2 * b)[probability(a, b) < 0.01].min()
 
 
+def test_a_cost_that_spans_many_decades_is_still_least():
+    p_x = dict.fromkeys("ab", glw.Range(1, 30)) | {"e": norm()}
+    candidates = glw.CandidateSet.from_distribution(p_x, n=2048)
+    X = glw.initial_design(candidates, 14)
+    Y = X[:, 0] + 2 * X[:, 1] + X[:, 2] - 8
+    model = glw.fit_surrogate(X, Y, candidates=candidates)
+    focus = goal(1e-3, lambda v: v["a"] ** 2 * v["b"] ** 3 + v["a"] ** 4)
+    least = ((7 + norm.isf(1e-3)) / 2) ** 3 + 1  # At the least value of a.
+    assert least < glw.find_design(model, candidates, focus).cost < 1.02 * least
+
+
 @UNSURE
 def test_a_random_simulator_needs_no_random_input():
     rng = np.random.default_rng(0)
