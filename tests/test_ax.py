@@ -193,6 +193,7 @@ def test_code_is_refused_before_the_last_snapshot_is_touched(
     [
         ('"version": 1', '"version": 2', "Upgrade"),
         ("scipy.lognorm", "scipy.describe", "describe is not known"),
+        ("scipy.lognorm", "glw.Program", "Program is not known"),
     ],
 )
 def test_a_snapshot_that_this_release_cannot_read_says_so(old, new, cause):
@@ -339,6 +340,23 @@ def test_a_focus_is_followed_and_saved(tmp_path):
     assert loaded._generation_strategy.current_node.arguments["focus"] == focus
     point = next_point(loaded)
     assert point == next_point(client) and stress(*point) == pytest.approx(1.2, rel=0.1)
+
+
+@full_surrogate
+def test_a_loaded_client_goes_on_with_the_search_for_modes(tmp_path):
+    """The results are whole, since Ax's reader may change the last digit of others.
+
+    Unlike a candidate, a point of the search moves with that digit.
+    """
+    focus = glw.Focus("upper", threshold=1.2e6)
+    client = client_with(generation_strategy(P_X, focus=focus))
+    for count in (6, 4):
+        for index, x in client.get_next_trials(count).items():
+            client.complete_trial(index, {"stress": round(1e6 * stress(**x), 0)})
+    point = next_point(reloaded(client, tmp_path))
+    assert point == next_point(client)
+    planner = client._generation_strategy.current_node._own.planner
+    assert point not in planner.candidates.points.tolist()
 
 
 def test_a_sem_is_the_results_noise_and_stochastic_is_saved(tmp_path):

@@ -22,6 +22,7 @@ pytestmark = [
 ]
 LOAD = Range("load", (-4, 4), "float")
 GAUGES = stats.rv_discrete(values=([0.1, 0.25, 0.7], [0.5, 0.3, 0.2]))
+WOODS = glw.distribution("categorical", shares={"oak": 0.4, "elm": 0.6})
 
 
 def client_of(parameters, p_x, goal="u", **options):
@@ -70,6 +71,9 @@ def test_integers_choices_and_fixed_values_are_proposed_and_saved(tmp_path):
     ("parameter", "entry", "cause"),
     [
         (Range("n", (0, 5), "int"), stats.norm(2), "`n` is Range.*INT.*discrete"),
+        (Choice("n", [1.0, 2], "float", is_ordered=True), stats.norm(2), "discrete"),
+        (Range("n", (0, 5), "float"), WOODS, "`n`.*words"),
+        (Choice("n", ["oak", "ash"], "str", is_ordered=False), WOODS, "can be 'elm'"),
         (Range("n", (0, 5), "int"), GAUGES, "can be 0.1"),
         (Range("n", (0, 5), "float"), 7.0, "'n'"),
         (Choice("n", [0.1, 0.25], "float", is_ordered=True), GAUGES, "can be 0.7"),

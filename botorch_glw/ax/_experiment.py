@@ -43,10 +43,8 @@ def _as_value(parameter: Any, x: float | str) -> Any:
         return x if x in listed else None
     if listed:
         return _nearest(listed, x)
-    if parameter.python_type is int and not x.is_integer():
-        return None
-    inside = parameter.lower <= x <= parameter.upper
-    return parameter.python_type(x) if inside else None
+    value = parameter.python_type(x)
+    return value if value == x else None
 
 
 class Space:

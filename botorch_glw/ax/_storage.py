@@ -1,7 +1,7 @@
 """The strategy in Ax's snapshots and databases, and two guards on Ax's own saving.
 
 A distribution or an acquisition is saved as a recipe: a maker's name and its arguments,
-in plain JSON. Only the makers in `_maker` are called, so loading runs no other code.
+in plain JSON. Only the `_MAKERS` are called, so loading runs no other code.
 """
 
 import functools
@@ -35,7 +35,10 @@ from botorch_glw.response._focus import numbers_of
 _TYPE = "botorch_glw.TailNode"  # Snapshots hold this name, so it is kept for good.
 _VERSION = 1
 _SCORES = np.array([[-3.0], [-1.0], [0.3], [3.0]])
-_OWN: dict[str, Any] = {
+_LIBRARIES = "scipy.stats.", "torch.", "botorch_glw."
+_MODULES = {"scipy": stats, "torch": distributions, "glw": botorch_glw}
+_CLASSES = distributions.Distribution, distributions.Transform, AcquisitionFunction
+_MAKERS: dict[str, Any] = {
     "float": float,
     "tensor": lambda value, dtype: torch.tensor(value, dtype=getattr(torch, dtype)),
     "freeze": lambda law, *args, **kwargs: law(*args, **kwargs),
@@ -44,117 +47,89 @@ _OWN: dict[str, Any] = {
     "focus": botorch_glw.Focus,
     "distribution": truncated,
     "categorical": lambda *pairs: distribution("categorical", shares=dict(pairs)),
+} | {
+    f"{home}.{name}": found
+    for home, module in _MODULES.items()
+    for name, found in inspect.getmembers(module)
+    if isinstance(found, stats.rv_continuous | stats.rv_discrete)
+    or (isinstance(found, type) and issubclass(found, _CLASSES))
+    or name in FAMILIES["makers"]
 }
 
 
-def _is_subclass(found: object, *kinds: type) -> bool:
-    return isinstance(found, type) and issubclass(found, kinds)
-
-
-def _maker(name: str) -> Any:
-    home, _, short = name.partition(".")
-    module = {"scipy": stats, "torch": distributions, "glw": botorch_glw}.get(home)
-    found = getattr(module, short, None) if short else _OWN.get(name)
-    kinds = distributions.Distribution, distributions.Transform, AcquisitionFunction
-    if found is None or not (
-        not short
-        or _is_subclass(found, *kinds)
-        or isinstance(found, stats.rv_continuous | stats.rv_discrete)
-        or (home == "scipy" and short in FAMILIES["makers"])
-    ):
-        raise ValueError(f"{short or name} is not known by name")
-    return found
-
-
-def _build(recipe: Any) -> Any:
-    """Return the object that `_describe` wrote down. Raise for an unknown name."""
-    if isinstance(recipe, list):
-        return [_build(item) for item in recipe]
-    if not isinstance(recipe, dict):
+def _make(recipe: dict[str, Any]) -> Any:
+    """Return the object of a JSON object, whose parts have been built already."""
+    if "name" not in recipe:
         return recipe
-    maker = _maker(recipe["name"])
-    if "args" not in recipe:
-        return maker
-    kwargs = {key: _build(value) for key, value in recipe["kwargs"].items()}
-    return maker(*_build(recipe["args"]), **kwargs)
+    if not (maker := _MAKERS.get(recipe["name"])):
+        raise ValueError(f"{recipe['name']} is not known by name")
+    return maker(*recipe["args"], **recipe["kwargs"]) if "args" in recipe else maker
+
+
+def _build(data: Any) -> Any:
+    """Return JSON data with an object in place of each recipe."""
+    return json.loads(json.dumps(data), object_hook=_make)
 
 
 def _call(name: str, /, *args: Any, **kwargs: Any) -> dict[str, Any]:
-    named = {key: _describe(value) for key, value in kwargs.items()}
-    return {"name": name, "args": _describe(args), "kwargs": named}
-
-
-def _exact(name: str, kind: type) -> str:
-    """Return `name`, unless `kind` is only a namesake of the class of that name."""
-    found = _maker(name)
-    if kind not in (found, type(found)):
-        raise ValueError(f"{kind.__name__} is a class of your own")
-    return name
+    return {"name": name, "args": args, "kwargs": kwargs}
 
 
 def _describe(value: Any) -> Any:
-    """Return `value` as JSON data. Raise a `ValueError` if it would take code."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, float) and not math.isfinite(value):
-        return _call("float", str(value))
-    if value is None or isinstance(value, int | float | str):
-        return value
-    if isinstance(value, list | tuple):
-        return [_describe(item) for item in value]
-    if isinstance(value, Tensor):
-        return _call("tensor", value.tolist(), str(value.dtype).removeprefix("torch."))
-    if isinstance(value, functools.partial):
-        return _call("partial", value.func, *value.args, **value.keywords)
-    if isinstance(value, botorch_glw.Focus) and value.cost is None:
-        return _call("focus", **numbers_of(value))
-    if _is_subclass(value, AcquisitionFunction):
-        return {"name": _exact(f"glw.{value.__name__}", value)}
-    if isinstance(value, distributions.Distribution | distributions.Transform):
-        name = _exact(f"torch.{type(value).__name__}", type(value))
-        parameters = inspect.signature(type(value)).parameters
-        given = {"base_distribution": "base_dist"}
-        return _call(
-            name,
-            **{
-                key: getattr(value, given.get(key, key))
-                for key in parameters
-                if key not in ("validate_args", "cache_size", "logits")
-            },
-        )
-    return _describe_scipy(value)
+    """Return the recipe of an object, whose arguments `json` describes in turn.
 
-
-def _describe_scipy(value: Any) -> dict[str, Any]:
+    Raises:
+        ValueError: The object could only be saved as code.
+    """
     kind = type(value).__name__
-    if isinstance(value, Declared):
-        return _call("distribution", *value.call.args, **value.call.keywords)
-    if kind == "rv_discrete_frozen" and hasattr(value, "labels"):
-        return _call("categorical", *zip(value.labels, value.dist.pk, strict=True))
-    if type(value) is stats.rv_histogram:
-        edges = np.asarray(vars(value)["_histogram"][1], dtype=np.float64)
-        heights = value.pdf((edges[1:] + edges[:-1]) / 2)
-        return _call("scipy.rv_histogram", [heights, edges], density=True)
-    if kind == "rv_sample":
-        return _call("scipy.rv_discrete", values=[value.xk, value.pk])
-    if isinstance(value, stats.rv_continuous | stats.rv_discrete):
-        return {"name": _exact(f"scipy.{value.name}", type(value))}
-    if type(value).__module__.startswith("scipy.stats."):
-        if kind in ("rv_continuous_frozen", "rv_discrete_frozen"):
-            return _call("freeze", value.dist, *value.args, **value.kwds)
-        if recipe := FAMILIES["recipes"].get(kind):
-            name, positional, keywords = recipe
+    match value:
+        case np.ndarray() | np.generic():
+            return value.tolist()
+        case functools.partial():
+            return _call("partial", value.func, *value.args, **value.keywords)
+        case Tensor():
+            dtype = str(value.dtype).removeprefix("torch.")
+            return _call("tensor", value.tolist(), dtype)
+        case _ if not value.__module__.startswith(_LIBRARIES):
+            kind += " of your own"
+        case botorch_glw.Focus(cost=None):
+            return _call("focus", **numbers_of(value))
+        case type():
+            return {"name": f"glw.{value.__name__}"}
+        case distributions.Distribution() | distributions.Transform():
+            arguments = {
+                key: getattr(value, key.replace("base_distribution", "base_dist"))
+                for key in inspect.signature(type(value)).parameters
+                if key not in ("validate_args", "cache_size", "logits")
+            }
+            return _call(f"torch.{kind}", **arguments)
+        case Declared():
+            return _call("distribution", *value.call.args, **value.call.keywords)
+        case stats.rv_histogram(_histogram=(_, edges)):
+            heights = value.pdf(edges[:-1] + np.diff(edges) / 2)
+            return _call("scipy.rv_histogram", [heights, edges], density=True)
+        case stats.rv_discrete(xk=values, pk=masses):
+            return _call("scipy.rv_discrete", values=[values, masses])
+        case stats.rv_continuous() | stats.rv_discrete():
+            return {"name": f"scipy.{value.name}"}
+        case object(labels=labels, dist=family):
+            return _call("categorical", *zip(labels, family.pk, strict=True))
+        case object(dist=family, args=args, kwds=kwds):  # Any other frozen one.
+            return _call("freeze", family, *args, **kwds)
+        case _ if kind in FAMILIES["recipes"]:
+            name, positional, keywords = FAMILIES["recipes"][kind]
             args = (getattr(value, key) for key in positional)
-            kwargs = {key: getattr(value, key) for key in keywords}
-            return _call(name, *args, **kwargs)
+            return _call(name, *args, **{key: getattr(value, key) for key in keywords})
     raise ValueError(f"a {kind} holds code")
 
 
 def _recipe(value: Any, name: str, is_marginal: bool = False) -> Any:
+    """Return the argument `name` as strict JSON data, in which infinity is a recipe."""
     try:
-        recipe = _describe(value)
+        text = json.dumps(value, default=_describe)
+        recipe = json.loads(text, parse_constant=functools.partial(_call, "float"))
         twin = _build(recipe)
-        if is_marginal and isinstance(recipe, dict):  # Its name may not tell all.
+        if is_marginal and isinstance(recipe, dict):  # A method may be patched.
             ours, theirs = (as_joint([m]).from_normal(_SCORES) for m in (value, twin))
             if not (abs(ours - theirs) <= 1e-6 * np.ptp(ours)).all():
                 raise ValueError("its name and parameters give another distribution")
@@ -181,7 +156,7 @@ def _encode_node(node: TailNode) -> dict[str, Any]:
         for name, marginal in arguments.pop("p_x").items()
     ]
     options = {name: _recipe(value, name) for name, value in arguments.items()}
-    node.forget_fit()  # So that it goes on as the saved one will.
+    node.forget_fit()  # So that this node goes on as a loaded copy will.
     return {"__type": _TYPE, "version": _VERSION, "p_x": p_x, "options": options}
 
 
@@ -192,9 +167,8 @@ def _decode_node(version: int, **saved: Any) -> GenerationNode:
             f"{_VERSION} that this release reads. Upgrade botorch-glw."
         )
     try:
-        p_x = {name: _build(recipe) for name, recipe in saved["p_x"]}
-        options = {name: _build(recipe) for name, recipe in saved["options"].items()}
-        strategy = generation_strategy(p_x, **options)
+        saved = _build(saved)
+        strategy = generation_strategy(dict(saved["p_x"]), **saved["options"])
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"The saved strategy cannot be rebuilt: {error}.") from error
     return strategy.current_node

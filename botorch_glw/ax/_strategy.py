@@ -28,8 +28,8 @@ from botorch_glw.study._columns import as_outputs
 _CHOICES = 4096  # With fixed inputs, each is scored through `forward`, without a cache.
 
 
-def _propose_fixed(planner: Planner, trials: Trials, fixed: dict[int, float]) -> Array:
-    """Return the best `d` inputs that have the `fixed` values, for the whole of p_x."""
+def _propose(planner: Planner, trials: Trials, fixed: dict[int, float]) -> Array:
+    """Return the best `d` inputs that have any `fixed` values, for the whole of p_x."""
     results, failed, held, _ = trials
 
     def pinned(points: Array) -> Array:
@@ -37,7 +37,8 @@ def _propose_fixed(planner: Planner, trials: Trials, fixed: dict[int, float]) ->
         points[:, list(fixed)] = list(fixed.values())
         return points
 
-    if not (results.suffice and np.ptp(pinned(planner.candidates.box), axis=0).any()):
+    has_choice = np.ptp(pinned(planner.candidates.box), axis=0).any()
+    if not (fixed and results.suffice and has_choice):
         return pinned(planner.propose(1, *trials)[0])[0]
     acqf, safe = planner.acquisition(results, failed, held)
     keep = np.random.default_rng(len(results.X)).permutation(len(safe)) < _CHOICES
@@ -46,7 +47,7 @@ def _propose_fixed(planner: Planner, trials: Trials, fixed: dict[int, float]) ->
 
 
 class TailNode(Stored, ExternalGenerationNode):
-    """Reads the trials as they are, so that none of Ax's transforms applies."""
+    """A generation node that reads the raw trials, without any of Ax's transforms."""
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         super().__init__(name="LikelihoodWeighted", should_deduplicate=False)
@@ -91,8 +92,8 @@ class TailNode(Stored, ExternalGenerationNode):
         """Fit afresh for the next trial, as a node does that was just loaded."""
         self._own.planner = None
 
-    def _follow(self, experiment: Experiment) -> None:
-        """Plan anew if the search space or the objective has changed."""
+    def _follow(self, experiment: Experiment) -> Any:
+        """Return the node's state, planned anew if the space or the goal is new."""
         own = self._own
         given = self.arguments
         joint = self._joint()
@@ -108,11 +109,11 @@ class TailNode(Stored, ExternalGenerationNode):
             own.planner = Planner(candidates, options, len(metrics))
             own.space = space
             own.goal = goal
+        return own
 
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
         """Read the trials. Ax calls this before it asks for points."""
-        self._follow(experiment)
-        own = self._own
+        own = self._follow(experiment)
         own.trials = read_trials(experiment, data, own.space, own.goal[0])
 
     def _gen(  # type: ignore[override]  # As Ax's own two base classes disagree.
@@ -124,8 +125,7 @@ class TailNode(Stored, ExternalGenerationNode):
         **options: Any,
     ) -> GeneratorRun:
         """Generate, with the `fixed_features` and pending points that Ax mishandles."""
-        self._follow(experiment)
-        own = self._own
+        own = self._follow(experiment)
         fixed = getattr(options.get("fixed_features"), "parameters", {})
         own.fixed = own.space.read_fixed(fixed, own.planner.candidates)
         # Trials are read from their states. Only this call's picks are not yet trials.
@@ -143,9 +143,7 @@ class TailNode(Stored, ExternalGenerationNode):
         own = self._own
         held = np.vstack([own.trials.held, own.space.rows(pending_parameters)])
         trials = own.trials._replace(held=held)
-        if own.fixed:
-            return own.space.parameters(_propose_fixed(own.planner, trials, own.fixed))
-        return own.space.parameters(own.planner.propose(1, *trials)[0][0])
+        return own.space.parameters(_propose(own.planner, trials, own.fixed))
 
 
 def generation_strategy(
@@ -164,30 +162,46 @@ def generation_strategy(
 ) -> GenerationStrategy:
     """Return a strategy for Ax's `Client` that samples the tails of the objective.
 
-    It runs the loop of a `Study` on the raw trials. So `p_x` stays in the user's
-    units, and Ax's `Winsorize` and `BilogY`, which flatten tails, are not applied. The
-    box is the search space, and the objective's direction does not matter. It is saved
-    and loaded with the client.
+    The strategy runs the loop of a `Study` on the raw trials. So `p_x` stays in the
+    user's units, and Ax's `Winsorize` and `BilogY`, which flatten tails, are not
+    applied. The box is the search space, and the objective's direction does not matter.
+    The strategy is saved and loaded with the client.
 
     Args:
         p_x: The distribution of each of the `d` parameters, in a dict or any other
-            form with names. That of an integer or a choice must be discrete. A fixed
-            parameter is a number, or is left out.
-        correlation: A `d x d` matrix as in `GaussianCopula`.
-        acquisition: As in `Study`.
-        noise: As in `Study`, for results without a `sem`.
-        seed: As in `Study`.
-        outputs: The `m` metrics to model. The default is those of Ax's objective: the
-            samples serve each of several, or else their weighted sum.
-        objective: As in `Study`, of those `outputs`. It cannot be saved.
-        focus: As in `Study`.
-        stochastic: As in `Study`.
-        search: As in `Study`.
-        failed_runs: As in `Study`, for failed trials.
+            form with names. An integer or a choice needs a discrete distribution. A
+            fixed parameter is a number, or is left out.
+        correlation: The `d x d` correlation matrix of the parameters' normal scores, as
+            in `GaussianCopula`. The default is independence.
+        acquisition: The class of the acquisition function, or a `functools.partial` of
+            one. The default is `AdaptiveLikelihoodWeighted`.
+        noise: The variance of the error in a result that has no `sem`, or None to learn
+            that variance.
+        seed: The same seed gives the same candidates and first trials.
+        outputs: The names of the `m` metrics to model. The default is the metrics of
+            Ax's objective: the trials serve each of several, or their weighted sum.
+        objective: A function from `... x m` values of the `outputs` to the `...`
+            responses whose tails matter. A strategy that has one cannot be saved.
+        focus: A `Focus`, to spend the trials on one tail, probability or level.
+        stochastic: Whether the simulator is random, with a scatter that is part of the
+            response.
+        search: False to skip the search for missed modes, which a `focus` on one number
+            otherwise gets.
+        failed_runs: What a failed trial means: "event" if the structure has failed,
+            "extrapolate" if the response goes on as elsewhere, or None if unknown.
+
+    Returns:
+        The strategy, for `client.set_generation_strategy`.
 
     Example:
-        >>> strategy = generation_strategy({"x1": norm(0, 1), "x2": norm(0, 1)})
-        >>> # client.set_generation_strategy(strategy)
+        >>> from ax.api.client import Client
+        >>> from ax.api.configs import RangeParameterConfig
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig("x", (-5, 5), "float")])
+        >>> client.configure_optimization(objective="stress")
+        >>> client.set_generation_strategy(generation_strategy({"x": norm(0, 1)}))
+        >>> list(client.get_next_trials(max_trials=2))
+        [0, 1]
     """
     check_inputs(count_inputs(p_x), "p_x")
     metrics = as_outputs(outputs)
