@@ -15,6 +15,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -50,13 +51,12 @@ def require_few(count: int, argument: str) -> None:
 
 def as_names(keys: Iterable[Any], argument: str) -> tuple[str, ...]:
     """Return the keys of a dict as the names of inputs, which must be text."""
-    for key in (keys := list(keys)):
-        if not names_if_any([key]):
-            raise InputError(
-                f"The keys of `{argument}` name the inputs and must be text, but one "
-                f"is {key!r}."
-            )
-    return tuple(map(str, keys))
+    if (names := names_if_any(keys)) is None:
+        raise InputError(
+            f"The keys of `{argument}` name the inputs and must be text, but they are "
+            f"{list(keys)!r:.400}."
+        )
+    return names
 
 
 def names_if_any(labels: Iterable[Any]) -> tuple[str, ...] | None:
@@ -139,7 +139,7 @@ def as_frame(value: Any, argument: str, names: Names = None) -> Any:
         if not all(row is None or hasattr(row, "keys") for row in rows):
             raise InputError(f"If one row of `{argument}` is a dict, all must be.")
         rows = [{} if row is None else dict(row) for row in rows]
-        headers = dict.fromkeys(header for row in rows for header in row)
+        headers = dict.fromkeys(chain(*rows))
         value = {header: [row.get(header) for row in rows] for header in headers}
     table = columns_of(value)
     if table is None:
@@ -355,22 +355,17 @@ def named_points(
 def read_box(box: Any, dim: int, names: Names) -> Array:
     """Return `bounds` as a lower and an upper row, in which an absent end is infinite.
 
-    The inputs may be the columns or the rows of a table. A table or a dict may leave
-    some out.
+    The inputs may be the columns or the rows of a table. A dict may leave some out.
     """
     ends = np.outer([-1, 1], [np.inf] * dim)
     wanted = names_or_default(names, dim)
-    if isinstance(box, pd.Series):
-        box = box.to_dict()
-    if not isinstance(box, Mapping) and (frame := as_frame(box, "bounds")) is not None:
-        by_bound = all(_BOUND.match(folded(header)) for header in frame)
-        if len(matches(frame.index, wanted)) + by_bound > len(matches(frame, wanted)):
-            frame = frame.T
-        if len(given := matches(frame, wanted)) == frame.shape[1]:
-            box = {name: frame.iloc[:, i] for name, (i,) in given.items()}
-        else:
-            box = frame.iloc[:, positions(frame.columns, names, dim, "bounds")]
     if not isinstance(box, Mapping):
+        if (frame := as_frame(box, "bounds")) is not None:
+            down = len(matches(frame.index, wanted))
+            by_bound = all(_BOUND.match(folded(header)) for header in frame)
+            if down + by_bound > len(matches(frame, wanted)):
+                frame = frame.T
+            box = frame.iloc[:, positions(frame.columns, names, dim, "bounds")]
         box = as_array(box, "bounds")
         if box.shape != ends.shape:
             raise InputError(
@@ -399,8 +394,6 @@ def square_matrix(matrix: Any, argument: str, dim: int, names: Names) -> Array:
     frame = as_frame(matrix, argument)
     if frame is None:
         return as_array(matrix, argument)
-    if isinstance(matrix, list):  # Rows that are Series keep their names.
-        frame = pd.DataFrame(matrix)
     if not has_text(frame.columns):
         frame = frame.T
     columns = positions(frame.columns, names, dim, argument)

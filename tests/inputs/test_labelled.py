@@ -64,12 +64,18 @@ def test_headers_that_do_not_tell_are_refused(headers):
         CORRELATION.loc[list("wuv"), list("wuv")].reset_index(drop=True),
         CORRELATION.reindex(index=list("twuv"), columns=list("twuv")),
         pd.DataFrame(MATRIX),
-        [row for _, row in CORRELATION.loc[list("vwu"), list("wuv")].iterrows()],
+        [row for _, row in CORRELATION.loc[list("wuv"), list("wuv")].iterrows()],
     ],
 )
 def test_a_correlation_matrix_is_read_by_name(matrix):
     c = CandidateSet.from_distribution(GaussianCopula(P_X, matrix), n=4096)
     np.testing.assert_allclose(np.cov(c.X.T, aweights=c.weights), MATRIX, atol=0.03)
+
+
+def test_a_list_of_rows_in_another_order_than_their_columns_is_refused():
+    rows = [row for _, row in CORRELATION.loc[list("vwu"), list("wuv")].iterrows()]
+    with pytest.raises(InputError, match="Its diagonal must be 1"):
+        GaussianCopula(P_X, rows)
 
 
 def test_a_correlation_matrix_of_other_inputs_is_refused():
@@ -83,7 +89,6 @@ def test_a_correlation_matrix_of_other_inputs_is_refused():
         SHUFFLED,
         SHUFFLED.T.set_axis(["low", "high"], axis=1),
         [SHUFFLED.min(), SHUFFLED.max().sort_index()],
-        pd.Series(SHUFFLED.to_dict("list")),
     ],
 )
 def test_bounds_are_read_by_name(box):
@@ -101,9 +106,18 @@ def test_inputs_without_names_take_bounds_by_their_headers():
     assert c.bounds[:, 1].tolist() == [0, 1] and c.bounds[1, 0] > 5
 
 
-def test_labelled_bounds_may_leave_inputs_out():
-    box = CandidateSet.from_distribution(P_X, SHUFFLED[["w", "u"]].T, n=8).bounds
-    np.testing.assert_allclose(box.T, [[0, 1], norm(10).interval(1 - 2e-9), [20, 21]])
+@pytest.mark.parametrize(
+    ("p_x", "box", "cause"),
+    [
+        (P_X, SHUFFLED[["w", "u"]], "has no column 'v'"),
+        (P_X, SHUFFLED[["w", "u"]].T, "has no column 'v'"),
+        ([norm(), norm()], pd.DataFrame({"x1": [0, 1]}), "must have shape 2 x 2"),
+        (P_X, pd.Series(SHUFFLED.to_dict("list")), "must hold real numbers"),
+    ],
+)
+def test_only_a_dict_of_bounds_may_leave_inputs_out_or_hold_pairs(p_x, box, cause):
+    with pytest.raises(InputError, match=f"`bounds` {cause}"):
+        CandidateSet.from_distribution(p_x, box, n=8)
 
 
 def test_rows_are_paired_by_their_index():

@@ -46,7 +46,7 @@ def test_fixed_columns_get_names_of_their_own():
 @pytest.mark.parametrize(
     ("X", "p_x", "cause"),
     [
-        (TABLE, {0: norm(), 1: norm()}, "must be text, but one is 0"),
+        (TABLE, {0: norm(), 1: norm()}, r"must be text, but they are \[0, 1\]"),
         (TABLE, {"wind": norm(), "height": norm(0, -1)}, r"p_x\['height'\]"),
         ({"wind": [1.0]}, NAMED, "has no column 'height'"),
         (TABLE | {"height": [1.0]}, NAMED, r"X\['height'\]` has shape \(1,\)"),
