@@ -59,9 +59,9 @@ class StudentCopula:
         return np.c_[Z[:, 0], _score_of_t(Y[:, 1:] / scales, degrees)]
 
     def log_density(self, Z: Array) -> Array:
-        df = self._df
-        T = _t_of(Z, self._df)
-        joint = stats.multivariate_t(shape=self.stored[2], df=df)
+        _, df, correlation = self.stored
+        T = _t_of(Z, df)
+        joint = stats.multivariate_t(shape=correlation, df=df)
         return joint.logpdf(T) - stats.t.logpdf(T, df).sum(axis=1)
 
 
@@ -77,7 +77,7 @@ class TabulatedCopula:
 
     def __init__(self, copula: Any) -> None:
         self._copula = copula
-        self.stored = ("tabulated", copula)
+        self.stored = "tabulated", copula
         checks = 2 * probe(512, 2)
         checks = checks[np.hypot(*checks.T) < 5.5]
         exact = self._exact(*checks.T)
@@ -151,7 +151,7 @@ class CheckerboardCopula:
         points = points[masses > 0]
         masses = masses[masses > 0] / masses.sum()
         self.dim = points.shape[1]
-        self.stored = ("checkerboard", points, masses)
+        self.stored = "checkerboard", points, masses
         self.marginals = []
         self._levels = []
         groups = np.zeros(len(points), int)
@@ -160,8 +160,7 @@ class CheckerboardCopula:
             self.marginals.append(Discrete(Atoms(values, np.bincount(codes, masses))))
             keys, rows, nodes = np.unique(groups + 1j * codes, True, True)
             parents = groups[rows]
-            groups_mass = np.bincount(groups, masses)
-            shares = np.bincount(nodes, masses) / groups_mass[parents]
+            shares = np.bincount(nodes, masses) / np.bincount(groups, masses)[parents]
             siblings = np.split(shares, np.flatnonzero(np.diff(parents)) + 1)
             starts = np.hstack([np.r_[0, part[:-1].cumsum()] for part in siblings])
             self._levels.append((keys, codes[rows], starts, shares))

@@ -120,19 +120,17 @@ def _conditional_end(
 def _close_box(
     joint: JointDistribution, asked: Array, tails: Array
 ) -> tuple[Array, Array]:
-    """Return a finite box, and the probability of each input beyond each of its ends.
+    """Return a finite box, and the probability of each conditional beyond its ends.
 
     A default end is that of the support, or else leaves out the input's `tails`.
     """
-    box = asked.copy()
-    beyond = np.zeros_like(asked)
-    for i, m in enumerate(joint.marginals):
+    box = np.where(np.isinf(asked), joint.support, asked)
+    beyond = np.zeros_like(box)
+    for i, ends in enumerate(box.T):
         if i not in joint.conditionals:
-            ends = np.where(np.isinf(asked[:, i]), joint.support[:, i], asked[:, i])
             far = np.isinf(ends)
-            ends[far] = m.from_normal(-ndtri(tails[i]) * np.sign(ends[far]))
-            box[:, i] = ends
-            beyond[:, i] = ndtr(np.diag(m.cell(ends)) * [1, -1])
+            z = -ndtri(tails[i]) * np.sign(ends[far])
+            ends[far] = joint.marginals[i].from_normal(z)
             continue
         # Weighted points reach far into the tails of the inputs that it depends on.
         live = (joint.sources()[i] & ~joint.constant)[:i]
@@ -142,10 +140,10 @@ def _close_box(
         weights = normalized(log_normal(points) - proposal)
         held = joint.holding(box)
         rows = held.given(held.from_standard(points @ np.eye(i)[live]), i)
-        for side, end in enumerate(asked[:, i]):
+        for side, end in enumerate(ends):
             found = _conditional_end(rows, weights, side, end, tails[i])
-            box[side, i], beyond[side, i] = found
-        if box[0, i] > box[1, i] or beyond[:, i].max() >= weights.sum() - 1e-15:
+            ends[side], beyond[side, i] = found
+        if ends[0] > ends[1] or beyond[:, i].max() >= weights.sum() - 1e-15:
             raise _no_probability(joint, asked, i)
     return box, beyond
 
@@ -215,7 +213,8 @@ class BoxedInputs:
         """Set the finite box, and return the `2 x d` probabilities beyond its ends."""
         self.bounds, beyond = _close_box(self.joint, self.asked, tails)
         self.joint = joint = self.joint.holding(self.bounds)
-        self._limits = limits = finite_limits(*_limits_of(joint, self.bounds))
+        scores = _limits_of(joint, self.bounds)
+        self._limits = limits = finite_limits(*scores)
         for i in np.flatnonzero((self.bounds[0] >= self.bounds[1]) & ~joint.discrete):
             raise _no_probability(joint, self.asked, i)
         reach = np.transpose([m.reach for m in joint.marginals])
@@ -233,7 +232,7 @@ class BoxedInputs:
                 "`bounds` hold no probability under the joint `p_x`, or too little to "
                 "sample. Widen them."
             )
-        return beyond
+        return beyond + ndtr(-SIDES * scores)
 
     def _measure(self) -> float:
         """Find the share of the draws that the box keeps, and return its log mass."""
@@ -300,9 +299,8 @@ class BoxedInputs:
         if not self._lossy:
             return np.vstack(self._draws(n, seed, scales))
         for attempt in range(8):
-            parts = self._draws(
-                int(1.05 * n / self._kept + 64) << attempt, seed, scales
-            )
+            size = int(1.05 * n / self._kept + 64) << attempt
+            parts = self._draws(size, seed, scales)
             inside = np.flatnonzero(self.contains(E := np.vstack(parts)))
             if len(inside) >= n:  # Every part stops at the same place.
                 place = np.hstack([np.arange(len(part)) for part in parts])[inside]

@@ -25,7 +25,14 @@ from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError
 from botorch_glw._threads import process_lock
 from botorch_glw.inputs import _openturns, _torch
-from botorch_glw.inputs._laws import PERIODIC, Function, Law, quietly, read_scipy
+from botorch_glw.inputs._laws import (
+    FAMILIES,
+    PERIODIC,
+    Function,
+    Law,
+    quietly,
+    read_scipy,
+)
 from botorch_glw.inputs._marginals import Input
 from botorch_glw.inputs._normals import REACH, SIDES, WHOLE_LINE, mass, score_of
 from botorch_glw.inputs._table import Table
@@ -78,13 +85,8 @@ def _interpolated(exact: Function, spread: float) -> Function:
     terms[:, [0, -1]] = np.nan  # The outer panels stand for all scores beyond them.
 
     def from_normal(z: Array) -> Array:
-        share = (z + _EDGE) * _RATE
-        panel = share.astype(np.intp)
-        share -= panel
-        x = terms[0].take(panel, mode="clip")
-        for row in terms[1:]:
-            x *= share
-            x += row.take(panel, mode="clip")
+        share, panel = np.modf((z + _EDGE) * _RATE)
+        x = np.polyval(terms.take(panel.astype(int), axis=1, mode="clip"), share)
         left = np.isnan(x)
         if left.any():
             x[left] = exact(z[left])
@@ -163,14 +165,14 @@ def _score_map(law: Law) -> _ScoreMap | Table:
     if own := own or attempt(_by_inverse, REACH):
         return own
     # The quadrature can step over a narrow peak, whose probability is then missing.
-    summed = attempt(Table, True) if law.own_density else None
+    summed = law.own_density and attempt(Table, True)
     if summed and abs(summed.total - 1) < 1e-9:
         return summed
     found = attempt(Table, False)
     if not found or found.jumps:  # A CDF that jumps may have given up there.
         found = summed or found or attempt(_by_inverse, _SHORT_REACH)
     if not found:
-        raise ValueError(", and ".join(dict.fromkeys(filter(None, faults))))
+        raise ValueError(", and ".join(dict.fromkeys(faults)))
     return found
 
 
@@ -185,15 +187,12 @@ def _on_turn(law: Law, origin: float, period: float, start: float) -> Law:
         turns, rest = np.divmod(u + unrolled(start), 1)
         return law.ppf(rest.clip(1e-15, 1 - 1e-15)) + turns * period
 
-    ends = np.array([start, start + period])
     return Law(
         lambda x: law.logpdf(origin + (x - origin) % period),
-        cdf := lambda x: (unrolled(x.clip(*ends)) - unrolled(start)).clip(0, 1),
+        cdf := lambda x: (unrolled(x) - unrolled(start)).clip(0, 1),
         lambda x: 1 - cdf(x),
+        np.array([start, start + period]),
         ppf,
-        lambda u: ppf(1 - u),
-        ends,
-        fast_inverse=False,
     )
 
 
@@ -250,7 +249,8 @@ class Continuous(Input):
                 law = _on_turn(law, origin, period, origin if start is None else start)
             self._map = scores = _score_map(law)
             self._log_pdf = law.logpdf
-            if isinstance(scores, Table) and not law.fast_density:
+            slow = law.family in FAMILIES["slow_density"] or not law.own_density
+            if isinstance(scores, Table) and slow:
                 self._log_pdf = scores.log_pdf
             self.lower, self.upper = law.ends
             self.spread = law.spread

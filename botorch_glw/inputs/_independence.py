@@ -14,13 +14,12 @@ _BY_CHANCE = 1e-3  # The probability that independent measurements seem dependen
 def _seem_dependent(X: Array, weights: Array) -> Array:
     """Return a `d x d` mask of correlated ranks, or squares or cubes of ranks."""
     ranks = (2 * stats.rankdata(X, axis=0) - 1) / len(X) - 1
-    F = np.hstack([ranks, ranks**2, ranks**3])
-    F = (F - weights @ F) * np.sqrt(weights)[:, None]
-    sizes = np.linalg.norm(F, axis=0)
-    F /= np.where(sizes > 1e-9, sizes, np.inf)
-    limit = -special.ndtri(_BY_CHANCE / F.shape[1] ** 2) * np.linalg.norm(weights)
+    C = np.cov(np.hstack([ranks, ranks**2, ranks**3]).T, ddof=0, aweights=weights)
+    limit = -special.ndtri(_BY_CHANCE / C.size) * np.linalg.norm(weights)
+    sizes = np.sqrt(C.diagonal()) + 1e-9  # A constant is correlated with nothing.
     dim = X.shape[1]
-    return (abs(F.T @ F) > limit).reshape(3, dim, 3, dim).any(axis=(0, 2))
+    linked = abs(C) > limit * np.outer(sizes, sizes)
+    return linked.reshape(3, dim, 3, dim).any(axis=(0, 2))
 
 
 def independent_groups(candidates: CandidateSet) -> list[list[int]]:

@@ -175,7 +175,7 @@ class JointDistribution:
         for i, x in enumerate(X.T):
             m = self.given(X, i)
             own = m.log_pdf(x)
-            total += own, np.minimum(own, m.ceiling)
+            total += own, np.fmin(own, m.ceiling)
         if self._correlated or self.blocks:
             Z = self.to_normal(X)
         if self._correlated:

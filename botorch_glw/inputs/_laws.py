@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special, stats
+from torch.distributions.transforms import _InverseTransform
 
 from botorch_glw._checks import Array
 from botorch_glw.inputs._normals import score_of
@@ -34,10 +35,10 @@ class Law:
 
     Attributes:
         ends: The lower and the upper end of the support.
+        isf: The inverse of `sf`, which only a fast inverse or a transform needs.
+        fast_inverse: Whether `ppf` and `isf` can be called on thousands of points.
         family: SciPy's name for the distribution, if it is one of SciPy's own.
         parameters: The shapes, `loc` and `scale` of such a family.
-        fast_inverse: Whether `ppf` can be called on thousands of points.
-        fast_density: Whether `logpdf` can be called on a million points.
         own_density: Whether `logpdf` is more than a difference of the CDF.
         whole: The SciPy distribution that this one is a truncation of, if any.
         images: The ends of a transformed support, as torch computes them.
@@ -46,13 +47,12 @@ class Law:
     logpdf: Function
     cdf: Function
     sf: Function
-    ppf: Function
-    isf: Function
     ends: Array
+    ppf: Function
+    isf: Any = None
+    fast_inverse: bool = False
     family: str = ""
     parameters: Any = ()
-    fast_inverse: bool = True
-    fast_density: bool = True
     own_density: bool = True
     whole: Any = None
     images: Any = np.inf
@@ -80,12 +80,7 @@ class Law:
 
     def quantiles(self, z: Array) -> Array:
         """Return the values at the normal scores `z`, by `ppf` and `isf`."""
-        x = np.empty_like(z)
-        low = z < 0
-        tail = special.ndtr(-abs(z))
-        x[low] = self.ppf(tail[low])
-        x[~low] = self.isf(tail[~low])
-        return x
+        return by_tail(z >= 0, self.ppf, self.isf, special.ndtr(-abs(z)))
 
 
 class Atoms(NamedTuple):
@@ -188,8 +183,8 @@ def functions_of(source: Any) -> Law:
     logpdf = source.logpmf if is_discrete(source) else source.logpdf
     ends = np.array(np.broadcast_arrays(*source.support()), float)
     if hasattr(source, "iccdf"):  # One of the newer random variables.
-        return Law(logpdf, source.cdf, source.ccdf, source.icdf, source.iccdf, ends)
-    return Law(logpdf, source.cdf, source.sf, source.ppf, source.isf, ends)
+        return Law(logpdf, source.cdf, source.ccdf, ends, source.icdf, source.iccdf)
+    return Law(logpdf, source.cdf, source.sf, ends, source.ppf, source.isf)
 
 
 def read_scipy(source: Any) -> Law | Atoms:
@@ -227,7 +222,6 @@ def read_scipy(source: Any) -> Law | Atoms:
     searches = hasattr(source, "iccdf") or inherits(source, "_ppf", "ppf")
     law.fast_inverse = not (searches or law.family in FAMILIES["slow_inverse"])
     law.own_density = not inherits(source, "_pdf", "_logpdf", "logpdf")
-    law.fast_density = law.own_density and law.family not in FAMILIES["slow_density"]
     return law
 
 
@@ -239,15 +233,14 @@ def _nested(sources: Iterable[Any]) -> Iterator[Any]:
         for key in ("transforms", "parts", "_components"):
             yield from _nested(state.get(key, ()))
         keys = {"base_dist", "distribution", "_component_distribution", "_dist"}
-        if type(source).__name__ == "_InverseTransform":
+        if isinstance(source, _InverseTransform):
             keys = {"_inv"}
         yield from _nested(part for key, part in state.items() if key in keys)
 
 
 def dropped_from(sources: Iterable[Any]) -> list[Any]:
     """Return each `transform.inv` of torch with its transform, which a pickle drops."""
-    inverses = (p for p in _nested(sources) if type(p).__name__ == "_InverseTransform")
-    return [(inverse, inverse._inv) for inverse in inverses]
+    return [(p, p._inv) for p in _nested(sources) if isinstance(p, _InverseTransform)]
 
 
 def repair(sources: Iterable[Any], dropped: Iterable[Any] = ()) -> None:

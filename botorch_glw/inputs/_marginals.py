@@ -69,20 +69,20 @@ class Input:
 
     @functools.cached_property
     def ceiling(self) -> Array:
-        """The log density 1% of the probability away from a pole, or else infinity.
+        """The log density 1% of the probability away from a pole, or else NaN.
 
         A pole, such as that of a gamma law with a shape below 1, would otherwise draw
         every run to itself.
         """
-        level = np.array(-np.inf)
+        level = np.array(np.nan)
         for end, side in ((self.lower, 1), (self.upper, -1)):
             if np.isfinite(end).any() and not self.discrete:
                 near, far = (
                     self.log_pdf(self.from_normal(np.full(np.size(end), side * z)))
                     for z in ndtri([1e-6, 1e-2])
                 )
-                level = np.where(near > far + 1, np.maximum(level, far), level)
-        return np.where(level > -np.inf, level, np.inf)
+                level = np.where(near > far + 1, np.fmax(level, far), level)
+        return level
 
 
 class Discrete(Input):
@@ -166,7 +166,7 @@ class PartlyDiscrete(Input):
         self.upper = max(continuous.upper, Discrete(atoms).upper)
         self.spread = continuous.spread
         self.reach = continuous.reach
-        self.ceiling = np.array(np.inf)  # `log_pdf` caps the continuous part itself.
+        self.ceiling = np.array(np.nan)  # `log_pdf` caps the continuous part itself.
 
     def _places(self, x: Array) -> list[Array]:
         """Count the atoms below each of `x`, without and with one that it lies on."""
@@ -193,6 +193,6 @@ class PartlyDiscrete(Input):
 
     def log_pdf(self, x: Array) -> Array:
         first, last = self._places(x)
-        smooth = np.minimum(self.continuous.log_pdf(x), self.continuous.ceiling)
+        smooth = np.fmin(self.continuous.log_pdf(x), self.continuous.ceiling)
         masses = self._masses.take(first, mode="clip") / self.spread
         return np.where(first < last, np.log(masses), smooth + np.log(self._share))

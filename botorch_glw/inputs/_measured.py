@@ -67,9 +67,8 @@ class Measured(JointDistribution):
         super().__init__(marginals, np.linalg.cholesky(correlation))
 
         self._X = X
-        self._mean = X.mean(axis=0)
         std = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
-        scaled = (X - self._mean) / std
+        scaled = (X - X.mean(axis=0)) / std
         variances, axes = np.linalg.eigh(scaled.T @ scaled / len(X))
         keep = variances > 1e-10
         widths = np.sqrt(variances[keep]) * min(len(X), 8192) ** (-1 / (keep.sum() + 4))
@@ -84,7 +83,7 @@ class Measured(JointDistribution):
         The centres are picked against a pilot estimate, so that the isolated draws,
         which matter most here, are all among them.
         """
-        P = (self._X - self._mean) @ self._projection
+        P = self._X @ self._projection
         picked, weights = thin(np.ones(len(P)), 256, 0)
         pilot = _log_kernel_sum(P, P[picked], weights)
         rarity = np.exp((np.median(pilot) - pilot).clip(-30, 60) / 2)
@@ -92,5 +91,5 @@ class Measured(JointDistribution):
         return P[picked], weights * self._weights[picked]
 
     def log_pdfs(self, X: Array) -> Array:
-        P = (X - self._mean) @ self._projection
-        return np.tile(_log_kernel_sum(P, *self._kernels) - self._log_volume, (2, 1))
+        logs = _log_kernel_sum(X @ self._projection, *self._kernels)
+        return np.tile(logs - self._log_volume, (2, 1))

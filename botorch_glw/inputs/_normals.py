@@ -63,11 +63,8 @@ def mass(a: Array, b: Array) -> Array:
 
 def truncated(u: Array, a: Array, b: Array) -> Array:
     """Return the quantiles `u` of a standard normal that is conditioned on [a, b]."""
-    below = ndtr(a)
-    above = ndtr(-b)
-    if np.any((inside := 1 - below - above) < 1e-3):  # The difference has cancelled.
-        inside = mass(a, b)
-    return score_of(below + u * inside, above + (1 - u) * inside).clip(a, b)
+    inside = mass(a, b)
+    return score_of(ndtr(a) + u * inside, ndtr(-b) + (1 - u) * inside).clip(a, b)
 
 
 def log_rectangle(A: Array, B: Array, root: Array) -> Array:

@@ -69,10 +69,8 @@ def read_marginal(source: Any) -> Law | Atoms:
         lambda x: np.where((values := logpdf(x)) < -1e300, -np.inf, values),
         _on_arrays(source.computeCDF),
         _on_arrays(source.computeComplementaryCDF),
-        ppf := _on_arrays(lambda u: source.computeQuantile(u[:, 0], False)),
-        lambda u: ppf(1 - u),
         np.where(endless, WHOLE_LINE, [*span.getLowerBound(), *span.getUpperBound()]),
-        fast_inverse=False,  # OpenTURNS does not tell whether it searches.
+        _on_arrays(lambda u: source.computeQuantile(u[:, 0], False)),
     )
 
 

@@ -5,10 +5,9 @@ both ends, so that each tail keeps its own precision. Panels are halved until cu
 through their ends predict their midpoints.
 
 A stored study recognizes its p_x by quantiles far out in the tails, where another
-choice of nodes would show. The constants here must therefore stay as they are.
+choice of nodes would show, and in the heaviest tails even other rounding. The constants
+and the order of the arithmetic must therefore stay as they are.
 """
-
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -16,7 +15,7 @@ from scipy.special import expit, ndtr, ndtri
 
 from botorch_glw._checks import Array
 from botorch_glw.inputs._laws import Function, Law
-from botorch_glw.inputs._normals import REACH
+from botorch_glw.inputs._normals import REACH, SIDES
 
 _TOLERANCE = 1e-7  # The error of a score z, over 1 + z^2, before the last halving.
 _PANELS = 4096
@@ -29,78 +28,44 @@ _NODES = 0.5 + 0.5 * np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])
 _WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
 
 
-class _Axis:
-    """A coordinate t in which any distribution is unbounded and of moderate width.
+def _unbounding(lower: float, upper: float) -> tuple[Function, Function, Function]:
+    """Return a map u(x) from a support to the whole line, x(u), and log dx/du at x.
 
-    t = asinh((u - median) / scale), where u is x itself, or the logarithm of the
-    distance to a finite end of the support, or the logit between two such ends.
-
-    Attributes:
-        ends: The range of t.
+    Between two ends u is the logit. With one end it is the logarithm of the distance to
+    that end, and with none it is x itself.
     """
-
-    def __init__(self, law: Law) -> None:
-        self.lower, self.upper = law.ends
-        self.bounded = np.isfinite(law.ends)
-        first, self.centre, third = self._unbounded(law.quartiles)
-        self.scale = (third - first) / 2
-        if not 0 < self.scale < np.inf:
-            raise ValueError("its quartiles are at the ends of its support")
-        far = np.log(_LARGEST) if any(self.bounded) else _LARGEST
-        self.ends = np.arcsinh((np.array([-far, far]) - self.centre) / self.scale)
-
-    def _log_gaps(self, x: Array) -> tuple[Any, Any]:
+    if np.isfinite(gap := upper - lower):
         return (
-            np.log(x - self.lower) if self.bounded[0] else 0.0,
-            np.log(self.upper - x) if self.bounded[1] else 0.0,
+            lambda x: np.log(x - lower) - np.log(upper - x),
+            lambda u: np.where(u < 0, lower + gap * expit(u), upper - gap * expit(-u)),
+            lambda x: np.log(x - lower) + np.log(upper - x) - np.log(gap),
         )
-
-    def _unbounded(self, x: Array) -> Array:
-        return np.subtract(*self._log_gaps(x)) if any(self.bounded) else x
-
-    def t(self, x: Array) -> Array:
-        return np.arcsinh((self._unbounded(x) - self.centre) / self.scale)
-
-    def u(self, t: Array) -> Array:
-        return self.centre + self.scale * np.sinh(t)
-
-    def x(self, t: Array) -> Array:
-        u = self.u(t)
-        if all(self.bounded):
-            gap = (self.upper - self.lower) * expit(-abs(u))
-            return np.where(u < 0, self.lower + gap, self.upper - gap)
-        if self.bounded[0]:
-            return self.lower + np.exp(u)
-        return self.upper - np.exp(-u) if self.bounded[1] else u
-
-    def log_dx_du(self, x: Array) -> Array:
-        width = self.upper - self.lower if all(self.bounded) else 1.0
-        return np.add(*self._log_gaps(x)) - np.log(width)
-
-    def log_du_dt(self, t: Array) -> Array:
-        return np.log(self.scale * np.cosh(t))
+    end, sign = (lower, 1) if np.isfinite(lower) else (upper, -1)
+    if np.isinf(end):
+        return np.asarray, np.asarray, np.zeros_like
+    return (
+        lambda x: sign * np.log(abs(x - end)),
+        lambda u: end + sign * np.exp(sign * u),
+        lambda x: np.log(abs(x - end)),
+    )
 
 
-def _cubics(x: Array, y: Array, slopes: Array) -> Any:
+def _cubics(x: Array, y: Array, slopes: Array) -> Function:
     """Return Hermite's cubics through rising points, limited so that they rise.
 
-    The result is a function, which is level beyond the points. With `slope=True` it
-    gives the derivative.
+    The result is level beyond the points.
     """
     width = np.diff(x)
     rise = np.diff(y)
-    ratios = np.array([slopes[:-1], slopes[1:]]) * width / rise
+    ratios = width * [slopes[:-1], slopes[1:]] / rise
     left, right = np.nan_to_num(ratios, nan=1.0).clip(0, 3)
     rate = np.where(width > 0, 1 / width, 0.0)
-    terms = rise * [left, 3 - 2 * left - right, left + right - 2]
+    terms = rise * [left + right - 2, 3 - 2 * left - right, left]
 
-    def evaluate(at: Array, slope: bool = False) -> Array:
+    def evaluate(at: Array) -> Array:
         i = np.searchsorted(x[1:-1], at)
-        s = ((at - x[i]) * rate[i]).clip(0, 1)
-        a, b, c = terms.take(i, axis=1)
-        if slope:
-            return (a + s * (2 * b + 3 * s * c)) * rate[i]
-        return y[i] + s * (a + s * (b + s * c))
+        share = ((at - x[i]) * rate[i]).clip(0, 1)
+        return y[i] + share * np.polyval(terms.take(i, axis=1), share)
 
     return evaluate
 
@@ -124,6 +89,9 @@ def _memoized(function: Function) -> Function:
 class Table:
     """Monotone cubics between the values of a `Law` and their normal scores.
 
+    The cubics are in t = asinh((u - median) / scale), with the u of `_unbounding`. In
+    that coordinate any distribution is unbounded and of moderate width.
+
     Args:
         law: The distribution. A `ValueError` says why it cannot be tabulated.
         by_density: Whether to integrate the density, which is the function most often
@@ -139,10 +107,16 @@ class Table:
     def __init__(self, law: Law, by_density: bool) -> None:
         self._law = law
         self._by_density = by_density
-        self._axis = axis = _Axis(law)
+        self._to_u, self._from_u, self._log_dx_du = _unbounding(*law.ends)
+        first, self._centre, third = self._to_u(law.quartiles)
+        self._scale = (third - first) / 2
+        if not 0 < self._scale < np.inf:
+            raise ValueError("its quartiles are at the ends of its support")
+        far = np.log(_LARGEST) if np.isfinite(law.ends).any() else _LARGEST
+        self._ends = np.arcsinh(([-far, far] - self._centre) / self._scale)
         self._density = _memoized(self._density_of_t)
-        self._cdf = _memoized(lambda t: law.cdf(axis.x(t)))
-        self._sf = _memoized(lambda t: law.sf(axis.x(t)))
+        self._cdf = _memoized(lambda t: law.cdf(self._x(t)))
+        self._sf = _memoized(lambda t: law.sf(self._x(t)))
         low, high = self._refine(np.sort([0.0, *self._steps(0), *self._steps(1)]))
         self.jumps = bool(low.size)
         z = np.linspace(-2.5, 2.5, 11)
@@ -156,51 +130,58 @@ class Table:
         if not np.max([law.cdf(x - slack) - p, p - law.cdf(x + slack)]) < 1e-4:
             raise ValueError("its CDF and its density disagree")
 
+    def _t(self, x: Array) -> Array:
+        return np.arcsinh((self._to_u(x) - self._centre) / self._scale)
+
+    def _u(self, t: Array) -> Array:
+        return self._centre + self._scale * np.sinh(t)
+
+    def _x(self, t: Array) -> Array:
+        return self._from_u(self._u(t))
+
     def to_normal(self, x: Array) -> Array:
         """Return the normal scores of the values `x`."""
-        return self._z_of_t(self._axis.t(x))
+        return self._z_of_t(self._t(x))
 
     def from_normal(self, z: Array) -> Array:
         """Return the values at the normal scores `z`."""
-        return self._axis.x(self._t_of_z(z))
+        return self._x(self._t_of_z(z))
 
     def log_pdf(self, x: Array) -> Array:
         """Return the log density that the table implies, or the law's own beyond it."""
-        axis = self._axis
-        t = self._axis.t(x)
-        value = stats.norm.logpdf(self._z_of_t(t)) + np.log(self._z_of_t(t, slope=True))
-        value -= axis.log_du_dt(t) + axis.log_dx_du(x)
-        first, last = self._t_of_z(self.reach)
-        beyond = ~((first < t) & (t < last))
+        z = self.to_normal(x)
+        near = z + 1e-4 * SIDES
+        low, high = self.from_normal(near)
+        value = stats.norm.logpdf(z) - np.log((high - low) / 2e-4)
+        beyond = (near != near.clip(*self.reach)).any(axis=0) | (low == high)
         value[beyond] = self._law.logpdf(x[beyond])
         return value
 
+    def _log_density_of_u(self, t: Array) -> Array:
+        return self._law.logpdf(x := self._x(t)) + self._log_dx_du(x)
+
     def _density_of_t(self, t: Array) -> Array:
-        law = self._law
-        axis = self._axis
-
-        def log_density_of_u(t: Array) -> Array:
-            return law.logpdf(x := axis.x(t)) + axis.log_dx_du(x)
-
-        near = axis.t(law.ends + 1e-11 * abs(law.ends) * [1, -1])
-        resolved = np.where(np.isfinite(near), near, axis.ends)
-        value = log_density_of_u(t.clip(*resolved))
+        support = self._law.ends
+        near = self._t(support + 1e-11 * abs(support) * [1, -1])
+        resolved = np.where(np.isfinite(near), near, self._ends)
+        value = self._log_density_of_u(t.clip(*resolved))
         # Where x rounds onto an end of the support, the power law there is continued.
         for end in resolved:
             beyond = t / end > 1
             if beyond.any():
-                pair = axis.t(axis.x(end * np.array([1, 0.95])))
-                logs = log_density_of_u(pair)
-                u = axis.u(pair)
+                pair = self._t(self._x(end * np.array([1, 0.95])))
+                logs = self._log_density_of_u(pair)
+                u = self._u(pair)
                 slope = np.diff(logs) / np.diff(u)
-                value[beyond] = logs[0] + slope * (axis.u(t[beyond]) - u[0])
-        return np.nan_to_num(np.exp(value + axis.log_du_dt(t)), posinf=0.0)
+                value[beyond] = logs[0] + slope * (self._u(t[beyond]) - u[0])
+        value += np.log(self._scale * np.cosh(t))
+        return np.nan_to_num(np.exp(value), posinf=0.0)
 
     def _steps(self, side: int) -> list[float]:
         """Step outwards until nothing remains. Further out, formulas may overflow."""
         remains = self._density if self._by_density else (self._cdf, self._sf)[side]
         t = 0.0
-        end = abs(self._axis.ends[side])
+        end = abs(self._ends[side])
         steps = []
         while t < end:
             t = min(t + max(0.25, t / 8), end)
@@ -257,7 +238,7 @@ class Table:
             inner = np.maximum(z[:-2:2], -z[2::2]).clip(0)  # The least |z| of a panel.
             tail = ndtr(-inner)
             rise = np.diff(z[::2])
-            x = self._axis.x(edges)
+            x = self._x(edges)
             summed = self._masses(edges)[1:-1] - mass[1:-1:2] - mass[2:-1:2]
             misfits = [
                 self._z_of_t(middles) - z[1::2],

@@ -87,17 +87,14 @@ def _mixture(parts: list[Any], weights: Array) -> Law | Atoms:
     def each(name: str, x: Array) -> Array:
         return np.stack([getattr(part, name)(x) for part in parts], axis=-1)
 
-    def search(quantiles: Array, reached: Function) -> Array:
-        return least_float(reached, quantiles.min(-1), quantiles.max(-1))
-
+    ends = np.sort([part.ends for part in parts], axis=None)[[0, -1]]
     return Law(
         lambda x: special.logsumexp(each("logpdf", x) + np.log(weights), -1),
         cdf := lambda x: each("cdf", x) @ weights,
         sf := lambda x: each("sf", x) @ weights,
-        lambda u: search(each("ppf", u), lambda x: cdf(x) >= u),
-        lambda u: search(each("isf", u), lambda x: sf(x) <= u),
-        np.sort(np.hstack([part.ends for part in parts]))[[0, -1]],
-        fast_inverse=False,
+        ends,
+        lambda u: least_float(lambda x: cdf(x) >= u, *ends),
+        lambda u: least_float(lambda x: sf(x) <= u, *ends),
     )
 
 
@@ -127,9 +124,10 @@ def _transformed(base: Law | Atoms, transform: Any) -> Law | Atoms:
         lambda x: base.logpdf(back(x).clip(*base.ends)) - stretch(x),
         lambda x: cdf(back(x)),
         lambda x: sf(back(x)),
+        ends,
         lambda u: evaluate(transform, ppf(u)),
         lambda u: evaluate(transform, isf(u)),
-        ends,
+        fast_inverse=True,
         images=images,
     )
 
@@ -163,9 +161,10 @@ def _custom(source: Any) -> Law | Atoms:
         _within(ends, source.log_prob),
         cdf := _within(ends, source.cdf),
         lambda x: 1 - cdf(x),
-        lambda u: evaluate(source.icdf, u),
-        lambda u: evaluate(source.icdf, 1 - u),
         ends,
+        ppf := lambda u: evaluate(source.icdf, u),
+        lambda u: ppf(1 - u),
+        fast_inverse=True,
     )
 
 
