@@ -471,13 +471,14 @@ def load(path: str | PathLike[str], map_location: Any = None) -> Any:
     earlier release's `fit_surrogate` is fitted again to its runs, which takes as long
     as any fit, so its hyperparameters and the next point may differ. Acquisitions,
     responses and stopping rules are built again on that model. A stock BoTorch model
-    is untouched. A `BotorchWarning` names any that did not come back whole.
+    is untouched. A `BotorchWarning` names any object that did not come back whole.
 
     Like any pickle, the file can run code, so load only files that you trust.
 
     Args:
-        path: The file.
-        map_location: As in `torch.load`, for a file from `torch.save`.
+        path: The file's path.
+        map_location: The device for the tensors of a file from `torch.save`, as in
+            `torch.load`. The default is the device on which they were saved.
 
     Example:
         >>> import tempfile

@@ -82,6 +82,7 @@ class _Alarm(BaseException):
     """Stops an overdue simulator, and passes through its `except Exception`."""
 
 
+@dataclass
 class PortableError:
     """The simulator's exception, which arrives as None if it cannot be pickled.
 
@@ -89,9 +90,6 @@ class PortableError:
     """
 
     error: BaseException | None = None
-
-    def __init__(self, error: BaseException) -> None:
-        self.error = error
 
     def __getstate__(self) -> bytes | None:
         with suppress(Exception):
@@ -110,7 +108,7 @@ def call_as_future(call: Callable[[], Any], **thread: Any) -> Future[Any]:
     thread pool would not do: it keeps Python from exiting while a call hangs, and it
     refuses work once the script's main thread has ended.
     """
-    future: Future[Any] = Future()
+    future: Any = Future()
     future.set_running_or_notify_cancel()
 
     def settle() -> None:
@@ -122,10 +120,8 @@ def call_as_future(call: Callable[[], Any], **thread: Any) -> Future[Any]:
 
     if thread:
         context = contextvars.copy_context()  # It holds Dask's `get_worker()`.
-        vars(future)["thread"] = threading.Thread(
-            target=context.run, args=(settle,), **thread
-        )
-        vars(future)["thread"].start()
+        future.thread = threading.Thread(target=context.run, args=[settle], **thread)
+        future.thread.start()
     else:
         settle()
     return future

@@ -3,7 +3,6 @@
 import functools
 import math
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 import torch
@@ -34,10 +33,15 @@ _BOREHOLE_RANGES = [
 
 
 class Simulator(Stored, BaseTestProblem):
-    """A BoTorch test problem whose inputs have the distribution `p_x`."""
+    """A BoTorch test problem whose inputs have the distribution `p_x`.
 
+    As in most of the paper's problems, the default is two standard normal inputs.
+    """
+
+    dim = 2
+    p_x = [norm()] * 2
+    _bounds = [(-6.0, 6.0)] * 2
     _check_grad_at_opt = False
-    p_x: list[Any]
     bounds: Tensor
 
     @property
@@ -103,13 +107,11 @@ def _integrate(is_ship: bool, weights: Array, modes: Array, dt: Array) -> Array:
             du = 0.0
             dv = 0.0
             for halves, share in _STAGES:
-                p = modes[k + halves, 0]
-                q = modes[k + halves, 1]
+                p = weights[0, i] * modes[k + halves, 0]
+                q = weights[1, i] * modes[k + halves, 1]
                 at = u + h * halves / 2 * du
                 du = v + h * halves / 2 * dv
-                dv = _acceleration(
-                    is_ship, at, du, weights[0, i] * p, weights[1, i] * q
-                )
+                dv = _acceleration(is_ship, at, du, p, q)
                 us[i] += h * share * du
                 vs[i] += h * share * dv
             result[i] = max(result[i], abs(us[i])) if is_ship else result[i] + us[i]
@@ -120,16 +122,14 @@ class Oscillator(Simulator):
     """The mean displacement of a nonlinear oscillator under random forcing.
 
     `u'' + 1.5 u' + F(u) = xi(t)` from rest, over [0, 25]. The two standard normal
-    inputs weigh the Karhunen-Loeve modes of `xi`. Maps `... x 2` to `...`.
+    inputs weigh the Karhunen-Loeve modes of `xi`.
+
+    A call takes a `... x 2` tensor of inputs, and returns the `...` responses.
 
     Example:
         >>> f = Oscillator()
         >>> values = f(torch.zeros(5, 2, dtype=torch.double))
     """
-
-    dim = 2
-    _bounds = [(-6.0, 6.0)] * 2
-    p_x = [norm(0, 1)] * 2
 
     def _simulate(self, X: Array) -> Array:
         steps = 1000
@@ -142,16 +142,14 @@ class Pandemic(Simulator):
     """The infected at the end of an SIR epidemic, in tens of millions.
 
     The two standard normal inputs weigh the Karhunen-Loeve modes of the infection
-    rate. The parameters are those that the authors ran. Maps `... x 2` to `...`.
+    rate. The parameters are those that the authors ran.
+
+    A call takes a `... x 2` tensor of inputs, and returns the `...` responses.
 
     Example:
         >>> f = Pandemic()
         >>> values = f(torch.zeros(5, 2, dtype=torch.double))
     """
-
-    dim = 2
-    _bounds = [(-6.0, 6.0)] * 2
-    p_x = [norm(0, 1)] * 2
 
     def _simulate(self, X: Array) -> Array:
         susceptible = 1e8
@@ -169,14 +167,15 @@ class ShipRoll(Simulator):
 
     The inputs are the wave period, N(15, 3.75^2), and the angle to the crests,
     N(pi/2, (pi/8)^2). The response is symmetric about pi/2, so the box holds the lower
-    half of the angles. Maps `... x 2` to `...`.
+    half of the angles.
+
+    A call takes a `... x 2` tensor of inputs, and returns the `...` responses.
 
     Example:
         >>> f = ShipRoll()
         >>> values = f(torch.tensor([[15.0, 1.0]], dtype=torch.double))
     """
 
-    dim = 2
     _bounds = [(1.0, 30.0), (0.0, math.pi / 2)]
     p_x = [norm(15, 3.75), norm(math.pi / 2, math.pi / 8)]
 
@@ -192,7 +191,9 @@ class ShipRoll(Simulator):
 class GaussianProcessDraw(Simulator):
     """A draw from a GP of variance 4 and length scale 1, with standard normal inputs.
 
-    It is a sum of 2,048 random Fourier features. Maps `... x dim` to `...`.
+    The draw is a sum of 2,048 random Fourier features.
+
+    A call takes a `... x dim` tensor of inputs, and returns the `...` responses.
 
     Args:
         kernel: "rbf", or "matern" for Matern 3/2.
@@ -220,7 +221,7 @@ class GaussianProcessDraw(Simulator):
             raise InputError(f'`kernel` must be "rbf" or "matern", not {kernel!r}.')
         self.dim = as_count(dim, "dim")
         self._bounds = [(-5.0, 5.0)] * self.dim
-        self.p_x = [norm(0, 1)] * self.dim
+        self.p_x = [norm()] * self.dim
         super().__init__(noise_std=noise_std, negate=negate, dtype=dtype)
         rng = np.random.default_rng(as_count(seed, "seed", 0))
         frequencies = rng.standard_normal((self.dim, _FEATURES))
@@ -241,10 +242,12 @@ class GaussianProcessDraw(Simulator):
 
 
 class Logistic(Simulator):
-    """`1 / (1 + exp(-x))` of a standard normal input. Maps `... x 1` to `...`.
+    """The logistic function `1 / (1 + exp(-x))` of one standard normal input.
 
-    With an exact surrogate its LW weight is its derivative, whatever the input's
-    distribution, so LW does not stress the tails at all.
+    With an exact surrogate, the likelihood weight of this function is its derivative,
+    whatever the input's distribution. So the plain weight does not stress its tails.
+
+    A call takes a `... x 1` tensor of inputs, and returns the `...` responses.
 
     Example:
         >>> f = Logistic()
@@ -253,7 +256,7 @@ class Logistic(Simulator):
 
     dim = 1
     _bounds = [(-6.0, 6.0)]
-    p_x = [norm(0, 1)]
+    p_x = [norm()]
 
     def _simulate(self, X: Array) -> Array:
         return expit(X[:, 0])
@@ -265,7 +268,9 @@ class Borehole(Simulator):
     The inputs are its radius `rw` (normal), the radius of influence `r` (lognormal),
     and the uniform `Tu`, `Hu`, `Tl`, `Hl`, `L` and `Kw`. The box holds six standard
     deviations of the first two. The flow exceeds 197.766 with probability 1e-3, and
-    304.40 with probability 1e-6. Maps `... x 8` to `...`.
+    304.40 with probability 1e-6.
+
+    A call takes a `... x 8` tensor of inputs, and returns the `...` responses.
 
     Example:
         >>> f = Borehole()
