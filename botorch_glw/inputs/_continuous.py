@@ -30,6 +30,7 @@ from botorch_glw.inputs._laws import (
     PERIODIC,
     Function,
     Law,
+    least_float,
     quietly,
     read_scipy,
 )
@@ -183,16 +184,13 @@ def _on_turn(law: Law, origin: float, period: float, start: float) -> Law:
         turns, rest = np.divmod(x - origin, period)
         return turns + law.cdf(origin + rest)
 
-    def ppf(u: Array) -> Array:
-        turns, rest = np.divmod(u + unrolled(start), 1)
-        return law.ppf(rest.clip(1e-15, 1 - 1e-15)) + turns * period
-
+    ends = np.array([start, start + period])
     return Law(
         lambda x: law.logpdf(origin + (x - origin) % period),
         cdf := lambda x: (unrolled(x) - unrolled(start)).clip(0, 1),
         lambda x: 1 - cdf(x),
-        np.array([start, start + period]),
-        ppf,
+        ends,
+        lambda u: least_float(lambda x: cdf(x) >= u, *ends),
     )
 
 
