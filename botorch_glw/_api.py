@@ -27,10 +27,12 @@ from botorch_glw.gp._cache import PosteriorCache
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._copula import GaussianCopula
 from botorch_glw.inputs._distribution import distribution
+from botorch_glw.inputs._fields import RandomField
 from botorch_glw.inputs._ranges import Range
 from botorch_glw.loop._design import initial_design
 from botorch_glw.loop._failures import avoid_failures
 from botorch_glw.loop._stopping import StoppingRule
+from botorch_glw.models._series import Series
 from botorch_glw.models._surrogate import fit_surrogate
 from botorch_glw.programs._program import Program
 from botorch_glw.response._distribution import ResponseDistribution, log_pdf_error

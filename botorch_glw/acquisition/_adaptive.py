@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.acquisition.objective import (
+    PosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -16,6 +19,7 @@ from botorch_glw._checks import TensorLike
 from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import CandidateAcquisition, Scores
 from botorch_glw.acquisition._density_goal import density_scores
+from botorch_glw.acquisition._field_goal import field_scores
 from botorch_glw.acquisition._limit_goal import Limit, limit_scores, limits_of
 from botorch_glw.gp._botorch import fingerprint
 from botorch_glw.gp._cache import PosteriorCache
@@ -24,7 +28,8 @@ from botorch_glw.gp._reading import includes_scatter, read_model
 from botorch_glw.gp._warps import Step
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.models._classifier import crashes_of
-from botorch_glw.response._estimate import unsettled_outliers
+from botorch_glw.models._field_model import FieldModel
+from botorch_glw.response._estimate import Question, unsettled_outliers
 from botorch_glw.response._focus import Focus, check_focus, is_a_number, sign_of
 
 _LONGEST_PERIOD = 12  # Every (d + 2)th run of a focus explores, or every 12th.
@@ -125,7 +130,9 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
     releases.
 
     It maps `batch_shape x 1 x d` points to `batch_shape` values, and is differentiable.
-    `optimize_acqf_mcdo` chooses from a shortlist of the candidates.
+    `optimize_acqf_mcdo` chooses from a shortlist of the candidates. With a
+    `RandomField`, the shortlist is one point that is drawn at random near the limit, as
+    the answer needs runs that are typical of their prediction.
 
     Args:
         model: A fitted BoTorch model.
@@ -193,6 +200,11 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         return super()._state(), list(map(fingerprint, self._objectives))
 
     def _read(self) -> Predictor:
+        if isinstance(self.model, FieldModel):  # It only has to count pending points.
+            first = ScalarizedPosteriorTransform(
+                torch.eye(self.model.num_outputs)[0].double()
+            )
+            return read_model(self.model, self.candidates.box, first)
         given: Any = self.candidates.box, self.posterior_transform, *self._objectives
         scatter = includes_scatter(self.model, self._observation_noise)
         found = read_model(self.model, *given, scatter=scatter, apart=self._in_turn)
@@ -230,6 +242,12 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         focus = self.focus
         turn = predictor.size
         first = 0
+        if isinstance(self.model, FieldModel):
+            objective, *_ = *self._objectives, None
+            question = Question(
+                self.model, own, None, self.posterior_transform, objective, focus
+            )
+            return field_scores(question, turn)
         if self._in_turn:
             turn, k = divmod(turn, len(outputs := predictor.outputs))
             predictor = Predictor(outputs[k : k + 1], predictor.dim)

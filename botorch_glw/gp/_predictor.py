@@ -92,6 +92,16 @@ def link_moments(link: Link, means: Sequence[Any], variances: Sequence[Any]) -> 
     return response_moments(lambda U: link.respond(iter(U), None), means, variances)
 
 
+@dataclass(frozen=True)
+class Column(Stored):
+    """The objective that is one of the outputs, by its index."""
+
+    index: int
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        return Y[..., self.index]
+
+
 def check_objective(objective: Any) -> None:
     """Refuse an `objective` that is neither None nor something to call."""
     if objective is not None and not callable(objective):

@@ -17,6 +17,7 @@ from torch import Tensor
 from botorch_glw._checks import (
     Array,
     TensorLike,
+    as_array,
     as_column,
     as_count,
     as_finite,
@@ -26,8 +27,9 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._stored import Stored
 from botorch_glw.inputs._boxed import BoxedInputs
 from botorch_glw.inputs._copula import as_joint, load_joint, store_joint
+from botorch_glw.inputs._field_inputs import with_fields
+from botorch_glw.inputs._fields import FirstTerm, RandomField
 from botorch_glw.inputs._identity import Numbers, identity_of
-from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._labelled import (
     Labels,
     input_label,
@@ -41,6 +43,7 @@ from botorch_glw.inputs._measured import Measured
 from botorch_glw.inputs._normals import log_normal, normalized, probe
 
 MAX_CANDIDATES = 2**24
+_TERMS = 2**20  # Of all the candidates together, if there are fields.
 _AT_VALUES = 2**13  # The size of `at`, whose points only begin a sample of the tails.
 # The fields that a pickle holds as they are, with their keys, which are kept for good.
 _KEYS = {
@@ -61,7 +64,7 @@ class Density(NamedTuple):
         log_mass: The log probability of the box.
     """
 
-    law: JointDistribution
+    law: Any
     ends: Array
     slack: Any = 0.0
     log_mass: float = 0.0
@@ -134,8 +137,8 @@ class CandidateSet(Stored):
     `p_x` is a list of inputs or a dict of them by name, a `GaussianCopula`, a
     multivariate normal of SciPy or torch, or a joint distribution of OpenTURNS. An
     input is a continuous or discrete distribution of those libraries, a number or a
-    `Range`. In a dict it may be a function of earlier inputs that returns a SciPy
-    distribution.
+    `Range`. In a dict it may be a `RandomField`, or a function of earlier inputs that
+    returns a SciPy distribution.
 
     Attributes:
         names: The names of the `d` columns, or None if the inputs have none.
@@ -201,7 +204,8 @@ class CandidateSet(Stored):
             bounds: A `2 x d` box on which `p_x` is conditioned, or `(low, high)` by
                 name for some inputs. An infinite end is the default one, which leaves
                 out 1e-9 of an unbounded input. It moves out for a rarer event.
-            n: The number of candidates.
+            n: The number of candidates. With a `RandomField` there are fewer, and they
+                are plain draws. The adaptive acquisition then draws its own points.
             seed: The same seed gives the same set.
             method: "mixture" for Sobol points from widened normals, weighted back to
                 `p_x`. "lhs" for the paper's uniform Latin hypercube, which is too
@@ -216,7 +220,19 @@ class CandidateSet(Stored):
         _check_size(n, "n")
         if method not in ("mixture", "lhs"):
             raise InputError(f'`method` must be "mixture" or "lhs", not {method!r}.')
-        return cls._drawn(BoxedInputs(as_joint(p_x), bounds), n, seed, method == "lhs")
+        law = with_fields(joint := as_joint(p_x))
+        if law is joint:
+            return cls._drawn(BoxedInputs(joint, bounds), n, seed, method == "lhs")
+        if bounds is not None or method == "lhs":
+            raise InputError(
+                'A RandomField cannot be combined with `bounds` or `method="lhs"`. To '
+                "truncate another input, give `distribution` its `low` or `high`."
+            )
+        size = min(n, _TERMS // law.dim + 16), law.dim
+        X = law.from_standard(np.random.default_rng(seed).standard_normal(size))
+        box = law.padded(BoxedInputs(joint, None).wider.bounds, [[-9], [9]])
+        density = Density(law, law.support)
+        return cls._weighted(X, box, density, 0 * X[:, 0], law.names, joint.labels)
 
     @classmethod
     def from_points(
@@ -234,10 +250,10 @@ class CandidateSet(Stored):
             >>> own = CandidateSet.from_points(grid, [norm(), norm()])
         """
         joint = as_joint(p_x)
-        for i in joint.ranges:
+        for i in (*joint.ranges, *joint.of_kind(FirstTerm)):
             raise InputError(
-                f"The {input_label(joint.names, i)} is a Range, and given points "
-                "cannot serve all its values. Use `from_distribution`."
+                f"The {input_label(joint.names, i)} is a Range or a RandomField, and "
+                "given points cannot serve all its values. Use `from_distribution`."
             )
         points, names, labels = _given_points(X, joint.dim, joint.names, joint.labels)
         for i in np.flatnonzero(joint.holding(_box_of(points)).discrete).tolist():
@@ -435,7 +451,7 @@ class CandidateSet(Stored):
         return None if asked is None else BoxedInputs(self.density.law, asked)
 
     @cached_property
-    def joint(self) -> JointDistribution | None:
+    def joint(self) -> Any:
         """p_x, also beyond the default ends, or None if only samples are known."""
         law = self.density.law
         if isinstance(law, Measured):
@@ -457,6 +473,37 @@ class CandidateSet(Stored):
         """The column of each input that is a `Range`, by its name."""
         columns = [self.free[i] for i in self.density.law.ranges if self.inputs]
         return {self.column_names[i]: i for i in columns}
+
+    @property
+    def fields(self) -> dict[str, RandomField]:
+        """Each input that is a `RandomField`, by its name."""
+        return getattr(self.density.law, "fields", {})
+
+    @property
+    def input_names(self) -> list[str]:
+        """The names of the inputs. Each is that of a column, unless it is a field's."""
+        return list(self.joint.columns) if self.fields else self.column_names
+
+    def values_at(self, X: Any) -> dict[str, Any]:
+        """Return the inputs by name, with each field's values in place of its terms.
+
+        Args:
+            X: `n x d` points, which give `n` values of a scalar and `n x points` of a
+                field. Or the `d` entries of one point, which give what a simulator
+                gets. A category is given by its label.
+
+        Example:
+            >>> sorted(candidates.values_at(candidates.X[:5]))
+            ['x0', 'x1']
+        """
+        alone = np.ndim(X) == 1 and not hasattr(X, "keys")
+        X = self.read(as_array(X, "X")[None] if alone else X, "X", True)
+        found = dict(zip(self.input_names, X.T, strict=False))
+        for i, texts in self.labels.items():
+            found[self.input_names[i]] = np.take(texts, X[:, i].astype(int))
+        for name, field in self.fields.items():
+            found[name] = field.values(X[:, self.joint.columns[name]])
+        return {n: x[0] if alone else x for n, x in found.items()}
 
     @property
     def column_names(self) -> list[str]:
@@ -543,6 +590,8 @@ class CandidateSet(Stored):
         Given points count by their values, in any order. The labels of categories
         count, and the names of the inputs do not.
         """
+        if self.fields:
+            return self.joint.identity(self.box)
         numbers = identity_of(self.density.law, self.box)
         spread = self.density.law.spread
         rows = numbers["quantiles"]
@@ -577,7 +626,7 @@ class CandidateSet(Stored):
         density = self.density._asdict()
         law = density.pop("law")
         return {key: getattr(self, name) for name, key in _KEYS.items()} | {
-            "joint": self.joint and store_joint(law),
+            "joint": self.joint and store_joint(law.joint if self.fields else law),
             "density": density,
             "inputs": self.inputs and {"asked": self.inputs.asked},
         }
@@ -587,7 +636,9 @@ class CandidateSet(Stored):
         self.names = self.names and list(self.names)
         self._asked = state["inputs"] and state["inputs"]["asked"]
         if state["joint"]:
-            self.density = Density(load_joint(state["joint"]), **state["density"])
+            self.density = Density(
+                with_fields(load_joint(state["joint"])), **state["density"]
+            )
         else:
             law = Measured(self.points[:, self.free], self.masses)
             self.density = Density(law, law.support)

@@ -21,6 +21,7 @@ from botorch_glw.inputs._blocks import (
 )
 from botorch_glw.inputs._conditional import Conditional, parents_of
 from botorch_glw.inputs._continuous import Chosen, Continuous, read_law, reading
+from botorch_glw.inputs._fields import FirstTerm, RandomField
 from botorch_glw.inputs._joint import JointDistribution
 from botorch_glw.inputs._labelled import (
     Names,
@@ -41,6 +42,7 @@ _KINDS: dict[str, Any] = {
     "partly discrete": lambda own, *rest: PartlyDiscrete(Continuous(*own), *rest),
     "conditional": Conditional,
     "range": Chosen,
+    "field": FirstTerm,
     "checkerboard": CheckerboardCopula,
     "student": StudentCopula,
     "tabulated": lambda copula, *_: TabulatedCopula(copula),
@@ -117,6 +119,8 @@ def load_joint(state: dict[str, Any]) -> JointDistribution:
 
 def read_entry(source: Any, name: str) -> Input:
     """Read an entry of `p_x` that is no conditional, given as the argument `name`."""
+    if isinstance(source, RandomField):
+        return FirstTerm(source)
     if isinstance(source, Range):
         return Chosen(source.low, source.high, name)
     if isinstance(source, numbers.Real) or getattr(source, "shape", 0) in ((), (1,)):
@@ -180,15 +184,22 @@ def _join(
     joint = JointDistribution(entries, np.eye(len(entries)), names)
     if joint.constant.all():
         raise InputError("`p_x` is empty, or every input is a constant.")
+    fields = joint.of_kind(FirstTerm)
+    parents = (i for own in joint.conditionals.values() for i in own.parents.values())
+    if fields and (joint.ranges or fields.keys() & parents or not names):
+        raise InputError(
+            "A RandomField needs a name, so give `p_x` as a dict. No conditional can "
+            "depend on a field, and no other input can be a Range."
+        )
     if correlation is None:
         return joint
     root = _root_of(correlation, joint.constant)
-    for i in [*joint.conditionals, *joint.ranges]:
+    for i in [*joint.conditionals, *joint.ranges, *fields]:
         if np.count_nonzero(root @ root[i]) > 1:
             raise InputError(
                 f"The {input_label(names, i)} must have a `correlation` of 0 with "
                 "every other input. A conditional's function says how it depends on "
-                "them, and a Range is not random."
+                "them, a Range is not random, and a RandomField is independent."
             )
     return JointDistribution(entries, root, names, blocks)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations  # So that help() shows aliases by name.
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,11 @@ _WIDTHS_OF_MANY = (1.0, 1.4, 0.7)
 _MOST_EXTRA = 20  # Points beyond those that settle a plane.
 _LONGEST = 2**14  # Draws in search of new points, where all inputs are discrete.
 _DIFFERENT = 1e-3  # Of the results' deviation: more than a solver's own jitter.
+
+
+def size_of(candidates: CandidateSet) -> int:
+    """Return the number of inputs, where all fields together count as five."""
+    return len(candidates.joint.scalars) + 5 if candidates.fields else candidates.dim
 
 
 def initial_size(dim: int) -> int:
@@ -65,6 +70,10 @@ def _chosen(candidates: CandidateSet, n: int, seed: int) -> Array:
 
 def first_points(candidates: CandidateSet, n: int, seed: int) -> Array:
     """Return `initial_design` for checked arguments, as an array."""
+    if candidates.fields:
+        E = np.random.default_rng([seed, 1]).standard_normal((n, candidates.dim))
+        E[:, candidates.joint.scalars] *= 1.5
+        return candidates.from_standard(E)
     if candidates.inputs is None:
         X = _chosen(candidates, n, seed + 1)
     else:
@@ -85,7 +94,8 @@ def initial_design(
 
     Args:
         candidates: They carry p_x.
-        n: The default is that of a `Study`: 2d + 2, and d + 22 past 20 inputs.
+        n: The default is that of a `Study`: 2d + 2, and d + 22 past 20 inputs. With
+            a `RandomField` it is 12, and two more for each scalar input.
         seed: The same seed gives the same points.
 
     Example:
@@ -93,7 +103,7 @@ def initial_design(
         torch.Size([6, 2])
     """
     require_candidates(candidates)
-    count = initial_size(candidates.dim) if n is None else as_count(n, "n")
+    count = initial_size(size_of(candidates)) if n is None else as_count(n, "n")
     return as_tensor(first_points(candidates, count, as_count(seed, "seed", 0)))
 
 
@@ -106,22 +116,29 @@ class Results(NamedTuple):
         Yvar: Their known variances, with NaN where there is none.
         sides: 1 where an output is only known to be above its entry of `Y`, -1 below
             it, and else 0. Such an entry may be infinite.
+        series: The `n x T` values of each `Series`.
+        size: The inputs' `size_of`, if that is not d.
     """
 
     X: Array
     Y: Array
     Yvar: Array
     sides: Array
+    series: Any = {}
+    size: int = 0
 
     def first(self, n: int) -> Results:
         """Return the first `n` evaluations."""
-        return Results(*(part[:n] for part in self))
+        series: Any = {own: values[:n] for own, values in self.series.items()}
+        X, Y, Yvar, sides = (part[:n] for part in self[:4])
+        return Results(X, Y, Yvar, sides, series, self.size)
 
     @property
     def suffice(self) -> bool:
         """Whether every output has results enough to leave the first design."""
         return bool(
-            np.isfinite(self.Y).sum(axis=0).min() >= initial_size(self.X.shape[1])
+            np.isfinite(self.Y).sum(axis=0).min()
+            >= initial_size(self.size or self.X.shape[1])
         )
 
     def conflict(self) -> tuple[int, int] | None:

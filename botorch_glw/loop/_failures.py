@@ -150,6 +150,8 @@ def failure_notice(
             regions.append(FailingRegion.among(candidates, X[~gap], bad))
     if not causes:
         return None
+    if candidates.fields:  # Among so many terms, the nearest run says nothing.
+        return f"{' and '.join(causes)}. {_MEANINGS[failed_runs]}"
     own = candidates.at(at)
     failing = np.any([region.contains(own.points) for region in regions], axis=0)
     return (

@@ -21,15 +21,16 @@ from botorch_glw.acquisition._mcdo import optimize_acqf_mcdo
 from botorch_glw.design._design import Design, design_of
 from botorch_glw.gp._botorch import frozen
 from botorch_glw.gp._cache import PosteriorCache
-from botorch_glw.gp._predictor import check_objective
+from botorch_glw.gp._predictor import Column, check_objective
 from botorch_glw.gp._reading import read_model
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._ranges import Values
-from botorch_glw.loop._design import Results, first_points, initial_size
+from botorch_glw.loop._design import Results, first_points, initial_size, size_of
 from botorch_glw.loop._failures import avoid_failures, check_meaning
 from botorch_glw.loop._stopping import StoppingRule
 from botorch_glw.models._surrogate import check_runs, check_stochastic, fit_surrogate
 from botorch_glw.models._updating import StoredFit, looks_random
+from botorch_glw.response._answer import estimate_of
 from botorch_glw.response._diagnostics import Diagnostic, of_all_answers, warn_of
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._estimate import ModelEstimate, Question
@@ -123,7 +124,9 @@ class Planner:
         self._fitted: tuple[Array, Model] | None = None
         self._designed: tuple[object, Design] | None = None
         self._first = np.empty(0)  # The first design, as far as it has been drawn.
-        self.search = options.search is not False
+        self.search = check_search(options.search, self.focus, candidates) is not False
+        if candidates.fields and options.noise != 0:
+            raise InputError("`noise` cannot be combined with a RandomField.")
         self.follow(None)
 
     def follow(self, precision: float | None) -> StoppingRule | None:
@@ -195,12 +198,13 @@ class Planner:
             candidates=self.candidates,
             stochastic=self.options.stochastic,
             censored=results.sides,
+            series=results.series if self.candidates.fields else None,
         )
 
     @computation
     def fit(self, results: Results) -> Model:
         """Return the surrogate of the results, which is remembered."""
-        data = np.hstack(results)
+        data = np.hstack(results[:4])
         seen, model = self._fitted or (np.empty(0), None)
         if model is None or not np.array_equal(seen, data, equal_nan=True):
             model = self.refit(results, model)
@@ -212,7 +216,7 @@ class Planner:
         model: Any = self._fitted and self._fitted[0].size and self._fitted[1]
         return (
             list(map(StoredFit.describe, getattr(model, "models", [model])))
-            if model
+            if model and not self.candidates.fields
             else None
         )
 
@@ -239,6 +243,7 @@ class Planner:
         unique = len(np.unique(taken, axis=0)) == len(taken)
         if (
             self.is_noisy
+            or self.candidates.fields
             or results.sides.any()
             or not (unique and results.suffice and np.isnan(results.Yvar).all())
         ):
@@ -269,17 +274,31 @@ class Planner:
         whole = lone and not revised
         candidates = revised or self.candidates
         candidates = self.avoiding(candidates, results, failed, output)
+        objective = self.objective if output is None else None
+        of_series = None
         if output is not None and results.Y.shape[1] > 1:
-            model = model.models[output]
+            if candidates.fields:
+                objective = Column(output)
+            else:
+                model = model.models[output]
+        if results.series and candidates.joint and not (candidates.fields or at):
+            own = fit_surrogate(
+                *results[:2],
+                candidates=candidates,
+                censored=results.sides,
+                series=results.series,
+            )
+            of_series = own, self.objective if output is None else Column(output)
         question = Question(
             frozen(model, None)[0],
             candidates,
-            objective=self.objective if output is None else None,
+            objective=objective,
             focus=self.focus if whole else None,
             search=self.search if whole and self.rule else None,
             at=at,
+            of_series=of_series,
         )
-        estimate = ModelEstimate(question, self.cache if whole else None)
+        estimate = estimate_of(question, self.cache if whole else None)
         warn_of(of_all_answers(estimate))
         response = ResponseDistribution.of(estimate)
         response.notes = notes
@@ -308,7 +327,7 @@ class Planner:
     @computation
     def estimate(self, results: Results, failed: Array, at: Values) -> ModelEstimate:
         """Return the numbers of the objective's `response`, which raise no warning."""
-        return ModelEstimate(self.question(results, failed).but(at=at), self.cache)
+        return estimate_of(self.question(results, failed).but(at=at), self.cache)
 
     def is_exhausted(self, taken: Array) -> bool:
         """Return whether every candidate is among `taken`, as discrete inputs allow."""
@@ -333,7 +352,7 @@ class Planner:
 
         `skip` counts other points of the first design that have been used.
         """
-        if q > len(self.candidates):
+        if q > len(self.candidates) and not self.candidates.fields:
             raise InputError(
                 f"`q` is {q}, more than the {len(self.candidates)} candidates."
             )
@@ -341,7 +360,7 @@ class Planner:
         if not results.suffice:
             taken = skip + len(results.X) + len(failed) + len(pending)
             if len(self._first) < taken + q:
-                size = taken + q + initial_size(results.X.shape[1])
+                size = taken + q + initial_size(size_of(self.candidates))
                 self._first = first_points(self.candidates, size, self.options.seed)
             return self._first[taken : taken + q].copy(), ["first design"] * q
         points = pending

@@ -28,9 +28,9 @@ from botorch_glw.gp._cache import PosteriorCache, cache_for
 from botorch_glw.gp._predictor import Predictor, check_objective
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._ranges import Values, in_words
-from botorch_glw.loop._design import initial_size
+from botorch_glw.loop._design import initial_size, size_of
 from botorch_glw.loop._failures import avoid_failures, check_meaning
-from botorch_glw.response._answer import Answer, Preview, answer
+from botorch_glw.response._answer import Answer, Preview, answer, estimate_of
 from botorch_glw.response._estimate import ModelEstimate, Question
 from botorch_glw.response._focus import RAREST as UNRESOLVED
 from botorch_glw.response._focus import Focus, check_focus, check_search, is_a_number
@@ -198,12 +198,14 @@ class StoppingRule(Stored):
         self._focus = focus
         self._objective = objective
         self._precision = as_precision(precision, check_focus(focus, candidates))
-        self._searches = check_search(search, focus) is not False
+        self._searches = (
+            check_search(search, focus) is not False and not candidates.fields
+        )
         check_objective(objective)
         check_meaning(failed_runs)
         self._failed_runs = failed_runs
         if not self._searches:
-            self.least += 2 * len(candidates.free) + _LEAST_RUNS
+            self.least += 2 * size_of(candidates) + _LEAST_RUNS
         self.history: list[Checkpoint] = []
         self.search: ModeSearch | None = None
 
@@ -219,10 +221,12 @@ class StoppingRule(Stored):
     def __setstate__(self, state: dict[str, Any]) -> None:
         StoppingRule.__init__(self, **state)
 
-    def _judged(self, estimate: ModelEstimate, doubts: Iterator[str]) -> Checkpoint:
+    def _judged(
+        self, estimate: ModelEstimate, doubts: Iterator[str], quick: bool
+    ) -> Checkpoint:
         """Return the checkpoint of an estimate, and set `search` if it must go on.
 
-        A `Preview` is judged by the surrogate's doubt alone, and any other in full.
+        A `quick` one is judged by the surrogate's doubt alone, and any other in full.
         """
         found = answer(estimate, self._focus)
         sign = self._focus.sign
@@ -237,7 +241,7 @@ class StoppingRule(Stored):
         # A surrogate that sees no event may only have missed a narrow one.
         shortfall = said.get(False) if p > UNRESOLVED else found.warning or wide
         obstacle = None
-        if isinstance(estimate, Preview):
+        if quick:
             shortfall = shortfall or (wide if doubt > self._precision else None)
         elif not (obstacle := said.get(True)) and found.reach > self._precision * p:
             obstacle = _obstacle(own, sign, found, self._precision * p)
@@ -262,7 +266,9 @@ class StoppingRule(Stored):
         candidates = self._candidates
         history = self.history
         if len(failed := candidates.read(failed, "failed", True)):
-            X = training_inputs(model, candidates.dim)
+            X: Any = (
+                model.X if candidates.fields else training_inputs(model, candidates.dim)
+            )
             candidates = avoid_failures(candidates, X, failed, self._failed_runs)
         question = Question(
             model, candidates, objective=self._objective, focus=self._focus
@@ -271,10 +277,12 @@ class StoppingRule(Stored):
             question, predictor := question.predictor(), self._precision
         )
         question = question.but(at=at)
-        history.append(self._judged(Preview(question, predictor), doubts))
+        history.append(
+            self._judged(estimate_of(question, None, predictor, True), doubts, True)
+        )
         if should_stop(history, self.least):  # The full answer decides.
             history[-1] = self._judged(
-                ModelEstimate(question, self._cache, predictor), doubts
+                estimate_of(question, self._cache, predictor), doubts, False
             )
         if (done := should_stop(history, self.least)) and history[-1].obstacle:
             warn(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # So that help() shows aliases by name.
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,12 @@ from botorch_glw._exceptions import InputError
 from botorch_glw._threads import computation
 from botorch_glw.gp._models import Composite
 from botorch_glw.inputs._candidates import CandidateSet, require_candidates
+from botorch_glw.inputs._field_inputs import FieldInputs
 from botorch_glw.inputs._labelled import labelled_runs, paired
+from botorch_glw.models._field_model import FieldModel
 from botorch_glw.models._input_maps import SAME_LEVEL, InputMaps
 from botorch_glw.models._observations import Runs
+from botorch_glw.models._series import Series
 from botorch_glw.models._updating import fit_output
 
 MOST_INPUTS = 500
@@ -36,8 +40,8 @@ def check_inputs(count: int, name: str) -> None:
     if count > MOST_INPUTS:
         raise InputError(
             f"`{name}` has {count:,} inputs, and the surrogate takes at most "
-            f"{MOST_INPUTS}. Fix those that matter little, or give a random field by "
-            "its leading modes."
+            f"{MOST_INPUTS}. Fix those that matter little, or give them as a "
+            "`RandomField`."
         )
 
 
@@ -101,6 +105,23 @@ def _as_variances(noise: TensorLike | None, Y: Array) -> Array:
     return variances
 
 
+def _as_series(series: Any, Y: Array) -> list[Any]:
+    """Return for each column of `Y` its entry of the argument `series`, or None."""
+    found: list[Any] = [None] * Y.shape[1]
+    for own in series:
+        if not (isinstance(own, Series) and isinstance(series, Mapping)):
+            raise InputError("`series` must be a dict from each Series to its values.")
+        values = own.read(series[own], len(Y))
+        worst = own.worst_of(values)[:, None]
+        same = (np.isclose(worst, Y, 1e-5, 0) | ~np.isfinite(worst)).all(axis=0)
+        if not (columns := [j for j in np.flatnonzero(same) if not found[j]]):
+            raise InputError(
+                f"`series` has {own.name!r}, whose worst values are no column of `Y`."
+            )
+        found[columns[0]] = own, values
+    return found
+
+
 def _as_levels(fidelities: Array) -> Array:
     """Return the rising, distinct values among some fidelities."""
     values = np.unique(fidelities)
@@ -126,6 +147,7 @@ def fit_surrogate(
     stochastic: bool = False,
     fidelity: bool = False,
     censored: TensorLike | None = None,
+    series: Mapping[Series, TensorLike] | None = None,
 ) -> Any:
     """Fit a Gaussian process that resolves the tails of a simulator's response.
 
@@ -160,11 +182,15 @@ def fit_surrogate(
         censored: In the shape of `Y`: 1 where the response is only known to be above
             `Y`, -1 where it is below, and else 0. There `Y` may be infinite, for a
             response beyond every threshold. It needs `candidates`.
+        series: The `n x T` values of each `Series` whose worst values are a column of
+            `Y`. A run that lacks its series has NaN there. It needs `candidates`.
 
     Returns:
         A float64 BoTorch model in eval mode, on the device of `X`. It is a
         `SingleTaskGP`, unless the response has several modes or branches. For several
         outputs it is a `ModelListGP`, or a `ModelList` if one of them has such parts.
+        With `series`, or a `RandomField` among the inputs, it is one model of all
+        outputs, which learns from the fields' values and from the whole series.
 
     Example:
         >>> model = fit_surrogate(X[:-1], Y[:-1], candidates=candidates)
@@ -176,7 +202,8 @@ def fit_surrogate(
     X, Y, noise, bounds = labelled_runs(X, Y, noise, bounds, names, fidelity, labels)
     points = as_points(X, "X")
     n, width = points.shape
-    check_inputs(width, "X")
+    of_fields = series or (own and own.fields)
+    check_inputs(0 if of_fields else width, "X")
     check_runs(n, "`X`")
     check_stochastic(stochastic, noise)
     table, sides = _as_results(Y, censored, n)
@@ -194,6 +221,21 @@ def fit_surrogate(
         raise InputError(
             "A fit with `censored` results or `stochastic=True` needs `candidates`."
         )
+    for j in np.flatnonzero(~np.isfinite(table).any(axis=0)).tolist():
+        raise InputError(
+            f"`Y` has no finite result in column {j}: each is missing, or censored "
+            "without a bound."
+        )
+    if of_fields:
+        if fidelity or variances.any() or not (own and own.joint) or own.fixed:
+            raise InputError(
+                "Fields and `series` need `candidates` from a distribution, and cannot "
+                "be combined with `noise`, `fidelity` or fixed features."
+            )
+        law = own.joint if own.fields else FieldInputs(own.joint)
+        results = np.where(sides, np.copysign(np.inf, sides), table)
+        given = _as_series(series or {}, table)
+        return FieldModel(law, own.read(points, "X"), results, given, previous)
     dim = own.dim if own else max(width - fidelity, 1)
     if fidelity and width != dim + 1:
         raise InputError(
@@ -216,11 +258,6 @@ def fit_surrogate(
     earlier = dict(enumerate(getattr(previous, "models", [previous])))
     models = []
     for j, y in enumerate(table.T):
-        if not np.isfinite(y).any():
-            raise InputError(
-                f"`Y` has no finite result in column {j}: each is missing, or censored "
-                "without a bound."
-            )
         rows = ~np.isnan(y)
         maps = InputMaps(inputs, box, own, _as_levels(points[rows, dim:]))
         new = np.zeros(n, bool)

@@ -6,11 +6,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from botorch_glw._threads import computation
+from botorch_glw.gp._cache import PosteriorCache
 from botorch_glw.gp._predictor import Predictor
 from botorch_glw.gp._warps import BEYOND
+from botorch_glw.models._field_model import FieldModel
 from botorch_glw.response._bands import Bands
 from botorch_glw.response._diagnostics import Diagnostic, diagnose
 from botorch_glw.response._estimate import ModelEstimate, Question
+from botorch_glw.response._field_estimate import FieldEstimate
 from botorch_glw.response._focus import Focus
 from botorch_glw.response._limits import Sample, box_for, near_limit
 
@@ -108,3 +111,19 @@ class Preview(ModelEstimate):
     def answer(self) -> Answer:
         """Return the answer to the focus."""
         return answer(self, self.focus)
+
+
+def estimate_of(
+    question: Question,
+    cache: PosteriorCache | None = None,
+    predictor: Predictor | None = None,
+    quick: bool = False,
+) -> ModelEstimate:
+    """Return the estimate for any model. A `quick` one serves only the focus."""
+    if isinstance(question.model, FieldModel):
+        return FieldEstimate(question, 1024) if quick else FieldEstimate(question)
+    return (
+        Preview(question, predictor)
+        if quick
+        else ModelEstimate(question, cache, predictor)
+    )

@@ -78,7 +78,10 @@ def warn_of(diagnostics: Iterable[Diagnostic]) -> None:
 def _about_run(kind: str, estimate: Any, i: Any, **facts: Any) -> Diagnostic:
     """Return a diagnostic that names run `i` of an estimate's validation."""
     check = estimate.validation
-    values = dict(zip(estimate.candidates.column_names, check.X[i], strict=True))
+    own = estimate.candidates
+    values = dict(
+        zip(own.column_names, check.X[i, : len(own.input_names)], strict=False)
+    )
     predicted = estimate.response(check.held_out.values[i])
     return Diagnostic(
         kind,
@@ -134,7 +137,7 @@ def _at_one_level(estimate: ModelEstimate, y: float) -> Iterator[Diagnostic]:
             yield Diagnostic("level not reached", level=y)
     if high > (_WIDEST_WITH_SCATTER if scatters else _WIDEST) * low:
         yield Diagnostic("wide", level=y, low=low, high=high)
-    if not len(runs):
+    if not len(runs) or estimate.pool is None:
         return
     pool = estimate.pool
     event = pool.take(*thin(pool.weights * (sign * (pool.values - u) > 0), 256))
@@ -181,6 +184,8 @@ def _distance_outside(X: Array, runs: Array) -> Array:
 
 def caveats(estimate: ModelEstimate, y: float) -> Iterator[Diagnostic]:
     """Yield the doubts about the probability at `y` that no further run can remove."""
+    if estimate.pool is None:
+        return
     checked = all(o.members[0].leave_one_out for o in estimate.predictor.outputs)
     if not checked and estimate.pool.variances.any():
         yield Diagnostic("unchecked")
@@ -220,7 +225,8 @@ def diagnose(estimate: Estimate, sign: int, y: Array, p: Array) -> list[Diagnost
         found = [Diagnostic("small box", probability=p.min(), cut=estimate.least / 3)]
     if not isinstance(estimate, ModelEstimate):
         return found
-    levels = np.unique(y).tolist() if estimate.pool.variances.any() else []
+    exact = estimate.pool and not estimate.pool.variances.any()
+    levels = [] if exact else np.unique(y).tolist()
     # Many levels are checked at a few among them, the ends included.
     some = dict.fromkeys(levels[:: len(levels) // _MOST_LEVELS + 1] + levels[-1:])
     each = (doubt for level in some for doubt in _at_one_level(estimate, level))

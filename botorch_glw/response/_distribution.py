@@ -31,6 +31,7 @@ from botorch_glw.inputs._candidates import CandidateSet, require_candidates
 from botorch_glw.inputs._labelled import paired
 from botorch_glw.inputs._ranges import read_values
 from botorch_glw.response import _plots, _summaries
+from botorch_glw.response._answer import estimate_of
 from botorch_glw.response._density import log_gap
 from botorch_glw.response._diagnostics import (
     Diagnostic,
@@ -48,6 +49,7 @@ from botorch_glw.response._focus import (
     is_a_number,
     sign_of,
 )
+from botorch_glw.response._passage import first_passage
 from botorch_glw.response._search import search_of
 
 if TYPE_CHECKING:
@@ -213,13 +215,13 @@ class ResponseDistribution(Stored):
             objective,
             check_focus(focus, candidates),
             observation_noise,
-            check_search(search, focus),
+            check_search(search, focus, candidates),
             read_values(candidates, at),
             _as_validation(
                 validation, candidates, 1 if posterior_transform else model.num_outputs
             ),
         )
-        estimate = ModelEstimate(question, cache)
+        estimate = estimate_of(question, cache)
         warn_of(of_all_answers(estimate))
         return cls.of(estimate)
 
@@ -316,6 +318,32 @@ class ResponseDistribution(Stored):
         return event
 
     @computation
+    def first_passage(
+        self, threshold: float, tail: str, level: float = 0.9
+    ) -> DataFrame:
+        """Return the probability that a `Series` has passed `threshold` by each time.
+
+        The columns are `time`, `probability`, and the `low` and `high` ends of its
+        interval. The last row is the probability of the whole `event`. An objective is
+        applied to each series' worst value so far, at the times of the first series.
+        """
+        own = self._surrogate("first_passage")
+        whole = self._probabilities(
+            sign_of(tail), as_finite(threshold, "threshold"), level
+        )
+        return first_passage(own, Focus(tail, threshold=threshold), whole, level)
+
+    def plot_first_passage(
+        self, threshold: float, tail: str, ax: Axes | None = None, *, level: float = 0.9
+    ) -> Axes:
+        """Draw `first_passage` against time on a log axis, with its interval."""
+        time, p, *band = self.first_passage(threshold, tail, level).to_numpy().T
+        name = f"{100 * level:.10g}% interval"
+        axes = {"xlabel": "time", "ylabel": "probability by that time", "yscale": "log"}
+        limits = p[-1] / 1e3 or None, 3 * band[1][-1]
+        return _plots.curve(ax, time, p, "estimate", band, name, ylim=limits, **axes)
+
+    @computation
     def moments(self, level: float = 0.9) -> DataFrame:
         """Return the rows `mean`, `std`, `skewness` and `kurtosis` (3 for a normal).
 
@@ -410,6 +438,8 @@ class ResponseDistribution(Stored):
                 other inputs are at that point, and otherwise at their medians.
         """
         own = self._surrogate("plot_samples")
+        if own.candidates.fields:
+            raise InputError("A RandomField has no pair of inputs for `plot_samples`.")
         if event is None and is_a_number(own.focus):
             event = event_of(own, own.focused_level, own.focus.tail)
         if not isinstance(event, Event | None):
@@ -447,7 +477,7 @@ class ResponseDistribution(Stored):
         else:
             notes = state.pop("notes")
             vars(self).update(
-                vars(self.of(ModelEstimate(Question(**state)))), notes=notes
+                vars(self.of(estimate_of(Question(**state)))), notes=notes
             )
 
     def _once(self, y: Array) -> Iterator[Diagnostic]:

@@ -50,6 +50,7 @@ class Question(Frozen):
     search: bool | None = None
     at: Values = field(default_factory=dict)
     validation: tuple[Array, Array] | None = None
+    of_series: Any = None  # A model and an objective for series that `model` lacks.
 
     def predictor(self) -> Predictor:
         """Return the predictor of the response."""

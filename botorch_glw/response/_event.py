@@ -31,6 +31,7 @@ from botorch_glw._text import as_table
 from botorch_glw.response import _plots
 from botorch_glw.response._diagnostics import Diagnostic, diagnose
 from botorch_glw.response._estimate import Estimate, ModelEstimate
+from botorch_glw.response._field_estimate import FieldEstimate
 from botorch_glw.response._focus import sign_of
 from botorch_glw.response._search import search_of
 
@@ -68,7 +69,8 @@ class Event(Stored):
         level: The interval's level, such as 0.9.
         reliability_index: Minus the standard normal quantile of the probability.
         design_point: The `d` inputs, in your units, at the point of the limit that is
-            nearest the origin of Rosenblatt's standard normal space.
+            nearest the origin of Rosenblatt's standard normal space. A field has one
+            entry: its value where it is most unusual. `design_values` has all of it.
         importance: Each input's share. With the scatter's they sum to 1. For a limit
             that is a plane in that space these are FORM's squared alphas.
         directions: The `direction` of each of the `modes`, in a row.
@@ -102,6 +104,30 @@ class Event(Stored):
     _labels: Any = field(default_factory=dict)  # Of each category, by its column.
     diagnostics: _Diagnostics = ()
     directions: Any = None
+    _fields: Any = None  # The points and the design values of each field, by its name.
+
+    @property
+    def design_values(self) -> dict[str, Any] | None:
+        """The design point by name, as the simulator gets it. A field is an array.
+
+        For a load history that is the likeliest one that fails: the design wave.
+        """
+        if self.design_point is None:
+            return None
+        found = dict(
+            zip(self._shares(), self._point(self.design_point.tolist()), strict=False)
+        )
+        return found | {
+            name: own[1].copy() for name, own in (self._fields or {}).items()
+        }
+
+    def plot_design_point(self, name: str, ax: Axes | None = None) -> Axes:
+        """Draw the `design_values` of the field `name` over its points."""
+        if name not in (fields := self._fields or {}):
+            raise InputError(
+                f"`name` must be one of the fields {list(fields)}, not {name!r}."
+            )
+        return _plots.field(ax, name, *fields[name])
 
     @property
     def direction(self) -> Tensor | None:
@@ -213,20 +239,55 @@ def event_of(
         return event(runs=len(estimate.sample.X)).with_doubts(found)
     search, doubts = search_of(estimate, sign, threshold)
     found += doubts
-    points, shares, distances, importance, alphas = geometry_of(estimate, threshold)
     own = estimate.candidates
-    dim = estimate.candidates.dim
+    dim = len(own.input_names)
+    fields: dict[str, Any] = {}
+    points, shares, distances, importance, alphas = (
+        _geometry_of_fields(estimate, threshold, fields)
+        if isinstance(estimate, FieldEstimate)
+        else geometry_of(estimate, threshold)
+    )
     return event(
         tensor(points[distances.argmin(), :dim] if len(points) else [np.nan] * dim),
         tensor(importance[:dim]),
-        own.names,
+        own.names and own.input_names,
         tensor(importance[dim:].sum()),
         runs=len(estimate.runs),
         search=search,
         _modes=tensor(np.c_[shares, distances, points[:, :dim]]),
         _labels=dict(own.labels),
         directions=tensor(sign * alphas[:, :dim]),
+        _fields=fields,
     ).with_doubts(found)
+
+
+def _geometry_of_fields(
+    estimate: FieldEstimate, threshold: float, fields: dict[str, Any]
+) -> tuple[Array, ...]:
+    """Return `geometry_of` with a column for each input, and fill in `fields`."""
+    law = estimate.model.law
+    E = estimate.design_point(threshold)
+    x = law.from_standard(np.nan_to_num(E)[None])[0] + 0 * E
+    lengths = np.array([norm(E[columns]) for columns in law.columns.values()])
+    point = x[: len(lengths)].copy()
+    signs = np.sign(E[: len(lengths)])
+    for name, own in law.fields.items():
+        i, *_ = columns = law.columns[name]
+        z = own.scores(as_tensor(np.nan_to_num(E[None, columns]))).numpy()[0]
+        fields[name] = own.points, own.at_scores(z) + 0 * E[i]
+        point[i] = fields[name][1][k := abs(z).argmax()]
+        signs[i] = np.sign(z[k])
+    alphas = (
+        signs * lengths / norm(E) * np.sign(0.5 - estimate.probability(1, threshold))
+    )
+    found = np.isfinite([norm(E)])
+    return (
+        point[None][found],
+        1.0 * found[found],
+        np.array([norm(E)])[found],
+        alphas**2,
+        alphas[None][found],
+    )
 
 
 class _Limit:

@@ -130,8 +130,10 @@ def check_focus(focus: Any, candidates: CandidateSet | None = None) -> Focus | N
     return focus
 
 
-def check_search(search: Any, focus: Focus | None) -> bool | None:
-    """Return the checked argument `search`."""
+def check_search(
+    search: Any, focus: Focus | None, candidates: CandidateSet | None = None
+) -> bool | None:
+    """Return the checked argument `search`, which is False if there are fields."""
     if not isinstance(search, bool | None):
         raise InputError(f"`search` must be True, False or None, not {search!r:.60}.")
     if search and not is_a_number(focus):
@@ -139,7 +141,14 @@ def check_search(search: Any, focus: Focus | None) -> bool | None:
             "`search` concerns one probability, so it needs a `focus` with a "
             "`threshold` or a `probability`."
         )
-    return search
+    if not (candidates and candidates.fields):
+        return search
+    if search:
+        raise InputError(
+            "`search` cannot be combined with a RandomField: no few runs can exclude a "
+            "mode among so many terms."
+        )
+    return False
 
 
 def numbers_of(focus: Focus) -> dict[str, Any]:

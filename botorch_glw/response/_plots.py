@@ -190,6 +190,21 @@ def shares(ax: Axes | None, values: dict[str, float]) -> Axes:
     return ax
 
 
+def field(ax: Axes | None, name: str, points: Array, values: Array) -> Axes:
+    """Draw a field as a line, or in colour over its two widest axes."""
+    ax = axes(ax)
+    sites = points.reshape(len(points), -1)
+    if sites.shape[1] == 1:
+        ax.plot(np.sort(sites[:, 0]), values[sites[:, 0].argsort()])
+        ax.set_ylabel(name, parse_math=False)
+    else:
+        x, y = sites.T[np.sort(np.ptp(sites, axis=0).argsort()[-2:])]
+        dots = ax.scatter(x, y, c=values, marker="s", cmap="cividis")
+        ax.figure.colorbar(dots).set_label(name, parse_math=False)
+    ax.set(xlabel="time or position", title="At the design point")
+    return ax
+
+
 def indices(ax: Axes | None, table: DataFrame) -> Axes:
     """Draw both Sobol indices with their intervals, for the largest rows."""
     ax = axes(ax)

@@ -33,7 +33,7 @@ from botorch_glw.inputs._normals import SIDES
 from botorch_glw.inputs._ranges import near, read_values
 from botorch_glw.response._diagnostics import Diagnostic
 from botorch_glw.response._estimate import ModelEstimate, Question
-from botorch_glw.response._focus import Focus, check_focus, is_a_number
+from botorch_glw.response._focus import Focus, check_focus, check_search, is_a_number
 from botorch_glw.response._sampler import Space
 
 CONFIDENCE = 0.95
@@ -86,6 +86,7 @@ class ModeSearch(Stored):
     ) -> None:
         if not is_a_number(check_focus(focus, require_candidates(candidates))):
             raise InputError("`focus` must have a `threshold` or a `probability`.")
+        check_search(True, focus, candidates)
         values = read_values(candidates, at)
         question = Question(
             model, candidates, objective=objective, focus=focus, at=values
@@ -381,6 +382,7 @@ def search_of(
     focus = estimate.focus
     if (
         wanted is None
+        or estimate.pool is None
         or not focus
         or focus.sign != sign
         or focus.threshold not in (None, threshold)

@@ -13,7 +13,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from pandas import DataFrame
+from scipy.sparse.csgraph import connected_components
 
 from botorch_glw._arrays import thin
 from botorch_glw._checks import Array
@@ -22,6 +24,7 @@ from botorch_glw.inputs._independence import independent_groups, two_samples
 from botorch_glw.response._bands import fixed_normals, student_normals
 from botorch_glw.response._diagnostics import Diagnostic, diagnose, warn_of
 from botorch_glw.response._estimate import Estimate, ModelEstimate
+from botorch_glw.response._field_estimate import FieldEstimate
 from botorch_glw.response._limits import mass_beyond
 
 _MOMENTS = ["mean", "std", "skewness", "kurtosis"]
@@ -29,6 +32,7 @@ _NODES = 256  # The points at which the draws are exact.
 
 _POINTS = 4096  # The points at which the draws are made.
 _BATCHES = 16
+_FIELD_ROWS = 4096
 _COLUMNS = [kind + end for kind in ("first", "total") for end in ("", "_low", "_high")]
 _FOR_MEAN, _FOR_DRAWS = 2**19, 2**14  # Points of the Sobol indices.
 # An index rests on errors that are correlated over the whole box, which leave-one-out
@@ -197,8 +201,48 @@ def _rows(points: int, matrices: int) -> int:
     return int(np.clip(2 ** int(np.log2(points / matrices)), 128, 2**15))
 
 
+def _indices_of_fields(estimate: FieldEstimate, level: float) -> DataFrame:
+    """Return the indices of the prediction, with one row for each field.
+
+    The variance that the surrogate does not explain may belong to any input, so it is
+    added to the high end of every interval.
+    """
+    law = estimate.model.law
+    names = list(law.columns)
+    linked = connected_components(law.joint.sources(), directed=False)[1]
+    groups = [np.compress(linked == k, names) for k in dict.fromkeys(linked)]
+    masks: Any = [
+        np.isin(range(law.dim), [i for n in group for i in law.columns[n]])
+        for group in groups
+    ]
+    batches = []
+    for seed in range(_FIELD_ROWS // (rows := min(128, 2**20 // law.dim + 1))):
+        A, B = np.random.default_rng(seed).standard_normal((2, rows, law.dim))
+        each = (
+            law.inputs(torch.tensor(np.where(m, B, A))) for m in (False, True, *masks)
+        )
+        batches.append(
+            [estimate.respond(estimate.model.predict(X)[0], X).numpy() for X in each]
+        )
+    Y = estimate.residuals.mean(np.concatenate(batches, axis=1))
+    plain, variance = _indices(Y, ones := np.ones(len(Y.T)))
+    parts = [
+        _indices(part, ones[: len(part.T)])[0]
+        for part in np.array_split(Y, _BATCHES, axis=1)
+    ]
+    middle, low, high = _interval(plain, np.zeros((2, 1, 1)), parts, level)
+    left = np.mean(estimate.residuals.std(Y) ** 2)
+    left /= left + variance
+    if left > 0.3:
+        warn_of([Diagnostic("wide summary", what="the indices")])
+    table = np.hstack([*np.dstack([middle, low * (1 - left), high + left])]).clip(0, 1)
+    return DataFrame(table, list(map("+".join, groups)), _COLUMNS)
+
+
 def sobol_indices(estimate: ModelEstimate, level: float) -> DataFrame:
     """Return the table of `ResponseDistribution.sobol`, and raise its warnings."""
+    if isinstance(estimate, FieldEstimate):
+        return _indices_of_fields(estimate, level)
     own = estimate.candidates
     latent = estimate.latent
     groups = independent_groups(own)

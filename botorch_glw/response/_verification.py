@@ -23,6 +23,7 @@ from botorch_glw.inputs._ranges import in_words
 from botorch_glw.response._answer import answer
 from botorch_glw.response._estimate import ModelEstimate
 from botorch_glw.response._event import as_table, geometry_of, paragraph
+from botorch_glw.response._field_estimate import FieldEstimate
 from botorch_glw.response._focus import Focus
 
 # How far the limit is moved toward the origin, in normal scores, and that part's share.
@@ -64,6 +65,10 @@ def _moved_events(estimate: ModelEstimate, sign: int, threshold: float) -> Event
 
 def _with_scatter(estimate: ModelEstimate, sign: int, threshold: float) -> Events:
     """Return `_moved_events` for a random simulator, from its chances to fail."""
+    if isinstance(estimate, FieldEstimate):  # What it leaves open is like a scatter.
+        points: Any = estimate.points
+        chance = estimate.residuals.chance(points.values, threshold, sign, 0.3)
+        return points, points.weights, [[chance ** (0.5 - s / 4)] for s in _SHIFTS]
     own = estimate.candidates
     latent = estimate.latent
     rows, factors = thin(np.ones(len(own)), _POINTS // 8)
@@ -90,7 +95,7 @@ def proposal_of(
     sign = focus.sign
     earlier = answer(estimate, focus)
     estimate = estimate.answering(sign, earlier.level)
-    scatters = bool(estimate.latent.scores)
+    scatters = bool(estimate.latent.scores) or isinstance(estimate, FieldEstimate)
     parts = _with_scatter if scatters else _moved_events
     X, weights, events = parts(estimate, sign, earlier.level)
     odds = np.full(len(X), _EVERYWHERE / len(X))

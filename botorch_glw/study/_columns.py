@@ -11,18 +11,20 @@ from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from botorch_glw._checks import Array, as_array, as_tensor
+from botorch_glw._checks import Array, as_array, as_tensor, without_tensors
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._labelled import (
-    Names,
     as_frame,
     flat_headers,
     has_text,
     names_if_any,
     names_or_default,
 )
+from botorch_glw.loop._design import size_of
+from botorch_glw.models._series import Series
 from botorch_glw.response._focus import Censored, as_numbers
 
 Value: TypeAlias = float | complex | Censored
@@ -73,7 +75,7 @@ def _is_nested(value: Any) -> bool:
 
 def returned_values(returned: Any) -> list[Value]:
     """Return all that a simulator gave as a flat list, or raise a `ValueError`."""
-    if isinstance(returned, Censored):
+    if isinstance(returned, Censored | Worst):
         return [returned]
     if _is_nested(returned):
         items = (math.nan if item is None else item for item in returned)
@@ -100,16 +102,26 @@ def as_arrays(value: Any, name: str) -> tuple[Array, Array]:
     return numbers, 1.0 * (sides > opposite) - (sides < opposite)
 
 
-def as_outputs(outputs: Any) -> Names:
-    """Return the argument `outputs` as a tuple of names, or None if it is None."""
+def _name_of(output: Any) -> Any:
+    return output.name if isinstance(output, Series) else output
+
+
+class Worst(float):
+    """The worst value of a series, which carries the whole series to the store."""
+
+    series: Array
+
+
+def as_outputs(outputs: Any) -> Any:
+    """Return the argument `outputs` as a tuple of names and `Series`, or None."""
     listed = isinstance(outputs, Iterable) and not isinstance(outputs, str | Set)
-    names = names_if_any(outputs) if listed else None
-    if outputs is not None and not names:
+    entries = tuple(outputs) if listed else None
+    if outputs is not None and not (entries and names_if_any(map(_name_of, entries))):
         raise InputError(
             '`outputs` must be a list of distinct names, such as ["drift", "stress"], '
             f"not {outputs!r}."
         )
-    return names
+    return entries
 
 
 def _unlike(taken: list[str], header: str) -> str:
@@ -124,6 +136,9 @@ class Columns:
         dim: The number of inputs.
         names: The names of the inputs, if they have any.
         outputs: The names of the outputs. Without names there is one output.
+        entries: The argument `outputs`, in which some may be a `Series`.
+        series: Each `Series` by its name.
+        size: The inputs' `size_of`.
         labels: The labels of the inputs that are categories.
         whole: The inputs that `f` is given as integers.
         x_labels: The headers of the inputs in a table.
@@ -134,10 +149,17 @@ class Columns:
         width: The number of outputs.
     """
 
-    def __init__(self, candidates: CandidateSet, outputs: Names) -> None:
+    def __init__(self, candidates: CandidateSet, outputs: Any) -> None:
         self.dim = candidates.dim
         self.names = candidates.names
-        self.outputs = outputs
+        self.entries = outputs
+        self.outputs = outputs = outputs and tuple(
+            str(_name_of(own)) for own in outputs
+        )
+        self.series = {s.name: s for s in self.entries or () if isinstance(s, Series)}
+        self.size = size_of(candidates)
+        # Workers get these columns, and need no more of the candidates.
+        self._fields = candidates.joint if candidates.fields else None
         self.labels = candidates.labels
         # A constant stays a float. As an integer, one such as 2.1e11 or 0.0 would make
         # the user's arrays overflow or drop their fractions in silence.
@@ -155,7 +177,7 @@ class Columns:
         self.note_labels = [_unlike(own, header) for header in notes]
         self.headers = own + self.note_labels
         self.width = len(self.y_labels)
-        for name in set(self.y_labels) & set(self.x_labels):
+        for name in set(self.y_labels) & {*self.x_labels, *candidates.fields}:
             raise InputError(f"`outputs` has {name!r}, which is an input's name.")
 
     def cells(self, x: Array | list[float]) -> list[Any]:
@@ -167,8 +189,16 @@ class Columns:
         return values
 
     def point(self, x: Array | list[float]) -> Any:
-        """Return the `cells` of a point, as a dict if the inputs have names."""
+        """Return the `cells` of a point, as a dict if the inputs have names.
+
+        A field is then the array of its values.
+        """
         cells = self.cells(x)
+        if law := self._fields:
+            return dict(zip(law.columns, cells, strict=False)) | {
+                name: field.values([np.take(x, law.columns[name])])[0]
+                for name, field in law.fields.items()
+            }
         return dict(zip(self.names, cells, strict=True)) if self.names else cells
 
     def argument(self, x: Array) -> Any:
@@ -180,11 +210,44 @@ class Columns:
 
     def for_deck(self, x: Array) -> dict[str, Any]:
         """Return what a `Program` gets, where a constant keeps its given type."""
-        return self.argument(x) | {self.x_labels[i]: int(x[i]) for i in self._integers}
+        fields = self._fields.fields if self._fields else {}
+        places = {f"{name}.at": field.points for name, field in fields.items()}
+        integers = {self.x_labels[i]: int(x[i]) for i in self._integers}
+        return self.argument(x) | integers | places
+
+    def with_worst(self, returned: Any) -> Any:
+        """Return one run's outputs, with a `Worst` value in place of each series."""
+        if not isinstance(returned, Mapping):
+            if self.width == 1 and np.ndim(without_tensors(returned)) > 0:
+                returned = [returned]
+            if (
+                not _is_nested(returned)
+                and np.ndim(returned) < 2
+                or len(returned) != self.width
+            ):
+                return returned
+            returned = dict(zip(self.y_labels, returned, strict=True))
+        found = dict(returned)
+        for name, series in self.series.items():
+            given = found.get(name)
+            if not (isinstance(given, Censored | None) or pd.isna(given) is True):
+                values = series.read(given, 1)[0]
+                found[name] = Worst(series.worst_of(values))
+                found[name].series = values
+        return found
+
+    def pack_series(self, values: Sequence[Any]) -> bytes | None:
+        """Return the cell `series` of a run whose outputs are `values`."""
+        given = dict(zip(self.y_labels, values, strict=False))
+        each = [
+            getattr(given.get(n), "series", np.nan * s.times)
+            for n, s in self.series.items()
+        ]
+        return np.concatenate(each).astype("<f8").tobytes() if each and given else None
 
     def result(self, returned: Any, x: Array) -> list[Value]:
         """Return the `m` outputs in what `f` returned at `x`, or refuse it."""
-        values = returned
+        values = self.with_worst(returned) if self.series else returned
         names = self.y_labels
         # A program names even a lone output. A function may have returned its argument.
         lone = isinstance(values, Mapping) and len(values) == 1 and not self.outputs

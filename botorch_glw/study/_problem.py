@@ -43,7 +43,9 @@ def check_program(program: Program, columns: Columns, candidates: CandidateSet) 
         zip(columns.names, candidates.identity()[1]["quantiles"], strict=True)
     )
     points = [completed(columns.for_deck(x), program.formulas) for x in X]
-    for name, spec, start in set(program.fields(columns.names)):
+    for name, spec, start in set(program.fields(candidates.input_names)):
+        if name in candidates.fields:
+            continue
         # A formula need have no value in a corner of the box, where no run is made.
         values = [x[name] for x in points if x[name] == x[name]] or [np.nan]
         for x in values:
@@ -121,6 +123,8 @@ def revised_candidates(
         if bounds is not None:
             raise InputError("`bounds` are those of a revised `p_x`: give that too.")
         return None
+    if own.fields:
+        raise InputError("A study with a RandomField cannot answer for another `p_x`.")
     if count_inputs(p_x) > own.dim:
         check_inputs(count_inputs(p_x), "p_x")
     order = own.names or [f"X{i}" for i in range(own.dim)]  # As OpenTURNS calls them.

@@ -292,7 +292,13 @@ def record(
             variance = told.Yvar[i].tolist()
             cell = pack(variance) if success and np.isfinite(variance).any() else None
             transaction.finish(
-                id, x, message, y.tolist(), sides.tolist(), variance=cell
+                id,
+                x,
+                message,
+                y.tolist(),
+                sides.tolist(),
+                variance=cell,
+                series=told.series[i] if told.series else None,
             )
             new.append(i)
         elif note.state != "withdrawn":

@@ -63,7 +63,16 @@ class Records:
         Y = np.reshape([row.y for row in done], (-1, width))
         Yvar = np.reshape([row.variance or [np.nan] * width for row in done], Y.shape)
         sides = np.reshape([row.sides for row in done], Y.shape).astype(float)
-        return Results(self._stack(done), Y, Yvar, sides)
+        series = {}
+        start = 0
+        for own in self._columns.series.values():
+            series[own] = values = np.full((len(done), len(own.times)), np.nan)
+            stop = start + len(own.times)
+            for i, row in enumerate(done):
+                if len(cell := np.frombuffer(row.series or b"", "<f8")) >= stop:
+                    values[i] = cell[start:stop]
+            start = stop
+        return Results(self._stack(done), Y, Yvar, sides, series, self._columns.size)
 
     @property
     def usable(self) -> Results:

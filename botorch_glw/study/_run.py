@@ -582,7 +582,7 @@ class Run:
 
     def _finish(self, transaction: Transaction, job: Job, outcome: Outcome) -> None:
         y, message, seconds, _ = outcome
-        cells: Any = {"seconds": seconds}
+        cells: Any = {"seconds": seconds, "series": self.columns.pack_series(y)}
         if isinstance(self.f, Program):
             with suppress(OSError):
                 cells["folder"] = str(self.f.folder_of(job.id))

@@ -18,6 +18,7 @@ from botorch_glw._exceptions import StorageError, StudyError
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._labelled import names_or_default
 from botorch_glw.study import storage
+from botorch_glw.study._columns import Columns
 from botorch_glw.study.storage import Row, State, pack
 
 
@@ -26,19 +27,24 @@ class Identity:
 
     Args:
         candidates: The study's candidates.
-        outputs: The names of the outputs. Without any there is one output.
+        columns: The study's inputs and outputs.
 
     Attributes:
         scales: For each array of numbers, the size against which a gap is measured.
     """
 
-    def __init__(self, candidates: CandidateSet, outputs: Any) -> None:
+    def __init__(self, candidates: CandidateSet, columns: Columns) -> None:
         self._candidates = candidates
         self._numbers, self.scales = candidates.identity()
         labels = list(map(candidates.labels.get, range(candidates.dim)))
         parts = self._numbers | {
             "names": candidates.names,
-            "outputs": outputs,
+            "outputs": columns.outputs,
+            "series": {
+                name: f"{s.worst} of {len(t := s.times)} times from {t[0]:.6g} to "
+                f"{t[-1]:.6g}, around {t.mean():.6g}"
+                for name, s in columns.series.items()
+            },
             "labels": labels if any(labels) else None,
             "ranges": list(candidates.ranges.values()) or None,
         }
@@ -63,6 +69,8 @@ class Identity:
                 return f"its inputs are not in the same order: {max(names)}"
         if ne(*outputs) and sum(map(len, outputs)) > 1:  # A lone output may be named.
             return f"its `outputs` are {outputs[0] or None}, not {outputs[1] or None}"
+        if (series := stored.get("series", {})) != self._parts["series"] and stored:
+            return f"its series are {series}, not {self._parts['series']}"
         for pair in zip(*labels, strict=False):
             if all(pair) and ne(*pair):
                 return "an input has the categories {}, not {}".format(*pair)

@@ -46,6 +46,7 @@ from botorch_glw.loop._failures import failure_notice
 from botorch_glw.loop._planner import Options, Planner
 from botorch_glw.loop._progress import Progress
 from botorch_glw.loop._stopping import as_precision
+from botorch_glw.models._series import Series
 from botorch_glw.models._surrogate import check_inputs, check_runs
 from botorch_glw.programs._program import Program
 from botorch_glw.response._answer import answer
@@ -103,7 +104,8 @@ class Study(Stored):
             `AdaptiveLikelihoodWeighted`.
         noise: The variance of a measurement error, which the answer leaves out: 0, a
             number, or None to learn it.
-        outputs: The names of `m` outputs, each of which gets its own surrogate.
+        outputs: The names of `m` outputs, each of which gets its own surrogate. A
+            `Series` in place of a name is an output that has a value at each time.
         objective: Makes one response of the outputs: a function from `... x m` tensors
             to `...`, a function `(Y, X)`, or an `MCAcquisitionObjective`. Without one
             the samples serve all outputs. It is not stored, and may change.
@@ -132,7 +134,7 @@ class Study(Stored):
         seed: int = 0,
         acquisition: Callable[..., AcquisitionFunction] | None = None,
         noise: float | None = 0.0,
-        outputs: Sequence[str] | None = None,
+        outputs: Sequence[str | Series] | None = None,
         objective: Callable[..., Tensor] | None = None,
         focus: Focus | None = None,
         stochastic: bool = False,
@@ -161,14 +163,14 @@ class Study(Stored):
         self._lock = threading.RLock()
         self.columns = Columns(candidates, outputs)
         self.planner = Planner(candidates, options, self.columns.width)
-        identity = Identity(candidates, outputs)
+        identity = Identity(candidates, self.columns)
         self.matcher = Matcher(candidates, identity.scales["quantiles"])
         self.store = Store(path, identity)
 
     def __repr__(self) -> str:
         runs = storage.describe_states(self.store.rows())
         return (
-            f"<Study of {self.columns.x_labels}, focus={self.options.focus}, "
+            f"<Study of {self.candidates.input_names}, focus={self.options.focus}, "
             f"path={self.path}, runs: {runs}>"
         )
 
@@ -178,7 +180,7 @@ class Study(Stored):
         return {key: v for key, v in vars(self).items() if key not in _PARTS} | {
             "_candidates": self.planner.candidates,
             "_path": self.path and str(self.path),
-            "_outputs": self.columns.outputs,
+            "_outputs": self.columns.entries,
             "_options": vars(self.options),
             "_tables": tables,
         }
@@ -212,8 +214,26 @@ class Study(Stored):
 
     @property
     def names(self) -> list[str] | None:
-        """The names of the `d` inputs, or None if they have none."""
+        """The names of the `d` columns of `X`, or None if the inputs have none."""
         return list(self.columns.names or ()) or None
+
+    def values(self, X: Any) -> dict[str, Any]:
+        """Return the inputs by name, with each field's values in place of its terms.
+
+        Args:
+            X: `n x d` points, as from `ask`. Each input then has `n` rows. Or the `d`
+                entries of one point, which give the very dict that `f` gets.
+        """
+        return self.candidates.values_at(X)
+
+    def series(self, name: str) -> Tensor:
+        """Return the `n x T` values of a `Series` at `X`, with NaN where unknown."""
+        if name not in self.columns.series:
+            raise InputError(
+                f"`name` must be one of the series {list(self.columns.series)}, not "
+                f"{name!r:.60}."
+            )
+        return as_tensor(self.records().results.series[self.columns.series[name]])
 
     @property
     def candidates(self) -> CandidateSet:
@@ -332,7 +352,9 @@ class Study(Stored):
                 those of `Y` by their index. Or the path of a .csv or .xlsx file.
             Y: `n x m` outputs, likewise. An entry that is NaN, infinite, None, masked
                 or missing is a gap, and a row of gaps is a failure. An entry or a row
-                may be `Censored`. Without `Y`, `X` is like `table()`: rows without a
+                may be `Censored`. With a `Series`, `Y` is a list of what `f` would
+                return for each point, or a dict with `n x T` values for each series.
+                Without `Y`, `X` is like `table()`: rows without a
                 result are left alone, unless their `state` is "failed", and rows that
                 are stored already are skipped.
             Yvar: The known variances of `Y`, in its shape, with NaN for unknown ones.
@@ -449,7 +471,9 @@ class Study(Stored):
                     "`tolerance` concerns one response, but the study has several "
                     "`outputs` and no `objective`. Give one, or leave `tolerance` out."
                 )
-        wanted = self.options.search if check_search(search, focus) is None else search
+        wanted = check_search(
+            self.options.search if search is None else search, focus, self.candidates
+        )
 
         def report(rows: list[Row], bar: tqdm) -> bool:
             records = self.records(rows)

@@ -8,6 +8,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +67,7 @@ class Told(NamedTuple):
         messages: For each row, why it failed, or None if it has a result.
         Yvar: The known variances of `Y`, with NaN for the others.
         listing: A note for each row, if one table held both inputs and results.
+        series: For each row, the cell that stores its series.
     """
 
     X: Array
@@ -74,6 +76,7 @@ class Told(NamedTuple):
     messages: list[str | None]
     Yvar: Array
     listing: list[Note] | None = None
+    series: list[bytes | None] | None = None
 
 
 def _as_cell(value: Any) -> Any:
@@ -305,6 +308,31 @@ def read_inputs(X: Any, columns: Columns) -> Array:
     return table.require_finite(points, ~np.isnan(points).all(axis=1))
 
 
+def _with_series(Y: Any, columns: Columns, X: Array) -> list[list[Value]]:
+    """Return each run's outputs, if the argument `Y` has whole series."""
+    if not columns.series or isinstance(Y, pd.DataFrame | Censored):
+        return []
+    if isinstance(
+        Y, Mapping
+    ):  # Each entry has a row for each run, or there is one run.
+        if len(X) > 1 and any(len(np.atleast_1d(v)) != len(X) for v in Y.values()):
+            raise InputError(
+                f"Each entry of `Y` needs a row for each of {len(X)} points."
+            )
+        Y = (
+            [{n: v[i] for n, v in Y.items()} for i in range(len(X))]
+            if len(X) > 1
+            else [Y]
+        )
+    if len(Y) != len(X):
+        raise InputError(
+            f"`Y` needs a result for each of {len(X)} points, not {len(Y)}."
+        )
+    return [
+        columns.result(np.nan if y is None else y, x) for y, x in zip(Y, X, strict=True)
+    ]
+
+
 def read_told(X: Any, Y: Any, Yvar: Any, columns: Columns) -> Told:
     """Check the arguments of `tell`. Rows of a table that say nothing are dropped."""
     X, Y, Yvar = _in_one_order(columns, X=X, Y=Y, Yvar=Yvar)
@@ -314,9 +342,11 @@ def read_told(X: Any, Y: Any, Yvar: Any, columns: Columns) -> Told:
         return _read_whole_table(X, columns)
     table = _open_table(X, columns, [])
     X = table.inputs() if table else _read_array(X, columns)
-    Y, sides = _read_outputs(Y, "Y", columns, len(X))
+    runs = _with_series(Y, columns, X)
+    Y, sides = _read_outputs(runs or Y, "Y", columns, len(X))
     used = ~np.isnan(np.hstack([X, Y])).all(axis=1)
     told = _as_told(table.require_finite(X, used) if table else X, Y[used], sides[used])
+    told = told._replace(series=list(map(columns.pack_series, compress(runs, used))))
     if Yvar is None:
         return told
     if not isinstance(Yvar, list | tuple | Mapping) and np.ndim(Yvar) == 0:

@@ -82,7 +82,7 @@ class Verifier:
             if r.state == "done" and not np.isnan(r.y).any()
         ]
         if used:
-            X, Y, _, signs = self._study.records([rows[i] for i in used]).results
+            X, Y, _, signs, *_ = self._study.records([rows[i] for i in used]).results
             objective = self._planner.objective
             responses[used], sides[used] = (
                 (Y[:, 0], signs[:, 0])

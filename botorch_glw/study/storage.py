@@ -10,10 +10,13 @@ The table `study(key, value)` identifies the problem, in JSON:
     outputs: The names of the outputs, in order. Without this key there is one output.
     labels: For each input, its categories in order or `null`, if any input has some.
     ranges: The columns that are chosen and not random, if there are any.
+    fields: Some values and points of each random field, if there are any.
+    series: For each output that is a series, its `worst`, and the count, the ends and
+        the mean of its times.
 
 The table `evaluations` has a row for each point:
     id: The order in which points were created.
-    x: The inputs, as a JSON list.
+    x: The inputs, as a JSON list. A field is given by its standard normal terms.
     state: `asked`, `running`, `done` or `failed`.
     y: If `done`, the exact response. For several outputs it is a JSON list, with `null`
         for a gap.
@@ -32,6 +35,8 @@ The table `evaluations` has a row for each point:
         Earlier releases wrote `ordinary` for all but `search` and `verification`.
     proposal, weight: For a random draw, the key of the entry that describes its
         distribution, and its importance weight.
+    series: The values of all series, one after the other in the order of `outputs`, as
+        little-endian doubles. A series that is not known is NaN, or left off the end.
 
 The table `entries(key, value)` holds JSON about the course of the study:
     answer: The latest `probability`, `interval`, `threshold`, `tail`, `runs`,
@@ -67,7 +72,7 @@ from botorch_glw._text import Mistake
 
 State = Literal["asked", "running", "done", "failed", "withdrawn"]
 
-VERSION = 3
+VERSION = 4
 PENDING = ("asked", "running")
 NO_RESULT = "No result"  # Begins the message of a failure that a result may replace.
 ANSWER, SEARCH, DIGEST, CHANGES = "answer", "search", "digest", "changes"  # Entries.
@@ -94,7 +99,7 @@ _TABLES = (
     )""",
 )
 _LATER_COLUMNS = (
-    "variance REAL",  # Format 2 added this column, and format 3 the others.
+    "variance REAL",  # Format 2 added this column, and format 3 those that follow.
     "y_aside REAL",
     "sides TEXT",
     "withdrawn TEXT",
@@ -103,6 +108,7 @@ _LATER_COLUMNS = (
     "purpose TEXT NOT NULL DEFAULT 'ordinary'",
     "proposal TEXT",
     "weight REAL",
+    "series BLOB",  # Format 4 added this one.
 )
 
 
@@ -124,6 +130,7 @@ class Row(NamedTuple):
         folder: Where a program ran.
         proposal: For a random draw, the key of the entry that describes its law.
         weight: The importance weight of that draw.
+        series: The cell of that name.
     """
 
     id: int
@@ -138,6 +145,7 @@ class Row(NamedTuple):
     folder: str | None
     proposal: str | None
     weight: float | None
+    series: bytes | None
 
     def awaits(self, success: bool) -> bool:
         """Return whether a success, or else a failure, may be recorded in this row."""
@@ -259,7 +267,7 @@ def _parse(cells: sqlite3.Row) -> Row:
         message,
         _unpack(cell("variance")),
         cell("purpose", "ordinary"),
-        *map(cell, ("seconds", "folder", "proposal", "weight")),
+        *map(cell, ("seconds", "folder", "proposal", "weight", "series")),
     )
 
 
