@@ -50,7 +50,9 @@ def paragraph(text: str) -> str:
     return textwrap.fill(text, 88, break_on_hyphens=False, break_long_words=False)
 
 
-_Diagnostics = tuple[Diagnostic, ...]
+Doubts = tuple[Diagnostic, ...]
+Interval = tuple[Tensor, Tensor]
+Names = list[str] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,19 +92,19 @@ class Event(Stored):
     threshold: float
     tail: str
     probability: Tensor
-    interval: tuple[Tensor, Tensor]
+    interval: Interval
     level: float
     reliability_index: Tensor
     design_point: Tensor | None = None
     importance: Tensor | None = None
-    names: list[str] | None = None
+    names: Names = None
     scatter_importance: Tensor | None = None
     warnings: list[str] = field(default_factory=list)
     runs: int | None = None
     search: str | None = None
     _modes: Any = None  # The columns of `modes`.
     _labels: Any = field(default_factory=dict)  # Of each category, by its column.
-    diagnostics: _Diagnostics = ()
+    diagnostics: Doubts = ()
     directions: Any = None
     _fields: Any = None  # The points and the design values of each field, by its name.
 

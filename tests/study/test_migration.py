@@ -160,7 +160,7 @@ def open_on_a_full_disk(path):
 def test_a_file_that_cannot_be_written_is_read_and_migrated_later(path):
     with forked(1) as pool:
         pool.submit(open_on_a_full_disk, path).result()
-    assert query(path, "PRAGMA user_version") == [(3,)]
+    assert query(path, "PRAGMA user_version") == [(4,)]
 
 
 def test_a_file_keeps_the_first_names_that_it_is_given(path):
@@ -188,7 +188,7 @@ def test_other_outputs_are_refused(outputs, tmp_path):
 
 def test_a_file_that_a_newer_release_has_migrated_gives_back_the_result(path):
     study = Study(UNNAMED, path=path)
-    query(path, "PRAGMA user_version = 4")
+    query(path, "PRAGMA user_version = 5")
     with pytest.raises(StorageError, match="Upgrade") as caught:
         study.tell([[1, 1]], [7])
     assert caught.value.Y.tolist() == [[7]] and len(query(path, FORMAT_1)) == 5

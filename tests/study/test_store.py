@@ -76,7 +76,7 @@ def test_running_again_resumes(path):
 
 def newer(path):
     opened(path)
-    execute(path, "PRAGMA user_version = 4")
+    execute(path, "PRAGMA user_version = 5")
 
 
 def truncated(path):
@@ -95,7 +95,7 @@ OTHER_FILES = {
         "differ in their correlation",
     ),
     "bounds": (lambda p: Study(P_X, path=p), "differ in their bounds"),
-    "newer": (newer, "version 4, newer"),
+    "newer": (newer, "version 5, newer"),
     "text": (lambda p: p.write_text("x,y\n1,2\n" * 50), "not a study"),
     "one byte": (lambda p: p.write_text("\n"), "not a study"),
     "database": (lambda p: execute(p, "CREATE TABLE t (a)"), "not a study"),
