@@ -85,6 +85,11 @@ def _formatted(value: Any, spec: str) -> str:
     return format(text.zfill(width) if zero else text, f"{align or '>'}{size}")
 
 
+def looped(text: str) -> set[str]:
+    """Return the names over which a template loops."""
+    return {found[1] for found in _PLACEHOLDER.finditer(text) if found[1]}
+
+
 def fill(
     text: str, values: dict[str, Any], source: str, write: Callable[..., str] = written
 ) -> str:

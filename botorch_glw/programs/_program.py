@@ -40,8 +40,8 @@ class Program(Setup, Stored):
     """An external program, as a simulator for `Study.run` or to call with a dict.
 
     Each run has a new folder, where the program's output is kept as `stdout` and
-    `stderr`. A run is over when all that the command started has ended. It has crashed
-    if its exit code or its messages say so, or if an output cannot be read.
+    `stderr`. A run is over when all that the command started has ended. A run has
+    crashed if its exit code or its messages say so, or if an output cannot be read.
     Relative paths start from the working directory at the time of construction.
 
     Args:
@@ -54,7 +54,7 @@ class Program(Setup, Stored):
             the greatest size. With `times`, the output is a series: its pattern has two
             groups, the time and the value, and the solver's steps are interpolated at
             those times. Or `outputs` is a function from the folder to a dict.
-        templates: Files that are copied there with `{{name}}` or `{{name:.6e}}` filled
+        templates: Files that each folder gets with `{{name}}` or `{{name:.6e}}` filled
             in. The default is 12 significant digits, and `{{name:10}}` fits them to ten
             columns. The lines between `{{for E}}` and `{{end}}` are repeated for each
             point of the `RandomField` E, with its value `{{E}}`, its position
@@ -64,11 +64,12 @@ class Program(Setup, Stored):
         folder: Where the runs' folders are made, each named for its run's `id`.
         timeout: Seconds after which the program is ended, with all that it started.
             Reading its files may take as long again.
-        censored: `{"file": ..., "pattern": ..., "tail": ...}`. Where that matches, the
-            result is `Censored`, whatever the exit code. `tail` may be a dict by
+        censored: `{"file": ..., "pattern": ..., "tail": ...}`. If the pattern matches,
+            the result is `Censored`, whatever the exit code. `tail` may be a dict by
             output.
-        failed: `{"file": ..., "pattern": ...}`. Where it matches, the run has crashed.
-            The fatal messages of common solvers count too, unless this is False.
+        failed: `{"file": ..., "pattern": ...}`. If the pattern matches, the run has
+            crashed. The fatal messages of common solvers count too, unless `failed` is
+            False.
         finished: A `file` and a `pattern` without which the run did not finish.
         exit_codes: The exit codes that mean success.
         encoding: The encoding of the solver's files. The default is to detect it.
@@ -96,19 +97,41 @@ class Program(Setup, Stored):
         return f"Program({self.command!r}, outputs={self.output_names!r})"
 
     def __call__(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the outputs by name, from a run in the folder `call`, `call-2`, ..."""
+        """Make one run outside any study, and return its outputs by name.
+
+        The runs are made in the folders `call`, `call-2` and so on. `run` describes
+        the argument and the errors.
+        """
         return self.run(inputs, "call")
 
     def run(self, inputs: Mapping[str, Any], id: int | str) -> Any:
-        """Return the outputs by name, from a run in a new folder named for `id`.
+        """Make one run in a new folder, and return its outputs by name.
+
+        Args:
+            inputs: The value of each input by its name. A random field `E` is an array
+                of `n` values, and the key "E.at" holds its `n` or `n x k` points.
+            id: A whole number or a word, after which the folder is named.
+
+        Returns:
+            A dict with a number or a `Censored` for each output, and an array of `T`
+            values for an output with `T` times.
 
         Raises:
-            RuntimeError: It crashed. The message has the exit code, the folder and the
-                solver's error.
+            RuntimeError: The program crashed. The message has the exit code, the folder
+                and the solver's error.
             StudyError: The fault is not that of the inputs. The program cannot start,
                 the disk cannot be written, or an output's matches differ.
-            TimeoutError: It was ended at its `timeout`.
-            InterruptedError: It was ended from outside, so its inputs are not to blame.
+            TimeoutError: The program was ended at its `timeout`.
+            InterruptedError: The program was ended from outside, so its inputs are not
+                to blame.
+
+        Example:
+            >>> import tempfile
+            >>> outputs = {"y": {"file": "stdout", "label": "y"}}
+            >>> with tempfile.TemporaryDirectory() as runs:
+            ...     program = Program(["echo", "y {{a}}"], outputs=outputs, folder=runs)
+            ...     program.run({"a": 2.5}, 17), program.folder_of(17).name
+            ({'y': 2.5}, '17')
         """
         if not isinstance(inputs, Mapping):
             raise InputError(
@@ -148,9 +171,12 @@ class Program(Setup, Stored):
             raise kind(account(f"ended with exit code {code}, but {cause}")) from error
 
     def read(self, folder: Path, code: int | None) -> Any:
-        """Return the outputs of a run that has ended with the exit `code`.
+        """Return the outputs by name that an earlier run has left in its folder.
 
-        Without a code, only a result that is `Censored` can be read.
+        Args:
+            folder: The run's folder.
+            code: The run's exit code. If the code is None, only a result that is
+                `Censored` can be read.
         """
         reader = Reader(folder, self.encoding, self.timeout)
 
@@ -183,10 +209,10 @@ class Program(Setup, Stored):
         return {n: reader.output(n, **keys) for n, keys in self.outputs.items()}
 
     def folder_of(self, id: int | str) -> Path:
-        """Return the folder of the latest run with that `id`: `17`, or `17-2`, ..."""
+        """Return the folder of the latest run with an `id`, such as `17` or `17-2`."""
         return self._attempt(_folder_name(id))
 
     def stop(self, id: int | str) -> None:
-        """End that run if it is going on, on any machine that shares the folder."""
+        """End the run with an `id`, on whichever machine shares the runs' folder."""
         with suppress(OSError):
             (self.folder_of(id) / STOP).touch()

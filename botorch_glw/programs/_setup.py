@@ -21,7 +21,7 @@ from typing import Any
 import regex
 
 from botorch_glw._text import Mistake, open_text, require_known, suggestion
-from botorch_glw.programs._decks import fill
+from botorch_glw.programs._decks import fill, looped
 from botorch_glw.programs._formulas import completed
 from botorch_glw.programs._outputs import TAKES
 from botorch_glw.programs._references import file_hash, named_files
@@ -230,28 +230,33 @@ class Setup:
         searches += self.censored, self.failed, self.finished
         return {search["file"] for search in searches if search}
 
-    def fields(self, names: Iterable[str], random_fields: Iterable[str] = ()) -> list:
+    def fields(self, names: Iterable[str], random_fields: Any = None) -> list[tuple]:
         """Return each placeholder of an input, and refuse any that cannot be filled.
 
         Args:
             names: The names of all inputs.
-            random_fields: The names of the inputs that are random fields.
+            random_fields: The names of the inputs that are random fields. By default
+                they are the inputs over which the program loops.
 
         Returns:
             For each placeholder its name, its format, and the start of a message.
         """
         found = []
-        # Each input stands for itself, as its own name.
         values: Any = {name: name for name in (*names, *self.formulas)}
+        texts = [("`command`", word) for word in self.command]
+        texts += [(place, text) for place, text, _ in self._read_templates(values)]
+        if random_fields is None:
+            random_fields = looped("".join(text for _, text in texts)) & values.keys()
         for name in random_fields:
             values |= {name: [name], f"{name}.at": [None]}
 
         def note(*parts: Any) -> str:
-            if parts[0] in values:  # A point's number and its coordinates are not.
+            if parts[0] in values:  # Each input has its own name for a value.
                 found.append(parts)
             return ""
 
-        self._filled(values, note)
+        for source, text in texts:
+            fill(text, values, source, note)
         return found
 
     def sources(self) -> list[tuple[str, Any]]:
@@ -260,7 +265,11 @@ class Setup:
         return [(place, path) for place, path in both if not os.path.isdir(path)]
 
     def digest(self) -> dict[str, str]:
-        """Return a hash of each part that decides the results, as it is on disk now."""
+        """Return a hash of each part that decides the results, as it is on disk now.
+
+        A study stores this digest, and refuses a program whose digest differs. The keys
+        are words such as "the template beam.inp", which its message then uses.
+        """
         inside = self._project.rstrip(os.sep) + os.sep  # The project may be moved.
         words = [word.removeprefix(inside) for word in self.command]
         parts = {"the command": data_hash(words)}
@@ -323,16 +332,26 @@ class Setup:
         return Path(self.folder, name if number <= 1 else f"{name}-{number}")
 
     def prepare(self, inputs: Mapping[str, Any], name: str) -> tuple[list[str], Path]:
-        """Return the command for `inputs`, and a new folder that is ready for it."""
+        """Return the filled command, and a new folder with the decks and the files.
+
+        Args:
+            inputs: The value of each input by its name, as in `Program.run`.
+            name: The folder's name, to which a number is added if that name is taken.
+        """
         plain = {
             n: x.tolist() if hasattr(x, "tolist") else x for n, x in inputs.items()
         }
-        (program, *words), decks = self._filled(completed(plain, self.formulas))
+        values = completed(plain, self.formulas)
+        program, *words = (fill(word, values, "`command`") for word in self.command)
         program = self.executable() or program
         # Windows gives such a file's words to cmd.exe, whatever Python has quoted.
         for word in words if program.lower().endswith((".bat", ".cmd")) else ():
             if re.search(r'[&|<>^%!"\r\n]', word):
                 raise Mistake(f"A batch file would run {word!r:.60} as a command.")
+        decks = {
+            place: fill(text, values, place).encode(encoding, "surrogateescape")
+            for place, text, encoding in self._read_templates(values)
+        }
         os.makedirs(self.folder, exist_ok=True)
         while True:
             with suppress(FileExistsError):  # Another study may share the folder.
@@ -351,15 +370,12 @@ class Setup:
             shutil.copymode(self._templates[place], folder / place)
         return [program, *words], folder
 
-    def _filled(self, values: dict[str, Any], *write: Any) -> tuple[list[str], dict]:
-        """Return the command, and each template's bytes by its place, from `fill`."""
-        decks = {}
-        words = ["{{", *map(str, values)]
+    def _read_templates(self, names: Iterable[str]) -> Iterator[tuple[str, str, str]]:
+        """Yield each template's place in a run's folder, its text and its encoding."""
+        words = ["{{", *map(str, names)]
         for place, source in self._templates.items():
             path = _existing(source, "templates")
             with open_text(
                 path, self.encoding, words, newline="", errors="surrogateescape"
             ) as file:
-                text = fill(file.read(), values, place, *write)
-            decks[place] = text.encode(file.encoding, file.errors)
-        return [fill(word, values, "`command`", *write) for word in self.command], decks
+                yield place, file.read(), file.encoding

@@ -103,12 +103,9 @@ def _reap() -> Iterator[tuple[int, int]]:
 
 
 def _descends_from(pid: int) -> bool:
-    """Return whether that process lives, and so do all between it and this one."""
-    process = psutil.Process()
+    """Return whether a process lives, and so do all between it and this process."""
     with suppress(psutil.Error):
-        while process and process.pid != pid:
-            process = process.parent()
-        return bool(process)
+        return any(parent.pid == pid for parent in psutil.Process().parents())
     return False
 
 
