@@ -106,7 +106,8 @@ def _describe(error: Exception) -> str:
 def main(argv: list[str] | None = None, prog: str = "botorch-glw") -> int:
     """Run a command, and return its exit code."""
     argv = (sys.argv[1:] if argv is None else argv) or ["--help"]
-    command = _command("demo", **_TABLE["demo"]) if argv[0] in DEMOS else commands
+    is_demo = argv[0] in (*DEMOS, "--budget", "--seed", "--acquisition", "--output")
+    command = _command("demo", **_TABLE["demo"]) if is_demo else commands
     try:
         return command(argv, prog, standalone_mode=False) or 0
     except click.ClickException as error:

@@ -45,6 +45,8 @@ def test_every_problem_runs(problem, tmp_path):
     ],
 )
 def test_bad_options_are_refused_before_the_run(option, capsys):
-    assert main(["oscillator", *option]) == 2
+    assert main(["oscillator", *option]) == main(option) == 2
     shown = capsys.readouterr()
-    assert option[0] in shown.err.partition("Error:")[2] and not shown.out
+    errors = shown.err.split("Error:")[1:]
+    assert [option[0] in error for error in errors] == [True, True] and not shown.out
+    assert "No such option" not in shown.err
