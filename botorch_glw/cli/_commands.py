@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from botorch_glw import Program, Study
+from botorch_glw import Study
 from botorch_glw._text import Mistake
 from botorch_glw.cli._project import (
     context_of,
@@ -43,12 +43,14 @@ def findings(file: StudyFile, study: Study, earlier: list[str]) -> Findings:
             and the report would then not show the digits that `run` printed.
         earlier: The warnings that were given during the runs.
     """
-    precision = file.settings.run.precision
-    context = context_of(file, study)
-    found = Findings(study, context, earlier + file.warnings, precision)
+    found = Findings(study, context_of(file, study), earlier + file.warnings)
     if event := found.event:
-        limit = {"threshold": event.threshold, "tail": event.tail}
-        study.store_answer(**found.data, **limit, question=file.question)
+        study.store_answer(
+            **found.data,
+            threshold=event.threshold,
+            tail=event.tail,
+            question=file.question,
+        )
     return found
 
 
@@ -90,47 +92,35 @@ def _require_results(file: StudyFile) -> None:
         )
 
 
-def _run_and_show(program: Any, inputs: dict[str, Any]) -> Any:
+def _run_and_show(program: Any, study: Study, point: Any) -> Any:
     """Return a program's outputs. Their matches are shown even if they are refused."""
+    check_program(program, study.columns, study.candidates)
     try:
-        return program.run(inputs, "check")
+        return program.run(study.columns.for_deck(point), "check")
     finally:
-        reader = Reader(program.folder_of("check"), program.encoding, program.timeout)
-        for name, keys in program.outputs.items():
-            say(render("matches.txt", name=name, found=reader.matches(**keys)) + "\n")
+        reader = Reader(
+            folder := program.folder_of("check"), program.encoding, program.timeout
+        )
+        found = {name: reader.matches(**keys) for name, keys in program.outputs.items()}
+        say(render("matches.txt", outputs=found, folder=folder) + "\n")
 
 
 def check(file: StudyFile) -> None:
     """Make one run at the medians, and show its outputs. Nothing is stored."""
-    study: Any = open_study(file, in_memory=True)
+    study = open_study(file, in_memory=True)
     columns = study.columns
     settings = file.settings
     x = columns.argument(point := medians(study.candidates.joint))
     known = completed(x, settings.formulas)
-    say(
-        render(
-            "check.txt", heading="input median", entries=settings.inputs, values=known
-        )
-        + "\n"
-    )
+    say(render("check.txt", entries=settings.inputs, values=known) + "\n")
     if not file.source:
         return say("There is no [simulator] to run. `ask` writes a sheet of points.")
     with simulator(file) as f:
-        returned = None if isinstance(f, Program) else f(x)
-    if isinstance(f, Program):
-        check_program(f, columns, study.planner.candidates)
-        returned = _run_and_show(f, columns.for_deck(point))
-        say(
-            f"The filled decks and the program's output are in {f.folder_of('check')}\n"
-        )
+        returned = _run_and_show(f, study, point) if file.program_arguments else f(x)
     values = columns.result(returned, point)
     known |= zip(columns.outputs, numbers_of(values)[0], strict=True)
     known = completed(known, settings.formulas)
-    say(
-        render(
-            "check.txt", heading="output value", entries=settings.outputs, values=known
-        )
-    )
+    say(render("check.txt", entries=settings.outputs, values=known, is_output=True))
     for message in file.warnings:
         warn_plainly(message)
     if not file.changed:

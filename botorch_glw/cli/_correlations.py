@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from botorch_glw._text import Mistake, require_known
+from botorch_glw._text import Mistake
+from botorch_glw.cli._fields import read_columns
 from botorch_glw.cli._settings import Correlation
 from botorch_glw.inputs._copula import read_entry
-from botorch_glw.inputs._labelled import find_columns, folded, matches, number_in
-from botorch_glw.study._sheets import read_header, read_sheet
+from botorch_glw.inputs._labelled import find_columns, number_in
 
 _NODES = 40  # Of Gauss and Hermite's rule, in each of two dimensions.
 
@@ -21,24 +21,18 @@ def read_matrix(path: Path, names: list[str]) -> list[Correlation]:
     The header has some of the `names`. The rows are in the same order, unless the first
     column names them. One of the two triangles may be empty.
     """
-    header = read_header(path, names)
-    own = list(matches(header, names)) or names
-    frame = read_sheet(path, own, {})
-    cells = filter(None, map(folded, header[1:]))
-    require_known(cells, list(map(folded, names)), f"{path.name}: no random input is")
-    places = find_columns(header, own, path.name)
-    rows = np.argsort(np.argsort(places))
-    if min(places):
-        rows = np.array(find_columns(frame.iloc[:, 0], own, path.name, kind="row"))
+    frame, own = read_columns(path, names, "no random input is")
+    places = find_columns(frame.columns, own, path.name)
+    labels = frame.iloc[:, 0] if min(places) else frame.columns[sorted(places)]
+    rows = find_columns(labels, own, path.name, kind="row")
     if len(frame) != len(own):
         raise Mistake(f"{path.name} needs one row for each of {own}, and no other.")
+    cells = frame.to_numpy()[rows][:, places]
     found = []
     for i, j in np.transpose(np.triu_indices(len(own))):
-        both = frame.iat[rows[i], places[j]], frame.iat[rows[j], places[i]]
-        values: Any = {x for x in map(number_in, both) if x == x}  # NaN is empty.
-        if not (len(values) == 1 and (x := values.pop()) is not None) or (
-            x != 1 if i == j else abs(x) >= 1
-        ):
+        both = cells[i, j], cells[j, i]
+        x, *others = {x for x in map(number_in, both) if x == x} or [None]  # Not NaN.
+        if others or x is None or (x != 1 if i == j else abs(x) >= 1):
             raise Mistake(
                 f"{path.name} has {both} for {own[i]} with {own[j]}. That must be one "
                 "number between -1 and 1, and on the diagonal it must be 1."

@@ -13,10 +13,15 @@ from torch import Tensor
 import botorch_glw as glw
 from botorch_glw._text import Mistake
 from botorch_glw.cli._correlations import copula_correlation, read_matrix
+from botorch_glw.cli._fields import field_of, process_of
 from botorch_glw.cli._study_file import NamedFunction, StudyFile
 from botorch_glw.inputs._copula import as_joint
 from botorch_glw.programs._formulas import completed, evaluate
 from botorch_glw.report._findings import Context
+from botorch_glw.response._focus import sign_of
+
+# An output's name, a level and a factor, which stand for (output - level) * factor.
+_Term = tuple[str, Any, float]
 
 
 def _conditional(entry: dict[str, Any], parents: dict[str, str]) -> Callable[..., Any]:
@@ -35,24 +40,24 @@ def _joint_distribution(file: StudyFile) -> Any:
     """Return the inputs' joint distribution, `p_x`."""
     settings = file.settings
     laws = dict(settings.laws)
-    with file.blaming("correlations"):
-        pairs = (
-            read_matrix(file.matrix, settings.correlatable)
-            if file.matrix
-            else settings.correlations
-        )
-    correlated = {name for pair in pairs for name in pair.inputs}
+    pairs = settings.correlations
+    if isinstance(pairs, str):
+        with file.blaming("correlations"):
+            pairs = read_matrix(file.home / pairs, settings.correlatable)
     for name in settings.varying:
         law = laws[name]
         parents = settings.parents(name)
+        known = law | {key: laws[parent] for key, parent in parents.items()}
         with file.blaming(f"inputs.{name}"):
             if law["law"] == "range":
                 laws[name] = glw.Range(law["low"], law["high"])
-            elif parents and name not in correlated:
+            elif name in settings.fields:
+                build = process_of if "spectrum" in law else field_of
+                laws[name] = build(file.home, **known)
+            elif parents and not any(name in pair.inputs for pair in pairs):
                 laws[name] = _conditional(law, parents)
             else:  # Any parents are constants.
-                constants = {key: laws[parent] for key, parent in parents.items()}
-                laws[name] = glw.distribution(**law | constants)
+                laws[name] = glw.distribution(**known)
     correlation = np.eye(len(laws))
     with file.blaming("correlations"):
         for pair in pairs:
@@ -70,29 +75,31 @@ def medians(joint: Any) -> Any:
     return joint.from_normal(np.zeros((1, joint.dim)))[0]
 
 
-def _objective(file: StudyFile, name: str, joint: Any = None) -> Callable[..., Tensor]:
-    """Return one output as a function of the simulator's outputs and the inputs.
-
-    Given the inputs' `joint` distribution, it is the output's largest excess over a
-    limit instead, relative to that limit at the medians. It then fails above 0.
-    """
+def _largest(file: StudyFile, terms: list[_Term]) -> Callable[..., Tensor]:
+    """Return the largest of some `terms`, as a function of the outputs and inputs."""
     settings = file.settings
-    formulas = file.settings.formulas
-    names = [*settings.laws, *settings.simulated]
-    excesses = []
-    for tail, level in settings.outputs[name].limits.items() if joint else ():
-        centre = dict(zip(names, medians(joint).tolist(), strict=False))
-        if np.isnan(size := abs(evaluate(level, completed(centre, formulas)))):
-            raise Mistake(f"The limit {level!r} of `outputs.{name}` has no value.")
-        excesses.append((level, (1 if tail == "upper" else -1) / (size or 1)))
+    names = *settings.simulated, *settings.laws
 
     def objective(Y: Tensor, X: Tensor) -> Tensor:
-        columns = zip(names, torch.cat([X, Y], -1).unbind(-1), strict=True)
-        values = completed(dict(columns), formulas)
-        each = [(values[name] - evaluate(y, values)) * scale for y, scale in excesses]
-        return torch.stack(each or [values[name]]).amax(0)
+        # The further terms of random fields follow the inputs' own columns.
+        columns = torch.cat([Y, X], -1)[..., : len(names)].unbind(-1)
+        values = completed(dict(zip(names, columns, strict=True)), settings.formulas)
+        each = [(values[n] - evaluate(level, values)) * k for n, level, k in terms]
+        return torch.stack(each).amax(0)
 
     return objective
+
+
+def _excesses(file: StudyFile, joint: Any) -> list[_Term]:
+    """Return the excess over each limit, as a share of that limit at the medians."""
+    settings = file.settings
+    centre = dict(zip(settings.laws, medians(joint).tolist(), strict=False))
+    terms = []
+    for name, tail, level in settings.limits:
+        if np.isnan(size := abs(evaluate(level, completed(centre, settings.formulas)))):
+            raise Mistake(f"The limit {level!r} of `outputs.{name}` has no value.")
+        terms.append((name, level, sign_of(tail) / (size or 1)))
+    return terms
 
 
 def _question(file: StudyFile, joint: Any) -> dict[str, Any]:
@@ -101,71 +108,73 @@ def _question(file: StudyFile, joint: Any) -> dict[str, Any]:
     The response of a series system is the largest excess over any limit.
     """
     settings = file.settings
-    target = dict[str, Any]()
     if not settings.limits:
         return {}
+    name, tail, level = settings.limits[0]
+    terms = [(name, 0, 1.0)] * (settings.simulated != [name])
+    if settings.is_relative:
+        terms, tail, level = _excesses(file, joint), "upper", 0.0
+    target: Any = {}
     if design := settings.design:
-        target = {"probability": design.probability}
+        target["probability"] = design.probability
         if isinstance(design.cost, str):
             target["cost"] = NamedFunction(design.cost, file.home, "design.cost").load()
         else:
             target["cost"] = lambda x: sum(w * x[n] for n, w in design.cost.items())
-    if settings.is_relative:
-        parts = [_objective(file, name, joint) for name in file.limited]
-        return {
-            "focus": glw.Focus("upper", threshold=0.0, **target),
-            "objective": lambda Y, X: torch.stack([f(Y, X) for f in parts]).amax(0),
-        }
-    ((name, tail, level),) = settings.limits
     return {
         "focus": glw.Focus(tail, threshold=level, **target),
-        "objective": None if settings.simulated == [name] else _objective(file, name),
+        "objective": _largest(file, terms) if terms else None,
     }
 
 
 def context_of(file: StudyFile, study: glw.Study) -> Context:
     """Return what the file adds to the findings of its study."""
-    outputs = file.settings.outputs
-    joint = study.candidates.joint
-    excesses = {name: _objective(file, name, joint) for name in file.limited}
-    responses = {n: _objective(file, n) for n, o in outputs.items() if o.formula}
-    limits = {}
-    for name, excess in excesses.items():
-        own = outputs[name].limits
-        if str in map(type, own.values()):  # A picture needs a limit that is fixed.
-            name = f"relative excess of {name}"
-            own = {"upper": 0.0}
-            responses[name] = excess
-        limits[name] = own
-    return Context(file, limits, responses, excesses)
+    context = Context(file, {}, {}, {})
+    terms = _excesses(file, study.candidates.joint)
+    for name, output in file.settings.outputs.items():
+        if output.formula:
+            context.responses[name] = _largest(file, [(name, 0, 1)])
+        if limits := output.limits:
+            excess = _largest(file, [term for term in terms if term[0] == name])
+            context.excesses[name] = excess
+            if str in map(type, limits.values()):  # A picture needs a fixed limit.
+                name = f"relative excess of {name}"
+                limits = {"upper": 0.0}
+                context.responses[name] = excess
+            context.limits[name] = limits
+    return context
 
 
 def open_study(file: StudyFile, in_memory: bool = False) -> glw.Study:
     """Return the file's study, which is created if need be."""
     p_x = _joint_distribution(file)
-    run = file.settings.run
+    settings = file.settings
+    run = settings.run
+    outputs = []
+    for name in settings.simulated:
+        with file.blaming(f"outputs.{name}"):
+            keys = settings.outputs[name].search
+            times = keys.get("times")
+            outputs.append(glw.Series(name, times, keys["take"]) if times else name)
     with file.blaming():
         return glw.Study(
             joint := as_joint(p_x),
             path=None if in_memory else file.database,
-            outputs=file.settings.simulated,
+            outputs=outputs,
             seed=run.seed,
             stochastic=run.stochastic,
-            search=run.search and bool(file.settings.limits),
+            search=bool(run.search and settings.limits and not settings.fields),
             failed_runs=run.failed_runs,
             **_question(file, joint),
         )
 
 
-def program_of(file: StudyFile, folder: Any = None) -> glw.Program:
-    """Return the file's program, with its runs in another `folder` if one is given."""
-    if not (given := file.settings.simulator) or not given.command:
+def program_of(file: StudyFile, **changes: Any) -> glw.Program:
+    """Return the file's program, with any `changes` of its arguments."""
+    if not file.program_arguments:
         raise Mistake(f"A folder of decks needs a `simulator.command` in {file.typed}.")
-    arguments = file.program_arguments | (
-        {"folder": folder.absolute()} if folder else {}
-    )
     with contextlib.chdir(file.home):
-        program = glw.Program(**arguments, timeout=given.timeout)
+        program = glw.Program(**file.program_arguments | changes)
     program.formulas = file.source.formulas
     return program
 
@@ -174,42 +183,38 @@ def program_of(file: StudyFile, folder: Any = None) -> glw.Program:
 def simulator(file: StudyFile) -> Iterator[Any]:
     """Yield the program or the function, or refuse it if it could not even start.
 
-    Meanwhile paths start at the file, and what a function prints goes to standard
-    error, where it is not taken for the answer.
+    While a function is in use, paths start at the file, and what the function prints
+    goes to standard error, where it is not taken for the answer.
     """
-    if not (given := file.settings.simulator):
+    if not (f := file.source):
         raise Mistake(
             f"{file.path.name} has no [simulator]. Add one, or make the runs elsewhere "
             "with `ask` and `tell`."
         )
-    with contextlib.chdir(file.home), contextlib.redirect_stdout(sys.stderr):
-        with file.blaming():
-            if given.command:
-                _require_executable(file, given.command[0])
-                f = program_of(file)
-            else:
-                (f := file.source).load()
-        yield f
-
-
-def _require_executable(file: StudyFile, word: str) -> None:
-    """Refuse the first word of a command, if it is known here that it cannot start."""
-    is_path = os.path.dirname(word)
-    is_known = file.source.executable() or (is_path and file.source.is_copied(word))
-    if not (file.settings.run.dask or is_known or "{{" in word):
+    if not file.program_arguments:
+        with contextlib.chdir(file.home), contextlib.redirect_stdout(sys.stderr):
+            with file.blaming():
+                f.load()
+            yield f
+        return
+    is_path = os.path.dirname(word := f.command[0])
+    is_known = f.executable() or (is_path and f.is_copied(word)) or "{{" in word
+    if not (is_known or file.settings.run.dask):
         cause = "cannot be executed" if is_path else "is not on PATH"
-        raise Mistake(f"`simulator.command` begins with {word!r}, which {cause}.")
+        raise Mistake(
+            f"{file.path.name}: `simulator.command` has {word!r}, which {cause}."
+        )
+    yield program_of(file)
 
 
 @contextlib.contextmanager
 def execution(file: StudyFile, workers: int | None) -> Iterator[dict[str, Any]]:
     """Yield the arguments of `Study.run` that say what is run, and where."""
     run = file.settings.run
-    given = file.settings.simulator
+    given: Any = file.settings.simulator
     with simulator(file) as f, contextlib.ExitStack() as stack:
-        options = {"f": f, "workers": workers or run.workers}
-        if given and given.function:  # A program keeps its own time.
-            options["timeout"] = given.timeout
+        timeout = given.function and given.timeout  # A program keeps its own time.
+        options = {"f": f, "workers": workers or run.workers, "timeout": timeout}
         try:
             if run.dask is not None:
                 from distributed import Client

@@ -20,9 +20,11 @@ from botorch_glw.programs._formulas import completed
 from botorch_glw.programs._outputs import Unreadable
 from botorch_glw.report._findings import listening
 from botorch_glw.report._words import render
+from botorch_glw.study._columns import failure_message
 from botorch_glw.study._problem import check_program
+from botorch_glw.study._recording import record
 from botorch_glw.study._sheets import write_sheet
-from botorch_glw.study._tables import as_frame
+from botorch_glw.study._tables import as_frame, read_told
 from botorch_glw.study.storage import DIGEST, NO_RESULT, PENDING, Row
 
 # The inputs, in each folder of decks. A folder is known by them, and not by its name.
@@ -49,7 +51,7 @@ def _study_for(file: StudyFile, sheet: Path) -> Study:
 
 
 def _write(file: StudyFile, study: Study, rows: list[Row], sheet: Path) -> None:
-    """Write runs to a sheet, with the formulas' values, the title and the units.
+    """Write runs to a sheet, with the values of formulas and fields, a title and units.
 
     These come last, so that the header and the rows stay what a program expects.
     """
@@ -67,6 +69,10 @@ def _write(file: StudyFile, study: Study, rows: list[Row], sheet: Path) -> None:
     ]
     for name in settings.formulas:
         table[inert(name)] = [row[name] for row in values]
+    points = [columns.point(row.x) for row in rows]
+    for name in settings.fields:
+        own = pd.DataFrame(dict(enumerate(x[name], 1)) for x in points)
+        table = table.join(own.add_prefix(inert(f"{name} at ")))
     if legend := render("legend.txt", settings=settings):
         table["title and units"] = inert(legend)
     try:
@@ -83,10 +89,11 @@ def ask(file: StudyFile, sheet: Path, count: Any, decks: Path | None) -> None:
 
     Without a `count` they are those of a verification that is waiting, or 10 new ones.
     """
-    program = decks and program_of(file, decks)
+    program = decks and program_of(file, folder=decks.absolute())
     study = _study_for(file, sheet)
+    columns = study.columns
     if program:
-        check_program(program, study.columns, study.candidates)
+        check_program(program, columns, study.candidates)
         study.store.accept_digest(DIGEST, file.source.digest(), changed=False)
     rows = [r for r in study.store.rows() if r.state == "asked" and r.proposal]
     if count is not None or not rows:
@@ -101,11 +108,13 @@ def ask(file: StudyFile, sheet: Path, count: Any, decks: Path | None) -> None:
     )
     if program:
         for row in rows:
-            inputs = study.columns.for_deck(np.array(row.x))
-            point = json.dumps(inputs)
+            point = dict(zip(columns.x_labels, columns.cells(row.x), strict=True))
             old = program.folder_of(row.id) / _POINT
-            if not (old.exists() and old.read_text() == point):
-                (program.prepare(inputs, str(row.id))[1] / _POINT).write_text(point)
+            if not (old.exists() and json.loads(old.read_text()) == point):
+                _, folder = program.prepare(
+                    columns.for_deck(np.array(row.x)), str(row.id)
+                )
+                (folder / _POINT).write_text(json.dumps(point))
         step = f"Run `{' '.join(program.command)} > stdout` in each folder of {decks}."
     say(
         f"Wrote {len(rows)} points to {sheet}. {step}\n"
@@ -113,34 +122,47 @@ def ask(file: StudyFile, sheet: Path, count: Any, decks: Path | None) -> None:
     )
 
 
-def _read_folders(file: StudyFile, study: Study, decks: Path) -> pd.DataFrame:
-    """Return a table of the runs in a folder of decks that have written anything."""
-    program = program_of(file, decks)
+def _tell_folders(file: StudyFile, study: Study, decks: Path) -> None:
+    """Store the runs in a folder of decks that have written anything.
+
+    They are told as a table, so those that are stored already are skipped.
+    """
+    program = program_of(file)
+    columns = study.columns
     rows = []
-    state, message, *_ = study.columns.note_labels
+    series = []
+    state, message, *_ = columns.note_labels
     for point in sorted(decks.rglob(_POINT)):
         if any((point.parent / name).exists() for name in program.results):
             try:
                 found = program.read(point.parent, program.exit_codes[0])
+                found = columns.with_worst(found)
+                cause = failure_message([*found.values()])
             except Unreadable as error:  # A later `tell` may yet find a result.
-                found = {
-                    state: "failed",
-                    message: f"{NO_RESULT} in {point.parent}: {error}.",
-                }
-            rows.append(json.loads(point.read_text()) | found)
+                found = {}
+                cause = f"{NO_RESULT} in {point.parent}: {error}."
+            notes = {state: cause and "failed", message: cause}
+            rows.append(json.loads(point.read_text()) | found | notes)
+            series.append(columns.pack_series(found.values()))
     if not rows:
         raise Mistake(
             f"{decks} has no folder from `ask --decks` in which the solver has written "
             f"{' or '.join(sorted(program.results))}."
         )
-    return pd.DataFrame(rows, columns=study.columns.headers)
+    table = pd.DataFrame(rows, columns=columns.headers)
+    told = read_told(table, None, None, columns)._replace(series=series)
+    with study.store.writing() as transaction:
+        record(transaction, told, study.matcher, study.planner.is_noisy)
 
 
 def tell(file: StudyFile, sheet: Path) -> int:
     """Store results, and print the answer if there are enough for one."""
     study = checked_study(file)
     with listening() as heard:
-        study.tell(_read_folders(file, study, sheet) if sheet.is_dir() else sheet)
+        if sheet.is_dir():
+            _tell_folders(file, study, sheet)
+        else:
+            study.tell(sheet)
     say(f"Stored {sheet}. The runs are now: {states_of(study.store.rows())}.\n")
     if study.records().results.suffice:
         with contextlib.suppress(StudyError):  # No design is known yet.

@@ -24,11 +24,13 @@ from pydantic import (
     model_validator,
 )
 
-from botorch_glw._text import Mistake, decode, require_known
+from botorch_glw._text import Mistake, decode, require_known, suggestion
 from botorch_glw.programs._formulas import check_formula
 
 _MOST_BYTES = 10**6
 _MOST_INPUTS = 500  # The surrogate's own limit, which cannot be imported without torch.
+_FIELD = {"points", "spectrum"}  # An input with either key is a random field.
+_NO_NUMBER = _FIELD | {"shares"}  # Nor is a category a number.
 
 
 def _is_number(value: Any) -> bool:
@@ -101,12 +103,21 @@ class Section(BaseModel):
         return table
 
 
+class Times(Section):
+    """The key `times` of a process or a series: equal steps, with both ends."""
+
+    start: float
+    stop: float
+    count: Count = Field(ge=2, le=10**6)
+
+
 class Quantity(Section):
     """What an input and an output both have."""
 
     unit: str = ""
     about: str = ""
     formula: str | None = None
+    times: Times | None = None
 
 
 class Input(Quantity, extra="allow"):
@@ -121,7 +132,11 @@ class Input(Quantity, extra="allow"):
         if isinstance(self.value, str):
             self.formula = self.value
             self.value = None
-        law = self.model_extra or {}
+        law: Any = self.model_extra
+        if self.times:
+            law["times"] = [*vars(self.times).values()]
+        if "spectrum" in law:
+            law.setdefault("law", "normal")
         kinds = law or None, self.value, self.formula
         if kinds.count(None) != 2 or (law and "law" not in law):
             raise ValueError(
@@ -132,7 +147,8 @@ class Input(Quantity, extra="allow"):
             raise ValueError(
                 f"is a range, which needs `low` and `high` alone, not {law}"
             )
-        if self.characteristic and law.get("law") in (None, "range", "categorical"):
+        is_random = law.get("law", "range") != "range" and _NO_NUMBER.isdisjoint(law)
+        if self.characteristic and not is_random:
             raise ValueError("has a `characteristic`, which needs a random number")
         return self
 
@@ -186,11 +202,15 @@ class Output(Quantity):
     fails_below: Formula = None
 
     @property
-    def search(self) -> dict[str, str]:
+    def search(self) -> dict[str, Any]:
         """The keys that were given, as in the argument `outputs` of a `Program`."""
-        return self.model_dump(
+        keys = self.model_dump(
             include={"file", "label", "pattern", "after", "take"}, exclude_none=True
         )
+        if own := self.times:
+            step = (own.stop - own.start) / (own.count - 1)
+            keys["times"] = [own.start + i * step for i in range(own.count)]
+        return keys
 
     @property
     def limits(self) -> dict[str, Any]:
@@ -204,6 +224,11 @@ class Output(Quantity):
         high = self.fails_above
         if _is_number(low) and _is_number(high) and low >= high:
             raise ValueError("always fails: `fails_below` is not below `fails_above`")
+        if self.times and (self.formula or self.take not in ("max", "min", "abs")):
+            raise ValueError(
+                'has `times`, so it needs no `formula`, and a `take` of "max", "min" '
+                'or "abs" that says which value is the worst'
+            )
         return self
 
 
@@ -302,14 +327,19 @@ class Settings(Section):
         return [name for name in self.varying if self.laws[name]["law"] == "range"]
 
     @property
+    def fields(self) -> list[str]:
+        """The inputs that are random fields or processes."""
+        return [name for name in self.varying if _FIELD & self.laws[name].keys()]
+
+    @property
     def correlatable(self) -> list[str]:
-        """The random inputs whose law depends on no other that varies."""
+        """The random numbers whose law depends on no other input that varies."""
         varying = self.varying
-        ranges = self.ranges
+        others = self.ranges + self.fields
         return [
             name
             for name in varying
-            if name not in ranges
+            if name not in others
             and set(self.parents(name).values()).isdisjoint(varying)
         ]
 
@@ -325,7 +355,9 @@ class Settings(Section):
             if name in self.inputs:
                 raise ValueError(f"`outputs.{name}` has the name of an input")
             if name in self.formulas or (given and given.function):
-                for key in output.search:
+                for key in output.search.keys() - (
+                    ("times", "take") if output.times else ()
+                ):
                     raise ValueError(
                         f"`outputs.{name}.{key}` needs a `command` and no `formula`"
                     )
@@ -353,14 +385,18 @@ class Settings(Section):
     def _check_inputs(self) -> Self:
         names = list(self.inputs)
         ranges = self.ranges
+        fields = set(self.fields)
         if not self.varying:
             raise ValueError("needs an input with a `law`")
         for name in self.varying:
             for key, parent in self.parents(name).items():
-                if name in ranges or names.index(parent) >= names.index(name):
+                is_late = names.index(parent) >= names.index(name)
+                has_field = {name, parent} & fields and parent in self.varying
+                if name in ranges or is_late or has_field:
                     raise ValueError(
                         f"`inputs.{name}.{key}` names {parent!r}. Only a random "
-                        "input's law can, and only one that comes before it"
+                        "input's law can, and only one that comes before it. A random "
+                        "field can name only a constant, and cannot be named"
                     )
         entries = () if isinstance(self.correlations, str) else self.correlations
         pairs = [set(entry.inputs) for entry in entries]
@@ -382,17 +418,18 @@ class Settings(Section):
     @model_validator(mode="after")
     def _check_formulas(self) -> Self:
         known = [
-            n for n in self.laws if "shares" not in (self.inputs[n].model_extra or ())
+            n
+            for n in self.laws
+            if _NO_NUMBER.isdisjoint(self.inputs[n].model_extra or ())
         ]
-        for table in ("inputs", "outputs"):
-            for name in filter(getattr(self, table).get, self.formulas):
+        for name, formula in self.formulas.items():
+            if name in self.inputs:
+                check_formula(formula, known, f"inputs.{name}")
+            else:
                 check_formula(
-                    self.formulas[name],
-                    known,
-                    f"{table}.{name}" + ".formula" * (table == "outputs"),
+                    formula, known + self.simulated, f"outputs.{name}.formula"
                 )
-                known.append(name)
-            known += self.simulated
+            known.append(name)
         for name, tail, level in self.limits:
             key = f"outputs.{name}.fails_{'above' if tail == 'upper' else 'below'}"
             check_formula(str(level), [n for n in known if n in self.inputs], key)
@@ -410,7 +447,9 @@ def is_a_database(path: Path) -> bool:
 def read_text(path: Path) -> str:
     """Return the text of a TOML file, however an editor has saved it."""
     if not path.is_file():
-        raise Mistake(f"There is no file {path}. `botorch-glw init` writes one.")
+        near = [other.name for other in path.parent.glob("*.toml")]
+        hint = suggestion(path.name, near) if near else "`botorch-glw init` writes one."
+        raise Mistake(f"There is no file {path}. {hint}")
     if is_a_database(path):
         raise Mistake(f"{path.name} is not a study's TOML file, which this needs.")
     if path.stat().st_size > _MOST_BYTES:

@@ -96,7 +96,9 @@ def show_status(file: Path, as_json: bool) -> int:
                 "`run` or `report` gives a new one.",
             ]
             answer.pop("target", None)  # That verdict may no longer hold.
-    crashed = [row for row in stored.rows if row.state == "failed"]
-    answer |= {"counts": counts, "failures": [row.message or "" for row in crashed]}
-    states = states_of(stored.rows)
-    return conclude(answer, as_json, stored.changes, crashed=crashed, states=states)
+    crashed = {
+        row.id: row.message or "" for row in stored.rows if row.state == "failed"
+    }
+    # Earlier releases gave the messages alone, as `failures`.
+    answer.update(counts=counts, crashed=crashed, failures=[*crashed.values()])
+    return conclude(answer, as_json, stored.changes, states=states_of(stored.rows))

@@ -90,12 +90,11 @@ class StudyFile:
         changed: Whether the stored results are kept though the deck has changed.
         typed: The path, as a word of a command.
         units: The unit of each input and output that has one.
-        matrix: The path of the correlations' sheet, if there is one.
-        limited: The outputs that have a limit.
+        sheets: The paths of the sheets that it names: correlations, points or spectra.
         home: The file's folder, from which its paths start.
         database: The path of the study's runs.
         source: The object that has the simulator's digest, if there is a simulator.
-        program_arguments: The arguments of `Program` but `timeout`, for a command.
+        program_arguments: The arguments of `Program`, for a command.
         warnings: A warning for each input that varies and never reaches the program.
         event: What counts as a failure, such as "stress > 355 or margin <= 0".
     """
@@ -109,12 +108,17 @@ class StudyFile:
         if path.suffix.lower() in (".html", ".runs"):
             raise Mistake(f"Rename {path.name} to end in .toml.")
         self.typed = shlex.quote(path.as_posix())
-        matrix = settings.correlations
-        self.matrix: Any = isinstance(matrix, str) and self.home / matrix
+        laws = [settings.laws[name] for name in settings.fields]
+        named = (
+            settings.correlations,
+            *(x.get("points") or x.get("spectrum") for x in laws),
+        )
+        self.sheets = [*filter(os.path.isfile, (self.home / str(x) for x in named))]
         self.units = {n: q.unit for n, q in settings.quantities.items() if q.unit}
-        self.limited = [name for name, o in settings.outputs.items() if o.limits]
-        self.event = " or ".join(map(self.failure_of, self.limited)) or None
+        failures = filter(None, map(self.failure_of, settings.outputs))
+        self.event = " or ".join(failures) or None
         self.source: Any = None
+        self.program_arguments: dict[str, Any] = {}
         self.warnings: list[str] = []
         inputs = {n: f for n, f in settings.formulas.items() if n in settings.inputs}
         if (given := settings.simulator) and given.function:
@@ -122,8 +126,7 @@ class StudyFile:
             self.source.formulas = inputs
         elif given:
             with self.blaming(), contextlib.chdir(self.home):
-                arguments = given.model_dump(exclude={"function", "timeout"})
-                self._read_program(arguments, inputs)
+                self._read_program(given.model_dump(exclude={"function"}), inputs)
 
     def failure_of(self, name: str) -> str:
         """Return the failure of one output in words, such as "stress > 355 MPa"."""
@@ -160,7 +163,8 @@ class StudyFile:
             settings.formulas,
             run.failed_runs,
             settings.simulator and settings.simulator.censored,
-            self.matrix and self.matrix.is_file() and file_hash(self.matrix),
+            *map(file_hash, self.sheets),
+            [output.search for output in settings.outputs.values() if output.times],
         )
         return data_hash([own | dump, self.event, *filter(None, later)])
 
@@ -198,7 +202,8 @@ class StudyFile:
                 names.update(NAME.findall(formula * (name in names)))
             return names
 
-        used = reached({name for name, *_ in self.source.fields(settings.inputs)})
+        placeholders = self.source.fields(settings.inputs, settings.fields)
+        used = reached({name for name, *_ in placeholders})
         # A formula that no deck uses may change, as a limit may.
         self.source.formulas = {n: f for n, f in formulas.items() if n in used}
         levels = [str(level) for *_, level in settings.limits]

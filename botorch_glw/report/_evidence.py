@@ -1,7 +1,7 @@
 """What shows whether an answer has settled and can be believed, and its pictures.
 
-`_history` needs quick estimates from the first runs, and `validation` the surrogate's
-leave-one-out predictions, so both reach into an answer.
+The estimates from the first runs and the leave-one-out predictions have no public
+names, so this module reaches into an answer for them.
 """
 
 import base64
@@ -10,48 +10,55 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib import figure, style, text, ticker
 
 from botorch_glw._exceptions import InputError
 from botorch_glw._threads import computation
 from botorch_glw.report._findings import Findings
-from botorch_glw.response._answer import Preview
-from botorch_glw.response._event import Event
+from botorch_glw.response._answer import answer, estimate_of
 from botorch_glw.response._focus import Focus
-from botorch_glw.study._study import Study
 
-_FITS = 8  # Each takes about as long as a step of the study.
 _NEAREST = 15  # The most runs near a limit whose predictions are judged.
 _Z = 1.645  # The half-width of a 90% interval, in standard deviations.
 # The browser sets the text, so it has every glyph. The salt makes the file repeatable.
 _STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "report", "font.size": 9}
-_LIMIT: Any = {"color": "firebrick", "linestyle": ":", "linewidth": 1.2}
+
+
+def _label_plainly(axis: Any) -> None:
+    """Give a log axis few ticks and no typeset powers, which take long to draw."""
+    if axis.get_scale() == "log":
+        is_narrow = np.ptp(np.log10(axis.get_view_interval())) < 3
+        axis.set(
+            major_locator=ticker.LogLocator(subs=(1, 2, 5) if is_narrow else (1,)),
+            major_formatter="{x:g}",
+            minor_locator=ticker.NullLocator(),
+        )
 
 
 def picture(
     draw: Callable[..., object],
     labels: Any = (),
-    panels: int = 1,
-    limit: float | None = None,
+    limits: Any = (),
     **options: Any,
 ) -> str | None:
     """Return what `draw` puts on its axes, as the source of an `<img>`.
 
     Each text that is a key of `labels` is replaced, as a name is by one with its unit.
-    A `limit` is drawn as a vertical line, and the `options` go to `draw`.
+    The `limits` are drawn as vertical lines, and the `options` go to `draw`.
     The result is None if the answer has nothing of the kind to draw.
     """
-    from matplotlib import figure, style, text
-
     stream = io.BytesIO()
     with style.context(["default", _STYLE]):  # Whatever the user's own settings.
         page = figure.Figure(figsize=(7.2, 3.0), layout="constrained")
         try:
-            draw(ax=(ax := page.subplots(1, panels)), **options)
+            draw(ax=(ax := page.subplots()), **options)
         except InputError:
             return None
-        if limit is not None:
-            ax.axvline(limit, label="limit", **_LIMIT)
+        for limit in limits:
+            ax.axvline(limit, color="firebrick", linestyle=":", label="limit")
             ax.legend()
+        _label_plainly(ax.xaxis)
+        _label_plainly(ax.yaxis)
         for item in page.findobj(text.Text):
             if item.get_text() in labels:
                 item.set(text=labels[item.get_text()], parse_math=False)
@@ -60,48 +67,42 @@ def picture(
 
 
 @computation
-def _history(study: Study, event: Event, at: dict[str, float]) -> list[Any]:
-    """Return rows of n, and the probability and interval from the first n results."""
-    planner = study.planner
-    focus = Focus(event.tail, threshold=event.threshold)
-    records = study.records()
-    results = records.results
+def _history(found: Findings) -> list[Any]:
+    """Return rows of n, and the probability and interval from the first n results.
+
+    Each quarter of the runs that the study chose has a row, as each costs a whole fit.
+    """
+    event = found.event
+    planner = found.study.planner
+    records = found.study.records()
     count = len(records.done)
-    found = []
+    chosen = sum(row.purpose != "verification" for row in records.done)
+    focus = Focus(event.tail, threshold=event.threshold)
+    question = planner.question(records.results, records.failing)
+    rows = []
     model = None
-    question = planner.question(results, records.failing).but(at=at, focus=focus)
-    own = sum(row.purpose != "verification" for row in records.done)
-    first = next((n for n in range(1, count) if results.first(n).suffice), count)
-    sizes = np.unique(np.geomspace(first, max(first, own), _FITS).round().astype(int))
-    for n in sizes[sizes < count]:
-        model = planner.refit(results.first(n), model)
-        answer = Preview(question.but(model=model)).answer()
-        found.append((n, answer.probability, answer.low, answer.high))
-    return [*found, (count, *map(float, (event.probability, *event.interval)))]
+    for n in sorted({chosen * quarter // 4 for quarter in (1, 2, 3, 4)} - {count}):
+        if (first := records.results.first(n)).suffice:
+            model = planner.refit(first, model)
+            own = question.but(model=model, focus=focus, at=found.at)
+            rows.append((n, *answer(estimate_of(own, quick=True), focus)[1:4]))
+    return [*rows, (count, found.data["probability"], *found.data["interval"])]
 
 
-def convergence(
-    study: Study, event: Event, at: dict[str, float], verification: Any
-) -> str | None:
-    """Return a picture of the estimate against the runs, beside any verification."""
-    runs, p, low, high = np.transpose(_history(study, event, at))
-
-    def draw(ax: Any) -> None:
-        errors = abs([low, high] - p)
-        ax.errorbar(runs, p, errors, fmt="o-", ms=4, capsize=3, label="estimate")
-        if verification:
-            ends = map(float, verification.interval)
-            ax.axhspan(*ends, color="gray", alpha=0.25, lw=0, label="verification")
-        if last := p[-1]:  # An early interval may span many decades.
-            bottom = np.clip(low.min(), last / 10, last / 2) / 1.1
-            top = np.clip(high.max(), 2 * last, 10 * last) * 1.1
-            ax.set(yscale="log", ylim=(bottom, top))
-        ax.locator_params("x", integer=True)
-        ax.set(xlabel="runs", ylabel="probability, with its 90% interval")
-        ax.grid(alpha=0.3)
-        ax.legend()
-
-    return picture(draw)
+def convergence(found: Findings, verification: Any, ax: Any) -> None:
+    """Draw the estimate against the number of runs, beside any verification."""
+    runs, p, low, high = np.transpose(_history(found))
+    errors = abs([low, high] - p)
+    ax.errorbar(runs, p, errors, fmt="o-", ms=4, capsize=3, label="estimate")
+    if verification:
+        ax.axhspan(*verification.interval, color="0.85", label="verification")
+    if last := p[-1]:  # An early interval may span many decades.
+        ends = max(low.min(), last / 10) / 2, min(high.max(), 10 * last) * 2
+        ax.set(yscale="log", ylim=ends)
+    ax.locator_params("x", integer=True)
+    ax.set(xlabel="runs", ylabel="probability, with its 90% interval")
+    ax.grid(alpha=0.3)
+    ax.legend()
 
 
 def validation(
@@ -123,37 +124,17 @@ def validation(
     if limits:
         distances = abs(both[0, rows, None] - limits).min(axis=1)
         rows = rows[distances.argsort()[: min(_NEAREST, (len(rows) + 1) // 2)]]
-    results, predictions = judged = both[:, rows]
+    judged = both[:, rows]
     sides = judged[..., None] > limits
-
-    def draw(ax: Any) -> None:
-        axes = np.atleast_1d(ax)
-        for ax in axes:
-            response.plot_validation(ax)
-            if ax.get_xscale() == "log" and np.ptp(np.log10(ax.get_xlim())) < 2:
-                ax.set(xscale="linear", yscale="linear")  # Its labels would overlap.
-                ax.autoscale()
-            for level in limits:
-                ax.axvline(level, **_LIMIT)
-                ax.axhline(level, **_LIMIT)
-        if limits:
-            seen = np.append(judged, limits)
-            margin = 0.1 * np.ptp(seen) or 1.0
-            window = seen.min() - margin, seen.max() + margin
-            ax.set(xscale="linear", yscale="linear", xlim=window, ylim=window)
-            ax.set(title="Near the limit", ylabel="")
-            ax.legend().remove()
-            axes[0].set_title("All runs")
-
     labels = {
         f"run {i}": f"run {found.ids.get(found.words_of(x))}"
         for i, x in enumerate(check.X)
     }
     labels["result"] = f"{label}, as simulated"
     return {
-        "picture": picture(draw, labels, 1 + bool(limits)),
+        "picture": picture(response.plot_validation, labels, limits),
         "judged": len(rows),
         "covered": (abs(check.errors[rows]) <= _Z).sum(),
         "right_side": (sides[0] == sides[1]).all(axis=1).sum() if limits else None,
-        "error": np.sqrt(np.mean((results - predictions) ** 2)),
+        "error": np.mean(np.subtract(*judged) ** 2) ** 0.5,
     }

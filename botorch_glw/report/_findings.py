@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,10 @@ from botorch_glw._threads import computation
 from botorch_glw.inputs._conditional import Conditional
 from botorch_glw.inputs._ranges import in_words
 from botorch_glw.report._words import reword
-from botorch_glw.response._answer import answer
+from botorch_glw.response._answer import answer, estimate_of
 from botorch_glw.response._diagnostics import KINDS
 from botorch_glw.response._distribution import ResponseDistribution
-from botorch_glw.response._estimate import ModelEstimate
-from botorch_glw.response._focus import Focus
+from botorch_glw.response._focus import Focus, is_a_number
 from botorch_glw.study._study import Study
 from botorch_glw.study.storage import SEARCH
 
@@ -50,15 +50,16 @@ class Context(NamedTuple):
 
     Attributes:
         file: The `StudyFile`.
-        limits: The fixed limits of each response, by tail.
+        limits: For each of the `excesses` in turn, the name of the response that shows
+            it, and that response's fixed limits by tail.
         responses: Objectives by name, which are shown beside the study's own outputs.
         excesses: For each output with a limit, an objective that fails above 0.
     """
 
     file: Any = None
-    limits: Mapping[str, Mapping[str, float]] = {}
-    responses: Mapping[str, Any] = {}
-    excesses: Mapping[str, Any] = {}
+    limits: dict[str, Any] = {}
+    responses: dict[str, Any] = {}
+    excesses: dict[str, Any] = {}
 
 
 def _probability(*found: Any, **more: Any) -> dict[str, Any]:
@@ -100,25 +101,23 @@ def _partial_factor(design: float, median: float, characteristic: float) -> Any:
 class Findings:
     """The answer to the question that a study's focus asks.
 
-    Which kind of answer it is shows in the attributes that are not empty: a `design`
-    with its `event`, an `event` alone, fragility `curves`, or `quantiles`.
+    The answer is a design with its event, an event alone, fragility curves, or
+    quantiles. The keys of `data` show which.
 
     Args:
         study: The study, which must have results.
         context: What its TOML file adds, if it has one.
         earlier: Warnings that concern the answer, and are known already.
-        precision: The precision that was asked for. The default is the last run's.
 
     Attributes:
+        response: Maps the name of an output or of a formula to its distribution, which
+            is made only once.
+        main: The name of the study's own response, which is None for an objective.
         at: The value of each range: the design's, or else the range's middle.
         threshold: The focus's limit, or the level that has the focus's probability.
-        target: The focus's probability, if it has one.
         below: The probability below that level, if a level is asked for.
-        design: The cheapest design, if the focus has a cost.
         event: The event at the `threshold`, if the answer is one probability or level.
         curves: The fragility table of each range, if there are ranges and no design.
-        quantiles: The `QUANTILES` of each output, if no one number is asked for. The
-            key of the objective is None.
         warnings: Each warning about the answer, once.
         laws: The distribution of each input by its column, unless samples give it.
         ids: The id of each run with a result, by its inputs in words.
@@ -130,89 +129,71 @@ class Findings:
         study: Study,
         context: Context,
         earlier: Sequence[str] = (),
-        precision: float | None = None,
     ) -> None:
-        self._study = study
+        self.study = study
         self.context = context
         file = context.file
         planner: Any = study.planner
         focus = planner.focus
-        middle = planner.candidates.box.mean(0).tolist()
-        self.at = {name: middle[i] for name, i in planner.candidates.ranges.items()}
-        self.threshold: Any = focus and focus.threshold
-        self.target = focus and focus.probability
-        self.below: float | None = None
-        self.design: Any = None
-        self.event: Any = None
-        self.curves = dict[str, Any]()
-        self.quantiles = dict[Any, Any]()
-        self._is_lone = planner.has_response and planner.objective is None
-        self._respond = functools.cache(self._new_response)
-        with listening() as heard:
-            if focus and focus.cost:
-                self.design = study.design()
-                self.at = self.design.values
-                self.event = self.design.event
-            elif self.threshold is None and not self.target:
-                names: Any = [*study.columns.y_labels, *context.responses]
-                names = names if planner.objective is None else [None]
-                self.quantiles = {
-                    n: self.response(n).quantile(QUANTILES) for n in names
-                }
-            elif self.threshold is not None and self.at:
-                self.curves = {n: study.fragility(n, at=self.at) for n in self.at}
-            else:
-                if self.threshold is None:
-                    self.below = (
-                        1 - self.target if focus.tail == "upper" else self.target
-                    )
-                    self.threshold = float(self.response().quantile(self.below))
-                self.event = self.response().event(self.threshold, focus.tail)
-        event = self.event
-        found = [*(event.warnings if event else ()), *heard, *earlier]
-        precision = precision or (study.store.get(SEARCH) or {}).get("precision")
-        if event and precision and "`precision" not in " ".join(found):
-            p = event.probability
-            low, high = event.interval
-            if max(high - p, p - low) > precision * p:
-                found += [
-                    f"The interval is wider than the `precision` of {precision:g}. "
-                    "Make more runs."
-                ]
-        done = study.records().done
         own = study.candidates
+        done = study.records().done
+        names: Any = [None] if planner.objective else study.columns.y_labels
+        self.main = names[0]
+        self.response: Any = functools.cache(self._new_response)
+        self.at = {name: own.box[:, i].mean().item() for name, i in own.ranges.items()}
+        self.threshold = focus and focus.threshold
+        self.event: Any = None
         self.laws = dict(
             zip(own.free, getattr(own.joint, "marginals", ()), strict=False)
         )
         self.ids = {self.words_of(row.x): row.id for row in done}
-        self.warnings = self.in_words(found)
-        self.data = data = {"runs": len(done), "warnings": self.warnings}
+        data: dict[str, Any] = {"runs": len(done)}
+        with listening() as heard:
+            if not is_a_number(focus):
+                data["quantiles"] = levels = {}
+                for name in (*names, *context.responses):
+                    found = self.response(name).quantile(QUANTILES).tolist()
+                    levels[name] = dict(zip(QUANTILES, found, strict=True))
+            elif focus.cost:
+                design = study.design()
+                self.at = design.values
+                self.event = design.event
+                data["cost"] = design.cost
+            elif self.threshold is not None and self.at:
+                self.curves = {n: study.fragility(n, at=self.at) for n in self.at}
+                curves = self.curves.items()
+                data["fragility"] = {n: curve.to_dict("list") for n, curve in curves}
+                data["capacity"] = {n: _capacity(curve) for n, curve in curves}
+            else:
+                response = self.response(self.main)
+                if self.threshold is None:
+                    self.below = abs((focus.tail == "upper") - focus.probability)
+                    self.threshold = float(response.quantile(self.below))
+                self.event = response.event(self.threshold, focus.tail)
+        heard += earlier
+        if event := self.event:
+            heard[:0] = event.warnings
+            stored = (study.store.get(SEARCH) or {}).get("precision")
+            precision = (file and file.settings.run.precision) or stored
+            reach = max(abs(end - event.probability) for end in event.interval)
+            is_wide = precision and reach > precision * event.probability
+            if is_wide and "`precision" not in " ".join(heard):
+                heard.append(
+                    f"The interval is wider than the `precision` of {precision:g}. "
+                    "Make more runs."
+                )
+        self.warnings = data["warnings"] = self.in_words(heard)
         if file:
-            data |= {
-                "title": file.settings.title,
-                "units": file.units,
-                "event": file.event,
-            }
+            data.update(title=file.settings.title, units=file.units, event=file.event)
         if self.at:
             data["at"] = self.at
-        if self.design:
-            data["cost"] = self.design.cost
-        if event:
-            data |= self._describe_event()
-        elif self.curves:
-            data["fragility"] = {n: t.to_dict("list") for n, t in self.curves.items()}
-            data["capacity"] = {n: _capacity(t) for n, t in self.curves.items()}
-        else:
-            data["quantiles"] = {
-                name: dict(zip(QUANTILES, levels.tolist(), strict=True))
-                for name, levels in self.quantiles.items()
-            }
+        self.data = data | self._describe_event() if event else data
 
     def quantiles_of(self, i: int, levels: list[float]) -> list[float]:
         """Return quantiles of input `i`: exact unless it is conditional or measured."""
         if (law := self.laws.get(i)) and not isinstance(law, Conditional):
             return law.from_normal(special.ndtri(levels)).tolist()
-        own = self._study.candidates.at(self.at)
+        own = self.study.candidates.at(self.at)
         return np.quantile(
             own.points[:, i], levels, weights=own.masses, method="inverted_cdf"
         ).tolist()
@@ -234,7 +215,7 @@ class Findings:
 
     def words_of(self, x: Any) -> str:
         """Return a point as a diagnostic has it, which is its key in `ids`."""
-        names = self._study.candidates.column_names
+        names = self.study.candidates.column_names
         return in_words(dict(zip(names, x, strict=True)))
 
     def in_words(self, messages: Sequence[str]) -> list[str]:
@@ -246,46 +227,56 @@ class Findings:
             "question": file and file.event,
             "threshold": f"{self.threshold or 0:.6g}",
             "ids": self.ids,
-            "spent": sum(r.purpose != "verification" for r in self._study.store.rows()),
+            "spent": sum(r.purpose != "verification" for r in self.study.store.rows()),
         }
         return list(dict.fromkeys(reword(m, KINDS, **facts) for m in messages))
 
-    def response(self, output: Any = None) -> Any:
-        """Return the response of one output or of the objective, made only once."""
-        own = None if self._is_lone else output
-        return self._respond(self.context.responses.get(output, own))
-
     @computation
-    def _new_response(self, key: Any) -> ResponseDistribution:
-        """Return the response of an output's name, or of an objective."""
-        if not callable(key):
-            return self._study.response(key, at=self.at)
-        records = self._study.records()
-        question = self._study.planner.question(records.to_fit, records.failing)
-        own = question.but(objective=key, focus=None, search=None, at=self.at)
-        return ResponseDistribution.of(ModelEstimate(own))
+    def _new_response(self, name: Any) -> ResponseDistribution:
+        """Return the response of an output, of a formula or of the objective."""
+        if objective := self.context.responses.get(name):
+            return ResponseDistribution.of(estimate_of(self._question(objective)))
+        return self.study.response(name, at=self.at)
+
+    def _question(self, objective: Any) -> Any:
+        """Return what another objective than the study's asks of the surrogate."""
+        records = self.study.records()
+        question = self.study.planner.question(records.to_fit, records.failing)
+        return question.but(objective=objective, focus=None, search=None, at=self.at)
+
+    def _alone(self, name: str, limits: dict[str, float]) -> dict[str, Any]:
+        """Return the probability that one response passes either of its limits."""
+        with listening():  # The whole answer has these warnings already.
+            estimate = self.response(name).estimate
+        each = [answer(estimate, Focus(t, threshold=y)) for t, y in limits.items()]
+        return _probability(
+            *np.sum([found[1:4] for found in each], axis=0).clip(0, 1),
+            trusted=not any(found.diagnostics for found in each),
+        )
 
     def _describe_event(self) -> dict[str, Any]:
         """Return the part of `data` that an answer has if it is one probability."""
         event = self.event
-        file, *_, excesses = self.context
-        own = self._study.candidates
-        names = self._study.columns.x_labels
+        file, shown, _, excesses = self.context
+        own = self.study.candidates
+        names = own.input_names
         data = _probability(event.probability, *event.interval)
         limits = dict.fromkeys(excesses, data | {"trusted": not self.warnings})
         modes = event.modes
-        failing = [*limits, None][:1] * len(event.modes)
+        failing = [*limits, None][:1] * len(modes)
         ceilings: Any = {}
         if len(excesses) > 1:
-            X = own.read(modes.iloc[:, 2:], "modes", True)
-            margins = []
-            for name, excess in excesses.items():
-                estimate: Any = self._respond(excess).estimate
-                found = answer(estimate, Focus("upper", threshold=0.0))
-                limits[name] = _probability(*found[1:4], trusted=not found.diagnostics)
-                # A mode that lies close behind another is not found, and joins it.
-                ceilings[name] = found.probability / (data["probability"] or 1)
-                margins.append(estimate.predictor.median(X) if len(X) else [])
+            limits = dict(
+                zip(excesses, starmap(self._alone, shown.items()), strict=True)
+            )
+            # A mode that lies close behind another is not found, and joins it.
+            whole = data["probability"] or 1
+            ceilings = {name: limits[name]["probability"] / whole for name in limits}
+            margins = [[p] * len(modes) for p in ceilings.values()]
+            if failing and not own.fields:  # With fields there is only the likeliest.
+                X = own.read(modes.iloc[:, 2:], "modes")
+                each = map(self._question, excesses.values())
+                margins = [question.predictor().median(X) for question in each]
             failing = [list(limits)[i] for i in np.argmax(margins, axis=0)]
         levels = {
             name: self.quantiles_of(names.index(name), [0.5, entry.characteristic])

@@ -21,6 +21,7 @@ from botorch_glw.programs._outputs import Reader
 from botorch_glw.report import _evidence
 from botorch_glw.report._findings import Context, Findings
 from botorch_glw.report._words import render
+from botorch_glw.response._plots import indices
 from botorch_glw.study._study import Study
 
 _MOST_BYTES = 50_000  # Of a deck in the appendix: about a dozen printed pages.
@@ -46,12 +47,12 @@ def write_report(study: Study, path: Any, found: Findings | None = None) -> None
             "page.html",
             **vars(found),
             found=found,
-            study=study,
             stem=file.stem,
             date=datetime.datetime.now(datetime.UTC),
             solver=folders and Reader(folders[-1], None, _READING).version(),
             evidence=_evidence,
             plot_curve=plot_curve,
+            plot_indices=indices,
             completed=completed,
             deck=_deck,
             version_of=metadata.version,

@@ -138,8 +138,9 @@ def test_too_many_inputs(glw, count):
 
 
 def test_a_missing_file_and_wrong_usage(glw):
+    assert "`botorch-glw init` writes one" in glw("run baz.toml").err
     Path("bar.toml").touch()
-    assert "There is no file baz.toml" in glw("run baz.toml").err
+    assert "no file baz.toml. Did you mean 'bar.toml'?" in glw("run baz.toml").err
     assert "`inputs` is missing" in glw("run bar.toml").err
     for line in ("run", "rnu bar.toml", "run bar.toml --jsn", "ask a b -n -1"):
         assert glw(line).code == 2

@@ -37,6 +37,8 @@ def test_a_crash_is_made_again_and_a_result_is_taken_back(glw):
     assert ran.code == 3 and "2 runs crashed" in ran.out
     for remedy in ("`botorch-glw retry s.toml`", "`censored`", "`failed_runs`"):
         assert remedy in ran.out
+    crashed = glw("status s.toml --json").json["crashed"]
+    assert list(crashed) == ["2", "5"] and "no licence" in crashed["5"]
     assert "no run 3 that has crashed" in glw("retry s.toml 2 3").err
     assert "[2]" in glw("retry s.toml 2").out and "[5]" in glw("retry s.toml").out
     again = glw("run s.toml --json")
