@@ -2,11 +2,15 @@
 
     python examples/reference.py cell 100
     python examples/reference.py column 50
+    python examples/reference.py footing 100
 
 In normal scores, each line runs from a random point along the direction of one mode. If
 it fails from the distance t on, it holds the probability Phi(-t), and the mean over
 lines is unbiased for any direction. With several modes, each counts only the points
 that lie further along its own direction than along another's.
+
+A random field is built here from the eigenvectors of its correlation matrix, and not by
+the package, so the reference checks that too.
 """
 
 import contextlib
@@ -17,6 +21,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import optimize, stats
+from scipy.spatial.distance import cdist
 
 from botorch_glw import Censored, Program, distribution
 
@@ -24,7 +29,9 @@ from botorch_glw import Censored, Program, distribution
 EXAMPLES = {
     "cell": ("memory_cell/cell.toml", [[1, -1, 0, 0, 0, 0], [-1, 1, 0, 0, 0, 0]]),
     "column": ("column/column.toml", [[3.5, 0.6, -1.4, -0.8, 0]]),
+    "footing": ("footing/footing.toml", [[2.6, *[-0.3] * 65]]),
 }
+DESCRIPTIONS = "unit", "about", "characteristic"
 NEAR, FAR = 2.0, 6.0  # Every line must be safe at the first, and may end at the second.
 
 
@@ -37,20 +44,36 @@ class Margin:
         self.sign = 1 if "fails_above" in self.output else -1
         self.limit = self.output.pop("fails_above" if self.sign > 0 else "fails_below")
         self.inputs, self.runs, options = file["inputs"], 0, file["simulator"]
-        self.laws = {
-            name: distribution(**entry)
-            for name, entry in self.inputs.items()
-            if isinstance(entry, dict)
-        }
+        for entry in (self.output, *self.inputs.values()):
+            for key in DESCRIPTIONS if isinstance(entry, dict) else ():
+                entry.pop(key, None)
+        self.laws, self.roots = {}, {}
+        for name, entry in list(self.inputs.items()):
+            if isinstance(entry, dict):
+                self.roots[name] = self.root_of(name, entry, path.parent)
+                self.laws[name] = distribution(**entry)
         if "censored" in options:
             options["censored"]["tail"] = "upper" if self.sign > 0 else "lower"
         with contextlib.chdir(path.parent):
             self.program = Program(outputs=file["outputs"], folder=folder, **options)
 
+    def root_of(self, name: str, entry: dict, home: Path) -> np.ndarray:
+        """The symmetric root of an input's correlation. It takes a field's keys out."""
+        if "points" not in entry:
+            return np.ones(1)
+        assert entry.pop("correlation") == "exponential"
+        points = np.loadtxt(home / entry.pop("points"), delimiter=",", skiprows=1)
+        self.inputs[f"{name}.at"] = points
+        scaled = points / entry.pop("length")
+        values, vectors = np.linalg.eigh(np.exp(-cdist(scaled, scaled)))
+        return vectors * values**0.5 @ vectors.T
+
     def __call__(self, z: np.ndarray) -> float:
         self.runs += 1
-        pairs = zip(self.laws.items(), stats.norm.sf(z), strict=True)
-        x = {name: law.isf(p) for (name, law), p in pairs}
+        x = {}
+        for name, root in self.roots.items():
+            own, z = np.split(z, [len(root)])
+            x[name] = self.laws[name].isf(stats.norm.sf(root @ own))
         (y,) = self.program(self.inputs | x).values()
         return -1.0 if isinstance(y, Censored) else self.sign * (1 - y / self.limit)
 

@@ -4,6 +4,7 @@ import math
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from botorch_glw import Censored, Program
@@ -11,7 +12,7 @@ from botorch_glw.cli._project import simulator
 from botorch_glw.cli._study_file import StudyFile
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-CELL, COLUMN = 4.62e-6, 4.79e-5  # From examples/reference.py.
+CELL, COLUMN, FOOTING = 4.62e-6, 4.79e-5, 6.14e-5  # From examples/reference.py.
 pytestmark = pytest.mark.example
 
 
@@ -54,6 +55,23 @@ def test_the_column(glw):
     assert program(x)["sway"] == pytest.approx(theory, rel=0.08)  # A coarse mesh.
     assert program(x | {"weight": 130e3}) == {"sway": Censored("upper")}
     is_near_and_unsure(glw("run column.toml --budget 26 --workers 1 --json"), COLUMN)
+
+
+@needs("ccx", "calculix-ccx")
+def test_the_footing(glw):
+    program = copied("footing", "footing.toml")
+    points = np.loadtxt("nodes.csv", delimiter=",", skiprows=1)
+
+    def settlement(modulus):
+        inputs = {"pressure": 150.0, "modulus": modulus, "modulus.at": points}
+        return program(inputs)["settlement"]
+
+    even = np.full(len(points), 25e3)
+    left, right = (np.where(side * points[:, 0] > 0, 10e3, even) for side in (-1, 1))
+    assert settlement(even) == pytest.approx(2 * settlement(2 * even), rel=1e-5)
+    assert settlement(even) < settlement(left) == pytest.approx(settlement(right))
+    found = glw("run footing.toml --budget 30 --json").json
+    assert FOOTING / 2 < found["probability"] < 2 * FOOTING
 
 
 @pytest.mark.parametrize(
