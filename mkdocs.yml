@@ -51,6 +51,7 @@ nav:
       - docs/botorch/models.md
       - docs/botorch/paper.md
       - docs/botorch/method.md
+      - docs/botorch/fields.md
       - docs/botorch/optimizers.md
       - docs/botorch/ax.md
       - docs/botorch/fidelities.md
@@ -71,6 +72,7 @@ nav:
       - docs/python/focus.md
       - docs/python/sensitivity.md
       - docs/python/sizing.md
+      - docs/python/fields.md
       - docs/python/scatter.md
       - docs/python/running.md
       - docs/python/crashes.md
@@ -89,7 +91,7 @@ nav:
           - 7. Limit states: tutorials/07_limit_states.ipynb
           - 8. Long runs: tutorials/08_long_runs.ipynb
           - 9. Sizing: tutorials/09_sizing.ipynb
-          - 10. A random sea: tutorials/10_random_sea.ipynb
+          - 10. The design wave: tutorials/10_design_wave.ipynb
       - Other uses of the weight:
           - 12. Two fidelities: tutorials/12_two_fidelities.ipynb
           - 13. Optimization and bandits: tutorials/13_optimization_and_bandits.ipynb
@@ -113,6 +115,7 @@ nav:
       - docs/evidence/README.md
       - docs/evidence/probabilities.md
       - docs/evidence/paper.md
+      - docs/evidence/fields.md
       - docs/evidence/design.md
       - docs/evidence/speed.md
       - docs/evidence/outlook.md

@@ -28,20 +28,22 @@ DOCSTRINGS = """# API in full
 MEMBERS = {
     "AdaptiveLikelihoodWeighted": "reason",
     "CandidateSet": "X weights log_density bounds from_distribution "
-    "from_points from_samples with_fixed_features",
-    "Event": "direction modes plot_importance",
+    "from_points from_samples with_fixed_features values_at",
+    "Event": "direction modes design_values plot_importance plot_design_point",
     "ModeSearch": "confidence finished ask",
     "MultiFidelityLikelihoodWeighted": "costs set_X_pending",
     "PointwiseAcquisitionFunction": "response score",
     "PosteriorCache": "moments",
     "Program": "folder_of run stop",
+    "RandomField": "from_spectrum from_samples values",
     "ResponseDistribution": "from_model bandwidth pdf log_pdf cdf cdf_interval "
     "exceedance exceedance_interval quantile quantile_interval return_level "
     "return_level_interval event moments sobol expected_shortfall "
     "expected_shortfall_interval uncertainty plot plot_exceedance plot_return_level "
-    "plot_samples plot_sobol plot_validation",
+    "plot_samples plot_sobol plot_validation first_passage plot_first_passage",
     "Study": "names candidates X Y failed failure_messages pending model table history "
-    "ask tell withdraw run verify report response design fragility plot_fragility",
+    "values series ask tell withdraw run verify report response design fragility "
+    "plot_fragility",
 }
 
 
