@@ -63,6 +63,8 @@ nav:
       - docs/engineer/several_limits.md
       - docs/engineer/sizing.md
       - docs/engineer/fragility.md
+      - docs/engineer/field.md
+      - docs/engineer/history.md
       - docs/engineer/cluster.md
       - docs/engineer/crashes.md
       - docs/engineer/report.md
