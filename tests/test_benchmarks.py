@@ -25,6 +25,7 @@ pytestmark = pytest.mark.example
         ("scatter", "scatter.csv", "| all with a focus |"),
         ("fidelities", "fidelities.csv", "| good | glw |"),
         ("sizing", "sizing.csv", "| column at 0.05 | 1 of 1 |"),
+        ("fields", "fields.csv", "| short_length |"),
         ("speed", "speed.png", "| Step, in passes |"),
     ],
 )
