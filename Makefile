@@ -11,7 +11,7 @@ DEV_PINS := ax-platform==1.3.1 dask==2026.11.0 distributed==2026.11.0 mypy==2.5.
 	openturns==1.28 playwright==1.66.1 pytest==9.2.0 ruff==0.17.8 \
 	SQLAlchemy==1.4.17 tabulate==0.10.0
 SITE_PINS := mkdocs==1.6.1 mkdocs-jupyter==0.26.3 mkdocs-material==9.8.3 \
-	mkdocstrings==1.0.8 mkdocstrings-python==2.0.11
+	mkdocstrings==1.0.8 mkdocstrings-python==2.0.11 latex2mathml==3.81.1
 
 .PHONY: demo test examples lint tutorials site
 
