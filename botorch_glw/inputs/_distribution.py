@@ -14,6 +14,7 @@ from botorch_glw._stored import Stored
 from botorch_glw._text import suggestion
 from botorch_glw.inputs._continuous import read_law, reading
 from botorch_glw.inputs._laws import PERIODIC, least_float, shapes_of
+from botorch_glw.inputs._predictive import Predictive
 
 Parameters = dict[str, Any]
 
@@ -154,6 +155,11 @@ def _require(holds: Any, law: str, name: str, value: Any, needed: str) -> None:
 
 def _freeze(law: str, given: Parameters) -> Any:
     """Return the law before any truncation."""
+    if "data" in given:
+        _check_names(law, given, ["data"], _ENDS)
+        found = Declared(Predictive(law, given["data"]))
+        found.call = functools.partial(truncated, law, data=given["data"].tolist())
+        return found
     if law in _BY_MOMENTS and not (law == "gamma" and "a" in given):
         _check_names(law, given, ["mean"], _MOMENTS + _ENDS)
         if ("std" in given) == ("cov" in given):
@@ -245,7 +251,10 @@ def distribution(law: str, **parameters: Any) -> Any:
         **parameters: The parameters of the law, and `low` or `high` to truncate it. The
             others describe the law before it is truncated. For a law with two ends,
             such as "triang" or "beta", `low` and `high` without `loc` and `scale` are
-            those ends. In a conditional the parameters may be arrays.
+            those ends. In a conditional the parameters may be arrays. For "normal",
+            "lognormal", "gumbel" and "weibull", `data` may take their place: a list of
+            test results. The law is then that of one more result, and holds the doubt
+            about its parameters, as in Annex D of EN 1990.
 
     Example:
         >>> p_x = {

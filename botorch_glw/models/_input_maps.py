@@ -192,5 +192,5 @@ class InputMaps:
 def _is_bent(quantiles: Array) -> bool:
     """Return whether quantiles rise strictly, and are not those of a normal law."""
     steps = np.diff(quantiles)
-    resolved = (steps > 1e-9 * abs(quantiles[1:])).all()
+    resolved = (steps > 1e-9 * abs(quantiles[1:]) + 1e-30 * steps.max()).all()
     return bool(resolved and np.ptp(steps) > 1e-3 * steps.max())
