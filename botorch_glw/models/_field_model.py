@@ -46,6 +46,11 @@ def is_wild(y: Array) -> Array:
     return ~(abs(y - y.clip(low, high)) <= (_WILD * (high - low) or 1e90))
 
 
+def _gain(after: Tensor, before: Tensor) -> Tensor:
+    """Return the usual ratio of two `n x T` errors, on the runs that no filter saw."""
+    return (after.norm(dim=1) / before.norm(dim=1))[1::2].median()
+
+
 def _hats(x: Array, grid: Array) -> sparse.csr_array:
     """Return the matrix that interpolates from a grid to `x`, with 0 outside it."""
     place = np.interp(x, grid, range(len(grid)), np.nan, np.nan)
@@ -59,7 +64,8 @@ def _hats(x: Array, grid: Array) -> sparse.csr_array:
 class FieldOutput(Stored, Module):
     """The surrogate of one output: filters of the loads, and a GP of what they leave.
 
-    The filters are fitted to every other run, so that the rest can test them.
+    The filters are fitted to every other run, so that the rest can test them. They are
+    left out if the GP alone predicts those runs better.
 
     Args:
         law: The inputs.
@@ -81,14 +87,19 @@ class FieldOutput(Stored, Module):
         self._loads: list[Any] = []
         if series and len(Y) > 3:
             self._find_loads(law, series.times)
-        residuals = self._fit_filters(scores, Y) if self._loads else Y
-        # What the filters leave of a load's effect is too rough for the GP to learn.
-        filtered = [k for k, *_ in self._loads if self.filters]
-        fields = {
-            k: f for k, f in enumerate(law.fields.values(), 1) if k not in filtered
-        }
-        self.gp = FieldGP(fields, scores, residuals)
-        self.gp.condition(scores, residuals)
+        fields = dict(enumerate(law.fields.values(), 1))
+        self.gp = FieldGP(fields, scores, Y)
+        error = Y - self.gp.condition(scores, Y)
+        if self._loads:
+            # What the filters leave of a load's effect is too rough for a GP to learn.
+            others = {
+                k: fields[k] for k in fields if k not in [k for k, *_ in self._loads]
+            }
+            gp = FieldGP(others, scores, left := self._fit_filters(scores, Y))
+            if _gain(left - gp.condition(scores, left), error) < 1:
+                self.gp = gp
+            else:
+                self.filters = Filters()
         sizes = (_PILOT // 16, law.dim)
         draws = (np.random.default_rng(k).standard_normal(sizes) for k in range(16))
         pilot = torch.cat(
@@ -173,7 +184,7 @@ class FieldOutput(Stored, Module):
             own = targets[::2].float() / self._size
             self.filters.fit(loads[::2], scalars[::2], own, depth)
             after = unexplained(left := Y - self._filtered(scores))
-            if (after.norm(dim=1) / error.norm(dim=1))[1::2].median() < _GAIN:
+            if _gain(after, error) < _GAIN:
                 residuals, error = left, after
                 continue
             self.filters = before
@@ -281,6 +292,7 @@ class FieldModel(Stored, Model):
             self._keys.append(key)
         errors = np.where(np.apply_along_axis(is_wild, 0, Y), np.nan, Y - self.held_out)
         variances = torch.tensor(np.nanmean(errors**2, 0) + 1e-200)
+        self.biases = torch.tensor(np.nanmean(errors, 0))
         self.variances = Parameter(variances, requires_grad=False)
         self.eval()
 
