@@ -24,6 +24,7 @@ __all__ = [
     "LogGeneralizedLikelihoodWeighted",
     "ModeSearch",
     "MultiFidelityLikelihoodWeighted",
+    "Observed",
     "PointwiseAcquisitionFunction",
     "PosteriorCache",
     "Program",

@@ -28,6 +28,7 @@ from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._copula import GaussianCopula
 from botorch_glw.inputs._distribution import distribution
 from botorch_glw.inputs._fields import RandomField
+from botorch_glw.inputs._observed import Observed
 from botorch_glw.inputs._ranges import Range
 from botorch_glw.loop._design import initial_design
 from botorch_glw.loop._failures import avoid_failures

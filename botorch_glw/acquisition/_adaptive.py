@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # So that help() shows aliases by name.
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,17 +20,23 @@ from botorch_glw._exceptions import InputError
 from botorch_glw.acquisition._base import CandidateAcquisition, Scores
 from botorch_glw.acquisition._density_goal import density_scores
 from botorch_glw.acquisition._field_goal import field_scores
-from botorch_glw.acquisition._limit_goal import Limit, limit_scores, limits_of
+from botorch_glw.acquisition._limit_goal import (
+    Limit,
+    limit_scores,
+    limits_of,
+    observed_scores,
+)
 from botorch_glw.gp._botorch import fingerprint
 from botorch_glw.gp._cache import PosteriorCache
 from botorch_glw.gp._predictor import Output, Predictor
 from botorch_glw.gp._reading import includes_scatter, read_model
 from botorch_glw.gp._warps import Step
-from botorch_glw.inputs._candidates import CandidateSet
+from botorch_glw.inputs._candidates import CandidateSet, require_candidates
 from botorch_glw.models._classifier import crashes_of
 from botorch_glw.models._field_model import FieldModel
 from botorch_glw.response._estimate import Question, unsettled_outliers
 from botorch_glw.response._focus import Focus, check_focus, is_a_number, sign_of
+from botorch_glw.response._updating import updated
 
 _LONGEST_PERIOD = 12  # Every (d + 2)th run of a focus explores, or every 12th.
 _SETTLED = 0.01  # Every other run explores once this share of the answer is unsure.
@@ -147,6 +153,8 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
             ranges that is a fragility curve, or with a `cost` the cheapest design.
         observation_noise: Whether the scatter is part of the response, as in
             `ResponseDistribution.from_model`. Points may then be repeated.
+        observed: Updates `p_x`, as in `CandidateSet.with_observed`.
+        outputs: The names by which `observed` knows the model's outputs.
 
     Example:
         >>> acqf = AdaptiveLikelihoodWeighted(model, candidates)
@@ -167,8 +175,12 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         objective: Callable[..., Tensor] | None = None,
         focus: Focus | None = None,
         observation_noise: bool | None = None,
+        observed: Any = None,
+        outputs: Sequence[str] | None = None,
     ) -> None:
         """The arguments are described with the class."""
+        if observed is not None:
+            candidates = require_candidates(candidates).with_observed(observed, outputs)
         # In a list: a module cannot be assigned before `Module.__init__`.
         self._objectives = [] if objective is None else [objective]
         self._observation_noise = observation_noise
@@ -217,15 +229,15 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         for as long as it widens the interval and may yet turn out too rare to matter.
         """
         crashes = predictor.crashes
-        anywhere = self.candidates.replace(failing=None)
         if crashes is None:
             return None
+        anywhere = self.candidates.replace(failing=None)
         counted = predictor.counting(crashes, focus.sign)
         if self.candidates.failing.meaning == "event":
             return limit_scores(counted, limits_of(counted, anywhere, focus))
         if len(crashes.members[0].X) % 2 == 0:
             return None
-        alone, edges = _surface(crashes.members, anywhere)
+        alone, edges = _surface(crashes.members, anywhere.with_observed(None))
         if anywhere.ranges:  # Any of their values may become the design.
             matters = np.median([edge.unsure for edge in edges]) > _ROUGH
         else:
@@ -248,6 +260,9 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
                 self.model, own, None, self.posterior_transform, objective, focus
             )
             return field_scores(question, turn)
+        likelihood = None
+        if not own.ranges:
+            own, likelihood = updated(own, predictor)
         if self._in_turn:
             turn, k = divmod(turn, len(outputs := predictor.outputs))
             predictor = Predictor(outputs[k : k + 1], predictor.dim)
@@ -265,10 +280,12 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
         if focus and isinstance(focus.probability, tuple):
             a, b = focus.probability  # The golden ratio spreads the turns evenly.
             focus = Focus(focus.tail, probability=a * (b / a) ** (0.618 * turn % 1))
-        elif not asked and not _has_a_density(predictor):
+        elif not asked and (self.candidates.observed or not _has_a_density(predictor)):
             output = predictor.outputs[0]
             if getattr(output.link, "kind", None) == "branch" and turn % 3 == 0:
-                return limit_scores(*_surface(output.members[-1:], own))
+                return limit_scores(
+                    *_surface(output.members[-1:], own.with_observed(None))
+                )
             # The tails are served by their decades, one at each turn.
             tail = focus.tail if focus else ("upper", "lower")[turn % 2]
             focus = Focus(tail, probability=_DECADES[turn // 2 % len(_DECADES)])
@@ -281,6 +298,8 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
             limit = min(limits, key=lambda limit: limit.probability) if asked else None
             explores = turn % period == 1 and not predictor.scores
             scores = largest_gap(predictor, own, limit) if explores else None
+            if likelihood and not scores:
+                scores = observed_scores(likelihood, limits[0])
             return scores or limit_scores(predictor, limits)
         if blind and turn % 2 and (scores := largest_gap(predictor, own)):
             return scores

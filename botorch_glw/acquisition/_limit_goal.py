@@ -17,9 +17,11 @@ from botorch_glw.design._sizing import CURVE_VALUES, HOPEFUL, RAREST, Family, Si
 from botorch_glw.gp._prediction import Prediction
 from botorch_glw.gp._predictor import Predictor
 from botorch_glw.inputs._candidates import CandidateSet
+from botorch_glw.response._focus import RAREST as UNRESOLVED
 from botorch_glw.response._focus import Focus
 from botorch_glw.response._limits import REACH, box_for, limit_of, near_limit
 from botorch_glw.response._sampler import Space
+from botorch_glw.response._updating import Likelihood, updated
 
 _NODES = 384
 _LEAST_NEAR = 40  # The deviations are stretched until this many points are in doubt.
@@ -95,9 +97,9 @@ def limits_of(
     the mean erred on the safe side.
     """
     if not candidates.ranges:
-        candidates = box_for(predictor, candidates, focus)
+        candidates = box_for(predictor, updated(candidates, predictor)[0], focus)
         points = near_limit(predictor, Space(candidates, predictor.scores), focus)
-        return [_limit(points, predictor, candidates, focus, 1e-13)]
+        return [_limit(points, predictor, candidates, focus, UNRESOLVED)]
     family = Family(predictor, candidates, focus)
     turn = predictor.size
     U = family.spread(CURVE_VALUES, turn)
@@ -130,3 +132,13 @@ def limit_scores(predictor: Predictor, limits: list[Limit]) -> Scores:
     near = np.hstack([limit.near for limit in limits])[rows]
     value = variance_reduction(predictor, X, at_stake(nodes, stakes / stakes.sum()))
     return Scores.among(X[near], value, "limit")
+
+
+def observed_scores(likelihood: Likelihood, limit: Limit) -> Scores | None:
+    """Return the acquisition for the observed outputs, if they matter most."""
+    inside = (limit.points.values > limit.level) == (limit.sign > 0)
+    nodes, loadings, error = likelihood.effect(limit.points, inside | ~inside.any())
+    if error <= limit.unsure:
+        return None
+    value = variance_reduction(likelihood.predictor, nodes, loadings[..., None])
+    return Scores.among(nodes, value, "observed")

@@ -29,7 +29,7 @@ from botorch_glw.report._page import write_report
 from botorch_glw.report._words import render
 from botorch_glw.study._columns import failure_message, numbers_of
 from botorch_glw.study._problem import check_program
-from botorch_glw.study._run import apply_censored
+from botorch_glw.study._run import read_again
 from botorch_glw.study._verifying import Verifier
 from botorch_glw.study.storage import CHANGES, DIGEST, tally
 
@@ -74,7 +74,7 @@ def checked_study(file: StudyFile, runs: bool = False) -> Study:
     study = open_study(file)
     given = file.settings.simulator
     if given and given.censored:
-        apply_censored(study.store, study.columns, program_of(file), file.changed)
+        read_again(study.store, study.columns, program_of(file), file.changed)
     # A deck that only ever crashed, so often that no input is blamed, may be mended.
     is_broken = len(study.failed) and not (len(study.X) or len(study.records().failing))
     if file.source and (file.changed or is_broken):

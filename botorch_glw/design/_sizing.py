@@ -27,6 +27,7 @@ from botorch_glw.response._focus import Focus, cost_at
 from botorch_glw.response._limits import limit_of, mass_beyond
 from botorch_glw.response._sampler import Space, importance_sample
 from botorch_glw.response._tails import Tail
+from botorch_glw.response._updating import Likelihood, UpdatedInputs
 
 RAREST = 1e-6  # A curve is served down to this probability.
 CURVE_VALUES = 16  # The values at which a loop follows a curve.
@@ -57,8 +58,14 @@ class Family:
         entries: dict[int, Any] = dict.fromkeys(joint.ranges, 0.0)
         entries |= dict.fromkeys(joint.conditionals, stats.norm())
         random = self._inputs.with_entries(entries)
-        self._space = Space(candidates, predictor.scores, random)
         self.dim = len(joint.ranges)
+        if candidates.observed:  # The search takes them at the middle of the ranges.
+            middle = np.full((1, self.dim), 0.5)
+            likelihood = Likelihood(candidates, predictor)
+            random = UpdatedInputs(
+                random, likelihood, lambda S: self._points(S, middle)[0]
+            )
+        self._space = Space(candidates, predictor.scores, random)
 
     def _in_units(self, U: Array) -> Array:
         low, high = self._inputs.bounds[:, self._inputs.joint.ranges]

@@ -5,7 +5,7 @@ from __future__ import annotations  # So that help() shows aliases by name.
 import copy
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -41,6 +41,7 @@ from botorch_glw.inputs._labelled import (
 from botorch_glw.inputs._marginals import Discrete, rounding_of
 from botorch_glw.inputs._measured import Measured
 from botorch_glw.inputs._normals import log_normal, normalized, probe
+from botorch_glw.inputs._observed import Measurements, as_observed
 
 MAX_CANDIDATES = 2**24
 _TERMS = 2**20  # Of all the candidates together, if there are fields.
@@ -52,6 +53,7 @@ _KEYS = {
     "log_densities": "log_density",
     "box": "bounds",
 } | {name: name for name in ("p_x", "log_peak", "fixed", "names", "labels", "failing")}
+_KEYS["observed"] = "observed"
 
 
 class Density(NamedTuple):
@@ -160,6 +162,7 @@ class CandidateSet(Stored):
     names: Any
     labels: Labels  # For each column that is a category, the text of its values.
     failing: Any  # The region in which no point is to be chosen, or None.
+    observed: Any  # The `Measurements` by which an answer updates p_x, or None.
     _asked: Array | None
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -349,6 +352,37 @@ class CandidateSet(Stored):
         result.labels = {result.free[i]: texts for i, texts in self.labels.items()}
         return result
 
+    def with_observed(
+        self, observed: Any, outputs: Sequence[str] | None = None
+    ) -> CandidateSet:
+        """Return the same points, with which picks and answers are given `observed`.
+
+        The adaptive acquisition, `StoppingRule`, `ModeSearch`, `fragility_curve`,
+        `find_design` and `from_model` then work under the updated distribution.
+
+        Args:
+            observed: A list of `Observed`, or of functions from a dict of `n` values of
+                each input and output to `n` log likelihoods. It replaces any earlier
+                one.
+            outputs: The names of the model's `m` outputs. The default is "y" for one,
+                and otherwise "y0", "y1" and so on.
+
+        Example:
+            >>> tested = candidates.with_observed([Observed("x0", 1.2, std=0.1)])
+        """
+        if not (entries := as_observed(observed)):
+            return self.replace(observed=None) if self.observed else self
+        own = Measurements(entries, tuple(outputs or ()))
+        if outputs:
+            own.check([*self.numbers, *outputs])
+        return self.reaching(0.0).replace(observed=own)
+
+    @property
+    def numbers(self) -> list[str]:
+        """The names of the inputs that are one number, and so no field or category."""
+        names = enumerate(self.input_names)
+        return [n for i, n in names if not (i in self.labels or n in self.fields)]
+
     @classmethod
     def _drawn(
         cls, inputs: BoxedInputs, n: int, seed: int, lhs: bool = False
@@ -403,6 +437,7 @@ class CandidateSet(Stored):
             names=names and list(names),
             labels=labels,
             failing=None,
+            observed=None,
         )
         return result
 
@@ -421,7 +456,9 @@ class CandidateSet(Stored):
         entries = dict(zip(self.inputs.joint.ranges, values.values(), strict=True))
         drawn = self._drawn(self.inputs.with_entries(entries), _AT_VALUES, 0)
         wide = drawn.with_fixed_features(self.fixed)
-        return wide.replace(names=self.names, failing=self.failing)
+        return wide.replace(
+            names=self.names, failing=self.failing, observed=self.observed
+        )
 
     def reaching(self, probability: float) -> CandidateSet:
         """Return the same points, in a box that cuts off under 1% of a probability."""
@@ -632,7 +669,7 @@ class CandidateSet(Stored):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[key] for name, key in _KEYS.items()})
+        vars(self).update({name: state.get(key) for name, key in _KEYS.items()})
         self.names = self.names and list(self.names)
         self._asked = state["inputs"] and state["inputs"]["asked"]
         if state["joint"]:

@@ -118,6 +118,7 @@ class Results(NamedTuple):
             it, and else 0. Such an entry may be infinite.
         series: The `n x T` values of each `Series`.
         size: The inputs' `size_of`, if that is not d.
+        since: For each output, the number of results from before it was added.
     """
 
     X: Array
@@ -126,12 +127,18 @@ class Results(NamedTuple):
     sides: Array
     series: Any = {}
     size: int = 0
+    since: Any = 0
 
     def first(self, n: int) -> Results:
         """Return the first `n` evaluations."""
         series: Any = {own: values[:n] for own, values in self.series.items()}
         X, Y, Yvar, sides = (part[:n] for part in self[:4])
-        return Results(X, Y, Yvar, sides, series, self.size)
+        return Results(X, Y, Yvar, sides, series, *self[5:])
+
+    @property
+    def gaps(self) -> Array:
+        """An `n x m` mask of the outputs that a run was asked for, and did not give."""
+        return np.isnan(self.Y) & (np.arange(len(self.Y))[:, None] >= self.since)
 
     @property
     def suffice(self) -> bool:

@@ -24,6 +24,7 @@ from botorch_glw.gp._cache import PosteriorCache
 from botorch_glw.gp._predictor import Column, check_objective
 from botorch_glw.gp._reading import read_model
 from botorch_glw.inputs._candidates import CandidateSet
+from botorch_glw.inputs._observed import as_observed
 from botorch_glw.inputs._ranges import Values
 from botorch_glw.loop._design import Results, first_points, initial_size, size_of
 from botorch_glw.loop._failures import avoid_failures, check_meaning
@@ -31,10 +32,11 @@ from botorch_glw.loop._stopping import StoppingRule
 from botorch_glw.models._surrogate import check_runs, check_stochastic, fit_surrogate
 from botorch_glw.models._updating import StoredFit, looks_random
 from botorch_glw.response._answer import estimate_of
-from botorch_glw.response._diagnostics import Diagnostic, of_all_answers, warn_of
+from botorch_glw.response._diagnostics import Diagnostic
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._estimate import ModelEstimate, Question
 from botorch_glw.response._focus import Focus, check_focus, check_search, is_a_number
+from botorch_glw.response._updating import refuse_unlikely_inputs
 
 
 @dataclass
@@ -52,12 +54,14 @@ class Options:
     stochastic: bool = False
     search: bool | None = None
     failed_runs: str | None = None
+    observed: Any = ()
 
     def __post_init__(self) -> None:
         check_stochastic(self.stochastic, self.noise)
         check_objective(self.objective)
         check_search(self.search, check_focus(self.focus))
         check_meaning(self.failed_runs)
+        self.observed = as_observed(self.observed)
         self.seed = as_count(self.seed, "seed", 0)
         self.stochastic = bool(self.stochastic)
         if self.noise is not None:
@@ -105,14 +109,24 @@ class Planner:
     """Turns the evaluations so far, of `width` outputs, into a model and new points.
 
     Attributes:
+        updated: The candidates with the observations, which know the `outputs` by name.
         has_response: Whether the outputs make one response, with none being chosen.
         is_noisy: Whether a point may have two different results.
         search: Whether a focus on one number gets the search for missed modes.
         rule: What follows that number, and says when to search and when to stop.
     """
 
-    def __init__(self, candidates: CandidateSet, options: Options, width: int) -> None:
+    def __init__(
+        self,
+        candidates: CandidateSet,
+        options: Options,
+        width: int,
+        outputs: Any = None,
+    ) -> None:
         self.candidates = candidates
+        self._outputs = outputs
+        self.updated = candidates.with_observed(options.observed, outputs)
+        refuse_unlikely_inputs(self.updated)
         self.options = options
         self.objective = options.objective
         self.focus = check_focus(options.focus, candidates)
@@ -135,7 +149,7 @@ class Planner:
         self._looked: tuple[Any, int, bool] = None, 0, False
         if self.focus and is_a_number(self.focus):
             self.rule = StoppingRule(
-                self.candidates,
+                self.updated,
                 self.focus,
                 precision or 0.1,
                 cache=self.cache,
@@ -157,9 +171,9 @@ class Planner:
         self, results: Results, failed: Array, output: int | None = None
     ) -> Array:
         """Return the failed runs, and the others that gave no value of the response."""
-        gaps: Any = np.isnan(
-            results.Y if output is None else results.Y[:, [output]]
-        ).any(axis=1)
+        gaps: Any = results.gaps[:, slice(None) if output is None else [output]].any(
+            axis=1
+        )
         gaps &= output is not None or self.has_response
         gaps[gaps] = match_rows(results.X[gaps], results.X[~gaps]) < 0
         return np.vstack([failed, results.X[gaps]])
@@ -264,20 +278,22 @@ class Planner:
         failed: Array,
         notes: list[str],
         at: Values,
+        observed: Any = None,
     ) -> ResponseDistribution:
         """Return the distribution of the objective, or else of one `output`.
 
-        Its events carry the warnings `notes`.
+        Its events carry the warnings `notes`. `observed` replaces the planner's own.
         """
         model: Any = self.fit(results)
         lone = output is None or (self.objective is None and self.has_response)
         whole = lone and not revised
-        candidates = revised or self.candidates
+        given = self.options.observed if observed is None else observed
+        candidates = (revised or self.candidates).with_observed(given, self._outputs)
         candidates = self.avoiding(candidates, results, failed, output)
         objective = self.objective if output is None else None
         of_series = None
         if output is not None and results.Y.shape[1] > 1:
-            if candidates.fields:
+            if candidates.fields or candidates.observed:
                 objective = Column(output)
             else:
                 model = model.models[output]
@@ -294,13 +310,11 @@ class Planner:
             candidates,
             objective=objective,
             focus=self.focus if whole else None,
-            search=self.search if whole and self.rule else None,
+            search=self.search if whole and self.rule and observed is None else None,
             at=at,
             of_series=of_series,
         )
-        estimate = estimate_of(question, self.cache if whole else None)
-        warn_of(of_all_answers(estimate))
-        response = ResponseDistribution.of(estimate)
+        response = ResponseDistribution.checked(question, self.cache if whole else None)
         response.notes = notes
         response.said = self._said
         return response
@@ -315,7 +329,7 @@ class Planner:
 
     def question(self, results: Results, failed: Array) -> Question:
         """Return what the focus asks of the surrogate."""
-        candidates = self.avoiding(self.candidates, results, failed)
+        candidates = self.avoiding(self.updated, results, failed)
         return Question(
             self.fit(results),
             candidates,
@@ -340,9 +354,9 @@ class Planner:
         """Return the acquisition, and the candidates that are unlikely to fail."""
         X = results.X
         model = self.fit(results)
-        safe = self.avoiding(self.candidates, results, failed)
+        safe = self.avoiding(self.updated, results, failed)
         # An output stays uncertain where it is missing, and would draw every run there.
-        held = as_tensor(np.vstack([pending, X[np.isnan(results.Y).any(axis=1)]]))
+        held = as_tensor(np.vstack([pending, X[results.gaps.any(axis=1)]]))
         return self._acquisition(model, safe, cache=self.cache, X_pending=held), safe
 
     def propose(

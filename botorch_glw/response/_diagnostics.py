@@ -98,7 +98,12 @@ def of_all_answers(estimate: ModelEstimate, sign: int = 0) -> Iterator[Diagnosti
 
     Given the `sign` of a tail, an outlier in the other one is no reason.
     """
-    if (check := estimate.validation) is None:
+    check = estimate.validation
+    if estimate.likelihood and estimate.likelihood.is_unlikely:
+        yield Diagnostic(
+            "unlikely observations", names=str(estimate.likelihood.observed)
+        )
+    if check is None:
         return
     if is_constant(check.results):
         yield Diagnostic("constant", runs=len(check.X))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # So that help() shows aliases by name.
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -174,6 +174,8 @@ class ResponseDistribution(Stored):
         search: bool | None = None,
         at: Mapping[str, float] | None = None,
         validation: tuple[TensorLike, TensorLike] | None = None,
+        observed: Any = None,
+        outputs: Sequence[str] | None = None,
     ) -> ResponseDistribution:
         """Return the distribution of a surrogate's response under the candidates' p_x.
 
@@ -203,9 +205,13 @@ class ResponseDistribution(Stored):
             validation: The inputs and results `(X, Y)` of runs that the model has not
                 seen. They calibrate the intervals of a model that cannot be
                 cross-validated, such as an ensemble of networks.
+            observed: Updates `p_x`, as in `CandidateSet.with_observed`.
+            outputs: The names by which `observed` knows the model's outputs.
         """
         dim = require_candidates(candidates).dim
         check_model(model, posterior_transform, dim, objective is not None)
+        if observed is not None:
+            candidates = candidates.with_observed(observed, outputs)
         model, posterior_transform = frozen(model, posterior_transform)
         question = Question(
             model,
@@ -221,8 +227,15 @@ class ResponseDistribution(Stored):
                 validation, candidates, 1 if posterior_transform else model.num_outputs
             ),
         )
-        estimate = estimate_of(question, cache)
-        warn_of(of_all_answers(estimate))
+        return cls.checked(question, cache)
+
+    @classmethod
+    def checked(cls, question: Question, cache: PosteriorCache | None) -> Self:
+        """Return the answer to a question, with the warnings that concern all of it."""
+        found = list(of_all_answers(estimate := estimate_of(question, cache)))
+        if found and found[0].kind == "unlikely observations":
+            raise InputError(str(found[0]))
+        warn_of(found)
         return cls.of(estimate)
 
     def __repr__(self) -> str:
@@ -342,6 +355,21 @@ class ResponseDistribution(Stored):
         axes = {"xlabel": "time", "ylabel": "probability by that time", "yscale": "log"}
         limits = p[-1] / 1e3 or None, 3 * band[1][-1]
         return _plots.curve(ax, time, p, "estimate", band, name, ylim=limits, **axes)
+
+    @computation
+    def inputs(self, level: float = 0.9) -> DataFrame:
+        """Return a table of each input that is one number, given any observations.
+
+        The columns are its `mean` and `std`, and the `low` and `high` ends of a central
+        interval that holds it with the probability `level`.
+        """
+        return _summaries.inputs(self._surrogate("inputs"), _as_confidence(level))
+
+    @computation
+    def plot_inputs(self, ax: Axes | None = None, *, level: float = 0.9) -> Axes:
+        """Draw each input's mean and interval, before and after the observations."""
+        before = _summaries.inputs(self._surrogate("plot_inputs"), level, prior=True)
+        return _plots.inputs(ax, before, self.inputs(level))
 
     @computation
     def moments(self, level: float = 0.9) -> DataFrame:

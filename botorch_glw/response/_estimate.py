@@ -27,12 +27,14 @@ from botorch_glw.response._focus import Focus
 from botorch_glw.response._limits import Sample, over_decades
 from botorch_glw.response._sampler import Space
 from botorch_glw.response._tails import FLOOR, Curve, CurveDensity, Tail, normal_scores
+from botorch_glw.response._updating import updated
 
 LEAST_COUNT = 10  # Effective points in a tail. Fewer leave an error above 30%.
 _POOL = 2**15  # Points enough to tell how the posterior's draws differ from its mean.
 PRIOR_RUNS = 4.0  # The model's own word on its variance counts as this many runs.
 _BATCHES, _STUDENT = 20, 1.08  # Of measured rows, and the allowance for so few.
 _BESIDE = 0.25  # In the inputs' deviations: a run this near an outlier tests it.
+_UPDATING = 1.3  # For Student's tails, which the draws of the response have too.
 _NEAR = 0.7  # In normal scores of the response: about a decade at 1e-4.
 
 
@@ -83,6 +85,7 @@ class Estimate:
     least = 0.0
     pool: Prediction | None = None
     focus: Focus | None = None
+    likelihood: Any = None
 
     def __init__(self, values: Array, weights: Array, bandwidth: float | None) -> None:
         self.sample = Sample(values[:, None], weights, values)
@@ -123,6 +126,16 @@ class Estimate:
         """Return the deviation of the normal score of a level beyond the runs."""
         return 0 * knots
 
+    def updating_error(self, knots: Array) -> Array:
+        """Return the deviation that the doubt about any observed outputs adds."""
+        found = 0 * knots
+        if not (self.pool and self.likelihood and self.likelihood.doubts):
+            return found
+        for k, z in enumerate(normal_scores(self.tails, knots)):
+            if (inside := (self.pool.values > knots[k]) == (z > 0)).any():
+                found[k] = self.likelihood.effect(self.pool, inside)[2] / np.hypot(z, 1)
+        return _UPDATING * found
+
     def answering(self, sign: int, y: Any = (), p: Any = ()) -> Self:
         """Return the estimate that answers for the levels `y` or probabilities `p`."""
         return self
@@ -135,7 +148,8 @@ class Estimate:
         """Return the draws at latent levels, with the sample's error if `sampled`."""
         above, below = (self.tails[sign].probability(knots) for sign in (1, -1))
         odds = self.sampling_error(knots) / (above * below).clip(1e-300)
-        errors = sampled * odds.clip(None, 1), self.extrapolation_error(knots)
+        doubts = np.hypot(self.extrapolation_error(knots), self.updating_error(knots))
+        errors = sampled * odds.clip(None, 1), doubts
         return Bands(self.tails, self.pool, self.degrees, knots, *errors)
 
     @cached_property
@@ -282,7 +296,10 @@ class ModelEstimate(Estimate):
 
     Attributes:
         latent: The predictor beneath `warp`.
-        space: The inputs, at the question's values of any ranges.
+        prior: The candidates, at the question's values of any ranges.
+        candidates: The same, updated by any observations.
+        likelihood: The `Likelihood` of those, or None.
+        space: The inputs that `candidates` describe.
     """
 
     def __init__(
@@ -296,9 +313,12 @@ class ModelEstimate(Estimate):
         self.focus: Any = question.focus
         self.predictor = predictor or question.predictor()
         self.latent, self.warp = self.predictor.unwarped
-        self.candidates = question.candidates.at(question.at)
+        self.prior = question.candidates.at(question.at)
+        self.candidates, self.likelihood = updated(self.prior, self.predictor)
         self.space = Space(self.candidates, self.predictor.scores)
-        self._cache = cache_for(self.candidates, None if question.at else cache)
+        self._cache = cache_for(
+            self.candidates, None if question.at or self.likelihood else cache
+        )
         if (boxed := self.space.boxed) is not None:
             self.cut = boxed.default_cut
             self.least = 3 * boxed.truncation

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_glw._arrays import as_numpy, thin, unit_rows
+from botorch_glw._arrays import as_numpy, thin
 from botorch_glw._checks import Array
 from botorch_glw.gp._prediction import Prediction
 from botorch_glw.gp._predictor import Output, Predictor, evaluate
@@ -23,6 +23,7 @@ from botorch_glw.response._focus import Focus, is_a_number
 from botorch_glw.response._limits import Sample
 from botorch_glw.response._residuals import Residuals
 from botorch_glw.response._tails import FLOOR, Tail
+from botorch_glw.response._updating import Likelihood
 
 SIZE = 2**14  # Of the sample behind an answer.
 _PILOT = 2**11
@@ -56,6 +57,20 @@ class FieldEstimate(ModelEstimate):
         self._sign = sign
         self._seed = seed
         self._others: dict[Any, Any] = {}
+        if self.prior.observed:  # What is unexplained adds to a measurement's error.
+            self._observed = own = Likelihood(
+                self.prior, self.predictor, self.model.num_outputs
+            )
+            own.doubts = dict(
+                zip(own.names, as_numpy(self.model.variances) ** 0.5, strict=True)
+            )
+
+    def _log_likelihood(self, X: Tensor, Y: Tensor) -> Array:
+        own = self._observed
+        return own.of(
+            X.numpy(),
+            dict(zip(own.names, (Y + self.model.biases).numpy().T, strict=True)),
+        )
 
     def respond(self, Y: Tensor, X: Tensor) -> Tensor:
         """Return the response to `N x m` outputs at their `N x d` inputs."""
@@ -84,19 +99,42 @@ class FieldEstimate(ModelEstimate):
 
     def drawn(self, size: int) -> FieldSample:
         """Return a sample of the predictions, which a pilot has aimed at the focus."""
-        seed = self._seed
+        likelihood = self.prior.observed and self._log_likelihood
+        names = (*self.model.law.columns, *self._observed.names) if likelihood else ()
+        measured = [
+            names.index(own.name)
+            for own in likelihood and self.prior.observed.entries or ()
+            if not callable(own)
+        ]
+        draw = partial(
+            FieldSample,
+            self.model,
+            self.respond,
+            size,
+            self._seed,
+            likelihood=likelihood,
+            observed=measured,
+        )
         if size <= _PILOT or not is_a_number(focus := self.focus):
-            return FieldSample(self.model, self.respond, size, seed)
+            return draw()
         pilot = FieldEstimate(self.question, _PILOT, self._sign)
         level = pilot.focused_level if focus.threshold is None else focus.threshold
         sign = 1 if pilot.probability(1, level) < 0.5 else -1
         chance = pilot.residuals.chance(pilot.points.values, level, sign, BLUR)
-        return FieldSample(self.model, self.respond, size, seed, (pilot.points, chance))
+        # With observations the whole weight is uncertain too, and divides the event's.
+        overall = bool(likelihood) * pilot.points.weights @ chance / 2
+        return draw((pilot.points, chance + overall))
 
     @cached_property
     def points(self) -> FieldSample:
         """The sample of the predictions."""
-        return self.drawn(self._size)
+        found = self.drawn(self._size)
+        if self.prior.observed and self._size > _PILOT:
+            self.likelihood = own = self._observed
+            own.misfit = (
+                -2 * found.log_evidence * (own.is_plain or found.log_evidence < -1e29)
+            )
+        return found
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -187,13 +225,13 @@ class FieldEstimate(ModelEstimate):
         batches = np.arange(len(points)) // _BATCHES % _BATCHES
         found = []
         for level, sign in self._sides(knots):
+            chance = self.residuals.chance(points.values, level, sign)
+            p = points.weights @ chance
+            # Without observations the weights' sum is known, and adds no error.
             sums = np.bincount(
-                batches,
-                points.weights * self.residuals.chance(points.values, level, sign),
+                batches, points.weights * (chance - p * bool(self.prior.observed))
             )
-            found.append(
-                sums.std() / sums.mean() / (_BATCHES - 1) ** 0.5 if sums.any() else 1.0
-            )
+            found.append(sums.std() * (_BATCHES + 1) ** 0.5 / p if p else 1.0)
         return np.array(found) * (self._size > _PILOT)
 
     def sampling_error(self, knots: Array) -> Array:
@@ -215,8 +253,7 @@ class FieldEstimate(ModelEstimate):
     def design_point(self, level: float) -> Array:
         """Return the standard normal point nearest the origin whose mean is at a level.
 
-        It is found by Hasofer, Lind, Rackwitz and Fiessler's iteration, from several
-        points of the event. The result is NaN if no such point is found.
+        The result is NaN if the sample has no point on either side of that level.
         """
         points = self.points
         law = self.model.law
@@ -228,12 +265,4 @@ class FieldEstimate(ModelEstimate):
         rows = thin(points.weights * (sign * (points.values - target) > 0), _STARTS)[0]
         if not (len(rows) and means[0] < level < means[-1]):
             return np.full(law.dim, np.nan)
-        E = law.whiten(law.to_normal(points[rows]))
-        for step in (1.0, *[0.5] * 12, *[0.0] * 4):
-            values, slopes = points.slopes(E)
-            axes = unit_rows(slopes)
-            along = (E * axes).sum(axis=1, keepdims=True)
-            E += step * (along * axes - E)
-            gaps = (target - values) / np.linalg.norm(slopes, axis=1).clip(1e-300)
-            E += gaps.clip(-1, 1)[:, None] * axes
-        return E[(np.linalg.norm(E, axis=1) + 3 * abs(gaps)).argmin()]
+        return points.design_point(rows, target)

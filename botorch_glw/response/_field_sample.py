@@ -14,7 +14,7 @@ the point, so a point costs one prediction however many sites there are.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ _AIMED = 0.75  # The share of a sample that follows a pilot.
 _RADIUS = 5.0  # A direction is corrected at this distance from the origin, in turns.
 _TURNS = 3
 _CAP = 7.0  # A point's standardized values are scaled down to this at most.
+_ROWS = 128  # Plain draws, for a regression on the observed columns.
 _REPEATS = 16  # Points for each site that is drawn.
 _ENTRIES = 2**18  # Of the arrays that are worked on at once.
 
@@ -57,10 +58,17 @@ class FieldSample:
         seed: The same seed gives the same points.
         pilot: An earlier sample, and how much each of its points matters. The default
             is a sample for every decade of both tails.
+        likelihood: Maps the inputs and the outputs to the observations' log likelihood.
+        observed: The measured columns, among the inputs and then the outputs. What they
+            do not explain of the response is one more site, as the event then lies that
+            way.
 
     Attributes:
         values: The predicted response at each point.
-        weights: The points' probabilities.
+        scalars: The first columns of the points, one for each input.
+        prior: The points' probabilities under p_x.
+        weights: Their probabilities given any observations.
+        log_evidence: The logarithm of the likelihood's mean under p_x.
         groups: For each point, which signal and which sign its site has.
         distances: For each point, the distance u.
     """
@@ -72,6 +80,8 @@ class FieldSample:
         size: int,
         seed: int,
         pilot: Any = None,
+        likelihood: Any = None,
+        observed: Sequence[int] = (),
     ) -> None:
         self.model = model
         self._respond = respond
@@ -80,9 +90,21 @@ class FieldSample:
             len(model.law.scalars),
             *(len(f.points) for f in model.law.fields.values()),
         )
-        usual = [(np.zeros(n), np.ones(n)) for n in counts] + [
-            part.usual for part in model.parts
-        ]
+        usual = [(np.zeros(n), np.ones(n)) for n in counts]
+        usual += (part.usual for part in model.parts)
+        self._observed = list(observed)
+        if observed:
+            X = torch.tensor(
+                model.law.from_standard(
+                    np.random.default_rng(0).standard_normal((_ROWS, model.law.dim))
+                )
+            )
+            Y = model.predict(X)[0]
+            self._regression = torch.linalg.lstsq(
+                (A := self._measured(X, Y)) - A.mean(0), respond(Y, X), driver="gelsd"
+            )[0]
+            left = as_numpy(self._predict(X)[1][-1])
+            usual.append((left.mean(0), left.std(0)))
         self._mean, self._std = map(np.concatenate, zip(*usual, strict=True))
         odds = [
             _site_odds(sign * m, s) if len(m) else m
@@ -91,7 +113,7 @@ class FieldSample:
         ]
         shares = np.tile(
             [_INPUTS / len(counts)] * len(counts)
-            + [1 / len(model.parts)] * len(model.parts),
+            + [1 / (k := len(usual) - len(counts))] * k,
             2,
         )
         self._bins = _BROAD
@@ -120,13 +142,35 @@ class FieldSample:
         self.distances = self._distances.ravel()
         step = _ENTRIES // (_REPEATS * max(model.law.dim, *map(len, odds), 1024)) + 1
         self._pieces = np.split(np.arange(draws), range(step, draws, step))
-        each = [(as_numpy(respond(Y, X)), w) for X, Y, _, w in self.scan()]
-        self.values, weights = map(np.concatenate, zip(*each, strict=True))
+        each = [
+            (
+                as_numpy(respond(Y, X)),
+                X[:, : model.law.joint.dim].numpy().copy(),
+                w,
+                likelihood(X, Y) if likelihood else 0 * w,
+            )
+            for X, Y, _, w in self.scan()
+        ]
+        self.values, self.scalars, weights, logs = map(
+            np.concatenate, zip(*each, strict=True)
+        )
         # Only the bulk has large weights, so it alone is scaled to make their sum 1.
-        self.weights = weights * np.exp(
+        self.prior = weights * np.exp(
             (1 - weights.sum()) * weights / (weights @ weights)
         )
-        self.weights /= self.weights.sum()
+        self.weights = special.softmax(logs := logs + np.log(self.prior + 1e-300))
+        self.log_evidence = special.logsumexp(logs)
+
+    def _measured(self, X: Tensor, Y: Tensor) -> Tensor:
+        return torch.hstack([X[:, : self.model.law.joint.dim], Y])[:, self._observed]
+
+    def _predict(self, X: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return the outputs, and the values of all sites."""
+        Y, signals = self.model.predict(X)
+        if self._observed:
+            left = self._respond(Y, X) - self._measured(X, Y) @ self._regression
+            signals.append(left[:, None])
+        return Y, signals
 
     def __len__(self) -> int:
         return len(self.distances)
@@ -141,20 +185,46 @@ class FieldSample:
         return X
 
     @torch.enable_grad()
-    def slopes(self, E: Array, sites: Array | None = None) -> tuple[Array, Array]:
-        """Return the response at standard normal points, and its gradients.
+    def _slopes(self, E: Array, columns: Any) -> tuple[Array, Array]:
+        """Return one value for each standard normal point, and its gradient.
 
-        Given a site for each point, the values of the sites take its place.
+        The `columns` choose among the sites, then any measured columns, and the
+        response.
         """
         terms = torch.tensor(E, requires_grad=True)
-        Y, signals = self.model.predict(X := self.model.law.inputs(terms))
-        values = (
-            self._respond(Y, X)
-            if sites is None
-            else torch.hstack(signals)[range(len(E)), sites]
-        )
-        (gradients,) = torch.autograd.grad(values.sum() + 0 * terms.sum(), terms)
+        Y, signals = self._predict(X := self.model.law.inputs(terms))
+        every = *signals, self._measured(X, Y), self._respond(Y, X)[:, None]
+        values = torch.hstack(every)[range(len(E)), columns]
+        (gradients,) = torch.autograd.grad(values.sum(), terms)
         return as_numpy(values), np.nan_to_num(gradients.numpy())
+
+    def design_point(self, rows: Array, target: float) -> Array:
+        """Return the standard normal point nearest the origin with a prediction.
+
+        It is found by Hasofer, Lind, Rackwitz and Fiessler's iteration, from each of
+        the points `rows`. Any measured columns are held at their mean among those
+        points.
+        """
+        law = self.model.law
+        E = law.whiten(law.to_normal(self[rows]))
+        columns = range(-1 - len(self._observed), 0)
+        targets = None
+        for step in (1.0, *[0.5] * 12, *[0.0] * 4):
+            values, J = (
+                np.stack(p, 1)
+                for p in zip(*(self._slopes(E, k) for k in columns), strict=True)
+            )
+            targets = (
+                np.append(values.mean(0)[:-1], target) if targets is None else targets
+            )
+            inverse = np.linalg.pinv(
+                unit_rows(J.reshape(-1, law.dim)).reshape(J.shape), 1e-3
+            )
+            sizes = np.linalg.norm(J, axis=2).clip(1e-300)
+            gaps = (targets - values) / sizes
+            moves = gaps.clip(-1, 1) + step * (J @ E[..., None])[..., 0] / sizes
+            E = (1 - step) * E + (inverse @ moves[..., None])[..., 0]
+        return E[(np.linalg.norm(E, axis=1) + 3 * abs(gaps[:, -1])).argmin()]
 
     def _draw(self, draws: Array) -> tuple[Array, Array]:
         """Return the points of some of the drawn sites, and q / phi at each.
@@ -168,9 +238,9 @@ class FieldSample:
         dim = self.model.law.dim
         own = 1e-3 * unit_rows(rng.standard_normal((len(sites), dim)))
         for _ in range(_TURNS):
-            slopes = self.slopes(_RADIUS * own, columns)[1]
+            slopes = self._slopes(_RADIUS * own, columns)[1]
             own = unit_rows(slopes * (1 - 2 * signs[:, None] % 4) + 1e-100 * own)
-        other = self.slopes(_RADIUS * own)[1]
+        other = self._slopes(_RADIUS * own, -1)[1]
         other = unit_rows(
             other * np.sign((other * own).sum(1, keepdims=True)) + 1e-100 * own
         )
@@ -191,9 +261,7 @@ class FieldSample:
         up, down = np.split(self._odds, 2)
         for draws in self._pieces:
             E, ratios = self._draw(draws)
-            Y, signals = self.model.predict(
-                X := self.model.law.inputs(torch.from_numpy(E))
-            )
+            Y, signals = self._predict(X := self.model.law.inputs(torch.from_numpy(E)))
             z = (torch.hstack(signals).numpy() - self._mean) / self._std.clip(1e-300)
             # About q / phi for a site whose distance were its standardized value.
             squares = np.square(z, dtype="f4")

@@ -30,6 +30,7 @@ def first_passage(
     """
     p, low, high = map(float, whole)
     question = estimate.question.but(focus=focus)
+    model: Any
     model, objective = question.of_series or (question.model, question.objective)
     parts = model.parts if isinstance(model, FieldModel) else ()
     series: Any = {j: part.series for j, part in enumerate(parts) if part.series}
@@ -38,20 +39,22 @@ def first_passage(
             "`first_passage` needs an output that is a Series, with some whole series "
             "among the runs, and inputs from a distribution that has no Range."
         )
+    if question.of_series and question.candidates.observed:
+        raise InputError("`first_passage` takes `observed` only with a RandomField.")
     own = FieldEstimate(question.but(model=model, objective=objective), SIZE // 2)
     times = series.get(getattr(objective, "index", None), series[min(series)]).times
     some = times[np.unique(np.linspace(0, len(times) - 1, _TIMES).round().astype(int))]
     terms = []
-    for X, Y, signals, weights in own.points.scan():
+    for X, Y, signals, _ in own.points.scan():
         Y = Y.repeat(len(some), 1, 1)
         for j, one in series.items():
-            so_far = one.severity(signals[j - len(parts)]).cummax(1)[0]
+            so_far = one.severity(signals[1 + len(model.law.fields) + j]).cummax(1)[0]
             Y[..., j] = (
                 one.sign * so_far[:, one.times[1:].searchsorted(some, "right")].T
             )
         s = torch.stack([own.respond(outputs, X) for outputs in Y]).numpy()
-        terms.append(weights * own.residuals.chance(s, focus.threshold, focus.sign))
-    masses = np.hstack(terms) + 1e-300
+        terms.append(own.residuals.chance(s, focus.threshold, focus.sign))
+    masses = own.points.weights * np.hstack(terms) + 1e-300
     shares = masses.sum(axis=1) / masses[-1].sum()
     if shares.max() > 1.1:
         raise InputError(

@@ -205,6 +205,24 @@ def field(ax: Axes | None, name: str, points: Array, values: Array) -> Axes:
     return ax
 
 
+def inputs(ax: Axes | None, before: DataFrame, after: DataFrame) -> Axes:
+    """Draw two tables of the inputs, in the deviations of the first."""
+    ax = axes(ax)
+    varies = before["std"] > 0
+    mean, std = before[varies].to_numpy().T[:2]
+    places = -np.arange(len(mean))
+    for label, table, shift, style in (
+        ("before", before, 0.15, "s"),
+        ("after", after, -0.15, "o"),
+    ):
+        middle, _, *ends = (table[varies].to_numpy().T - mean) / std
+        ax.errorbar(
+            middle, places + shift, None, abs(ends - middle), style, label=label
+        )
+    ax.set_yticks(places, before.index[varies], parse_math=False)
+    return _finished(ax, xlabel="standard deviations from the mean before")
+
+
 def indices(ax: Axes | None, table: DataFrame) -> Axes:
     """Draw both Sobol indices with their intervals, for the largest rows."""
     ax = axes(ax)

@@ -19,6 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from botorch_glw._arrays import thin
 from botorch_glw._checks import Array
+from botorch_glw._exceptions import InputError
 from botorch_glw.gp._prediction import Paths, Prediction
 from botorch_glw.inputs._independence import independent_groups, two_samples
 from botorch_glw.response._bands import fixed_normals, student_normals
@@ -160,6 +161,20 @@ def moments(estimate: Estimate, level: float) -> DataFrame:
     return DataFrame(table, _MOMENTS, ["estimate", "low", "high"])
 
 
+def inputs(estimate: ModelEstimate, level: float, prior: bool = False) -> DataFrame:
+    """Return the table of `ResponseDistribution.inputs`, or that of the `prior`."""
+    own = estimate.prior if prior else estimate.candidates
+    X, weights = own.points, own.masses
+    if isinstance(estimate, FieldEstimate):
+        X = estimate.points.scalars
+        weights = estimate.points.prior if prior else estimate.points.weights
+    X = X[:, list(map(own.input_names.index, own.numbers))]
+    shares = (1 - level) / 2, (1 + level) / 2
+    ends = np.quantile(X, shares, 0, weights=weights, method="inverted_cdf")
+    table = np.c_[_moments(X.T, weights)[:, :2], ends.T]
+    return DataFrame(table, own.numbers, ["mean", "std", "low", "high"])
+
+
 def shortfall(estimate: Estimate, sign: int, p: float, level: float) -> Array:
     """Return the mean of the tail of probability `p`, and the ends of its interval."""
     _, weights, values = estimate.sample
@@ -241,6 +256,11 @@ def _indices_of_fields(estimate: FieldEstimate, level: float) -> DataFrame:
 
 def sobol_indices(estimate: ModelEstimate, level: float) -> DataFrame:
     """Return the table of `ResponseDistribution.sobol`, and raise its warnings."""
+    if estimate.prior.observed:
+        raise InputError(
+            "Sobol indices need independent inputs, and `observed` makes them "
+            "dependent. Ask with `observed=[]`, or see an event's `importance`."
+        )
     if isinstance(estimate, FieldEstimate):
         return _indices_of_fields(estimate, level)
     own = estimate.candidates

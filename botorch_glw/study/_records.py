@@ -36,16 +36,24 @@ class Records:
         columns: The study's inputs and outputs.
         matcher: Recognizes a point up to rounding.
         stochastic: Whether the simulator is random.
+        added: For each output that was added later, the last `id` from before that.
     """
 
     def __init__(
-        self, rows: list[Row], columns: Columns, matcher: Matcher, stochastic: bool
+        self,
+        rows: list[Row],
+        columns: Columns,
+        matcher: Matcher,
+        stochastic: bool,
+        added: dict[str, int],
     ) -> None:
         self.rows = rows
         self._columns = columns
         self._matcher = matcher
         self._stochastic = stochastic
         self.done = [row for row in rows if row.state == "done"]
+        last = (added.get(name, 0) for name in columns.y_labels)
+        self._since = [sum(row.id <= id for row in self.done) for id in last]
         self._remedies = [r for r in self.done if not stochastic or r.seconds is None]
 
     def _stack(self, rows: list[Row]) -> Array:
@@ -72,7 +80,9 @@ class Records:
                 if len(cell := np.frombuffer(row.series or b"", "<f8")) >= stop:
                     values[i] = cell[start:stop]
             start = stop
-        return Results(self._stack(done), Y, Yvar, sides, series, self._columns.size)
+        return Results(
+            self._stack(done), Y, Yvar, sides, series, self._columns.size, self._since
+        )
 
     @property
     def usable(self) -> Results:
@@ -124,4 +134,4 @@ class Records:
             return math.isnan(row.y[output])
 
         found = [lacks(r) and all(map(lacks, self._results_at(r))) for r in self.done]
-        return np.array(found, dtype=bool)
+        return np.array(found, dtype=bool) & self.results.gaps[:, output]

@@ -66,27 +66,37 @@ def unstored(error: StorageError, X: Array, Y: Any) -> StorageError:
     return carrier
 
 
-def apply_censored(
-    store: Store, columns: Columns, program: Program, changed: bool
-) -> None:
-    """Read the kept folders again, if the program's `censored` is new to the study.
+def read_again(store: Store, columns: Columns, program: Program, changed: bool) -> None:
+    """Read the kept folders again, if the program's `censored` or an output is new.
 
     Nothing is done for a program that differs in other ways, unless it has `changed`.
     """
-    stored = store.get(DIGEST)
+    stored = store.get(DIGEST) or {}
     now = program.digest()
-    is_new = stored and CENSORED in now.keys() - stored.keys()
-    if not is_new or (refusal(stored, now) and not changed):
+    censors = stored and CENSORED in now.keys() - stored.keys()
+    if not (censors or store.added) or (refusal(stored, now) and not changed):
         return
+    last = max(store.added.values(), default=0)
     with store.writing() as transaction:
         for row in transaction.rows():
             has_ended = not (row.message or "").startswith(("TimeoutError", NO_RESULT))
-            if row.folder and row.state in ("done", "failed") and has_ended:
+            lacks = row.state == "done" and row.id <= last and np.isnan(row.y).any()
+            if (
+                row.folder
+                and has_ended
+                and (lacks or censors and row.state in ("done", "failed"))
+            ):
                 folder = Path(program.folder, Path(row.folder).name)  # It may move.
                 with suppress(Unreadable):
-                    y = columns.result(program.read(folder, None), np.array(row.x))
-                    transaction.complete(row.id, *numbers_of(y))
-        transaction.put(DIGEST, stored | {CENSORED: now[CENSORED]})
+                    read = program.read(
+                        folder, program.exit_codes[0] if lacks else None
+                    )
+                    y = columns.result(read, np.array(row.x))
+                    transaction.complete(
+                        row.id, *numbers_of(y), series=columns.pack_series(y)
+                    )
+        if censors:
+            transaction.put(DIGEST, stored | {CENSORED: now[CENSORED]})
 
 
 def _no_result(cause: str) -> Outcome:
@@ -314,7 +324,7 @@ class Run:
                 with suppress(Exception):  # The first job reports a dead executor.
                     self._dask.run(forget_own_modules, os.getpid())
             if isinstance(f, Program):
-                apply_censored(store, self.columns, f, changed)
+                read_again(store, self.columns, f, changed)
             if now != store.last_digest:
                 if store.changes(key, now) and not changed:
                     self._require_same_results(refusal(store.get(key), now), is_noisy)
@@ -333,7 +343,16 @@ class Run:
         if row and row.seconds is not None:  # Or else all results were told.
             y, message, *_ = self._repeat(row)
             numbers, sides = numbers_of(y)
-            if sides != row.sides or not np.allclose(numbers, row.y, _SAME, 0, True):
+            # An output that was added since has nothing to be compared with.
+            same = (
+                np.isclose(numbers, row.y, _SAME, 0, True) & np.equal(sides, row.sides)
+                if y
+                else False
+            )
+            added = [
+                row.id <= self.store.added.get(n, 0) for n in self.columns.y_labels
+            ]
+            if not np.all(same | np.array(added)):
                 raise StudyError(
                     f"{refused} Run {row.id} gave {row.y}, but now gives {message or y}"
                 )

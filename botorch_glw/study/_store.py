@@ -54,8 +54,58 @@ class Identity:
         """Return the parts that a file has yet to record. A new file lacks them all."""
         return {k: part for k, part in self._parts.items() if part and k not in stored}
 
-    def compare_names(self, stored: dict[str, Any]) -> str | None:
-        """Return how the names, categories or ranges on file differ, if they do."""
+    def new_outputs(self, stored: dict[str, Any]) -> list[str]:
+        """Return the outputs that a file lacks, if it has named others and no more."""
+        old, new = (own.get("outputs") or [] for own in (stored, self._parts))
+        return [name for name in new if name not in old and old and {*old} <= {*new}]
+
+    def revise(
+        self, transaction: "Transaction", stored: dict[str, Any], laws: bool
+    ) -> None:
+        """Record other `laws` or new outputs, for which the stored runs have a gap."""
+        rows = transaction.rows()
+        revision: Any = {
+            "results": storage.tally(rows)["results"],
+            "last": max([0, *(r.id for r in rows)]),
+        }
+        if laws:
+            revision["laws"] = True
+        if added := self.new_outputs(stored):
+            revision["outputs"] = added
+            places = [
+                [*stored["outputs"], name].index(name)
+                for name in self._parts["outputs"]
+            ]
+            for row in rows:
+                transaction.rearrange(row, places)
+        earlier = storage.read_entry(transaction.connection, storage.REVISIONS) or []
+        transaction.put(storage.REVISIONS, [*earlier, revision])
+        for key in (storage.ANSWER, storage.FIT):
+            transaction.put(key, None)
+        for key, part in self.missing_from({}).items():
+            transaction.insert("study", key=key, value=json.dumps(part))
+
+    def keeps_runs(self, stored: dict[str, Any]) -> bool:
+        """Return whether the stored runs hold under these laws.
+
+        They do if each input is known by its name, and no constant has changed. A field
+        is stored as its terms, which would mean other values under another law.
+        """
+        old, new = (np.array(own["quantiles"])[:7] for own in (stored, self._parts))
+        if not (
+            stored.get("names") and self._parts["names"]
+        ) or "fields" in self._unequal(stored, self._numbers):
+            return False
+        constant = [np.ptp(own["bounds"], axis=0) == 0 for own in (stored, self._parts)]
+        return np.array_equal(*constant) and np.allclose(
+            old[:, constant[0]], new[:, constant[0]], 1e-6, 0
+        )
+
+    def compare_names(self, stored: dict[str, Any], may_add: bool) -> str | None:
+        """Return how the names, categories or ranges on file differ, if they do.
+
+        A lone output may be named, and with `may_add` there may be more outputs.
+        """
         names, outputs, labels, ranges = (
             (stored.get(key, []), self._parts[key] or [])
             for key in ("names", "outputs", "labels", "ranges")
@@ -67,10 +117,19 @@ class Identity:
             default = names_or_default(None, len(own))
             if own != default and set(own) == set(default):
                 return f"its inputs are not in the same order: {max(names)}"
-        if ne(*outputs) and sum(map(len, outputs)) > 1:  # A lone output may be named.
+        if (
+            ne(*outputs)
+            and sum(map(len, outputs)) > 1
+            and not (may_add and self.new_outputs(stored))
+        ):
             return f"its `outputs` are {outputs[0] or None}, not {outputs[1] or None}"
-        if (series := stored.get("series", {})) != self._parts["series"] and stored:
-            return f"its series are {series}, not {self._parts['series']}"
+        old, new = (
+            list(own.get("series", {}).items()) for own in (stored, self._parts)
+        )
+        if old != new[: len(old)] or any(
+            name in outputs[0] for name, _ in new[len(old) :]
+        ):
+            return f"its series are {dict(old)}, not {dict(new)}"
         for pair in zip(*labels, strict=False):
             if all(pair) and ne(*pair):
                 return "an input has the categories {}, not {}".format(*pair)
@@ -79,24 +138,24 @@ class Identity:
         return None
 
     @np.errstate(invalid="ignore")  # Two numbers may both be infinite.
+    def _unequal(self, stored: dict[str, Any], numbers: dict[str, Array]) -> list[str]:
+        return [
+            key
+            for key, ours in numbers.items()
+            if np.shape(stored.get(key, [])) != ours.shape
+            or (abs(ours - stored[key]) > 1e-6 * self.scales[key]).any()
+        ]
+
     def compare_numbers(self, stored: dict[str, Any]) -> str | None:
         """Return how the distribution or the box on file differs, if it does.
 
         The file may also hold the numbers that an earlier release gave the problem.
         """
-
-        def unequal(numbers: dict[str, Array]) -> list[str]:
-            return [
-                key
-                for key, ours in numbers.items()
-                if np.shape(stored.get(key, [])) != ours.shape
-                or (abs(ours - stored[key]) > 1e-6 * self.scales[key]).any()
-            ]
-
-        keys = unequal(self._numbers)
+        keys = self._unequal(stored, self._numbers)
         inputs = self._candidates.inputs
-        if keys and all(map(unequal, inputs.earlier_identities() if inputs else ())):
-            return f"its inputs differ in their {keys[0]}"
+        earlier = inputs.earlier_identities() if keys and inputs else ()
+        if keys and all(self._unequal(stored, numbers) for numbers in earlier):
+            return f"its inputs differ in their {' and '.join(keys)}"
         return None
 
 
@@ -198,9 +257,27 @@ class Transaction:
             (id,),
         )
 
-    def complete(self, id: int, y: Sequence[float], sides: Sequence[float]) -> None:
+    def complete(
+        self, id: int, y: Sequence[float], sides: Sequence[float], **cells: Any
+    ) -> None:
         """Give a result more of its outputs. `y` includes those that it has."""
-        self._update(id, **_result_cells(y, sides))
+        self._update(id, **_result_cells(y, sides), **cells)
+
+    def rearrange(self, row: Row, places: list[int]) -> None:
+        """Move a result's outputs to new places. A place past the last is a gap."""
+
+        def moved(values: Sequence[float], gap: float = np.nan) -> list[float]:
+            return [[*values, gap][i] for i in places]
+
+        if row.y:
+            cells = _result_cells(moved(row.y), moved(row.sides, 0))
+            self._update(
+                row.id,
+                **cells,
+                variance=pack(moved(row.variance)) if row.variance else None,
+            )
+        if row.state == "withdrawn":
+            self.withdraw(row.id, row.message or "")
 
     def withdraw(self, id: int, reason: str) -> None:
         """Set a finished evaluation aside, with its result if it has one."""
@@ -220,7 +297,11 @@ class Store:
     Args:
         path: The file, which is created if it is missing or empty, and migrated if it
             is older. A file that cannot be written is read as it is.
-        identity: The problem. A file of another problem is refused.
+        identity: The problem. A file of another problem is refused, unless that differs
+            only in its laws or has fewer outputs.
+
+    Attributes:
+        added: For each output that was added later, the last `id` from before that.
     """
 
     def __init__(self, path: Path | None, identity: Identity) -> None:
@@ -242,10 +323,20 @@ class Store:
         with self._begin(write=empty) as connection:
             if not connection.execute(any_table).fetchone():  # Another may be first.
                 self._bring_up_to_date(connection, {})
-            stored = self._read_problem(connection)
+            stored = self._read_problem(connection, may_add=True)
             old = storage.pragma(connection, "user_version") < storage.VERSION
         # This may be slow, so it is outside the transaction, and holds up no writer.
-        self._refuse(identity.compare_numbers(stored))
+        laws = identity.compare_numbers(stored)
+        self._refuse(laws and not identity.keeps_runs(stored) and laws)
+        if laws or identity.new_outputs(stored):
+            with self._begin(write=True) as connection:
+                storage.upgrade(connection)
+                stored = self._read_problem(connection, may_add=True)
+                identity.revise(Transaction(connection), stored, bool(laws))
+        revisions = self.get(storage.REVISIONS) or ()
+        self.added = {
+            n: own["last"] for own in revisions for n in own.get("outputs", ())
+        }
         if old or identity.missing_from(stored):
             with suppress(StorageError), self.writing():
                 pass  # Every write begins by bringing the file up to date.
@@ -256,20 +347,22 @@ class Store:
         if self._memory is not None:
             self._memory.close()
 
-    def _refuse(self, difference: str | None) -> None:
+    def _refuse(self, difference: Any) -> None:
         if difference:
             raise StudyError(
                 f"{self._path} holds a study of another problem: {difference}. Undo "
                 "that change, or start a new study in a file of another name."
             )
 
-    def _read_problem(self, connection: sqlite3.Connection) -> dict[str, Any]:
+    def _read_problem(
+        self, connection: sqlite3.Connection, may_add: bool = False
+    ) -> dict[str, Any]:
         """Return the table `study`, unless the file is foreign or has other names."""
         if cause := storage.why_unreadable(connection):
             raise StudyError(f"{self._path} {cause}")
         found = storage.select(connection, "study")
         stored = {key: json.loads(value) for key, value in found}
-        self._refuse(self._identity.compare_names(stored))
+        self._refuse(self._identity.compare_names(stored, may_add))
         return stored
 
     def _bring_up_to_date(

@@ -89,8 +89,9 @@ class Study(Stored):
     """Chooses, runs and stores the evaluations of a simulator.
 
     With a `path`, every result is on disk before the next step, and running the same
-    script again resumes. Several processes may `ask` and `tell` on one file, and one
-    at a time may `run`. A pickle or a deep copy holds the evaluations of a study in
+    script again resumes. A study with named inputs keeps its runs under other laws, and
+    outputs may be added to it. Several processes may `ask` and `tell` on one file, and
+    one at a time may `run`. A pickle or a deep copy holds the evaluations of a study in
     memory, and only the `path` of one on file.
 
     Args:
@@ -118,6 +119,9 @@ class Study(Stored):
             failed there, or "extrapolate" if the response goes on as elsewhere. By
             default the estimate extrapolates, and the high end of an interval counts
             that region as the event. It applies to stored runs too.
+        observed: A list of `Observed`, or of functions from a dict of `n` values of
+            each input and output to `n` log likelihoods. Runs and answers are then for
+            the updated distribution. It is not stored, and may change.
 
     Example:
         >>> study = Study([norm(0, 1), norm(0, 1)])
@@ -140,11 +144,20 @@ class Study(Stored):
         stochastic: bool = False,
         search: bool | None = None,
         failed_runs: str | None = None,
+        observed: Any = None,
     ) -> None:
         file = None if path is None else as_path(path).resolve()
         names = as_outputs(outputs)
         options = Options(
-            seed, acquisition, noise, objective, focus, stochastic, search, failed_runs
+            seed,
+            acquisition,
+            noise,
+            objective,
+            focus,
+            stochastic,
+            search,
+            failed_runs,
+            observed,
         )
         if not (file and file.is_file() and file.stat().st_size):  # A stored one opens.
             check_inputs(count_inputs(p_x), "p_x")
@@ -162,7 +175,9 @@ class Study(Stored):
         self.options = options
         self._lock = threading.RLock()
         self.columns = Columns(candidates, outputs)
-        self.planner = Planner(candidates, options, self.columns.width)
+        self.planner = Planner(
+            candidates, options, self.columns.width, self.columns.y_labels
+        )
         identity = Identity(candidates, self.columns)
         self.matcher = Matcher(candidates, identity.scales["quantiles"])
         self.store = Store(path, identity)
@@ -210,7 +225,9 @@ class Study(Stored):
     def records(self, rows: list[Row] | None = None) -> Records:
         """Return one reading of the store, or else the given rows, as arrays."""
         rows = self.store.rows() if rows is None else rows
-        return Records(rows, self.columns, self.matcher, self.options.stochastic)
+        return Records(
+            rows, self.columns, self.matcher, self.options.stochastic, self.store.added
+        )
 
     @property
     def names(self) -> list[str] | None:
@@ -298,7 +315,9 @@ class Study(Stored):
                 "`threshold` or a `probability`."
             )
         options = dataclasses.replace(self.options, search=False)
-        planner: Any = Planner(self.candidates, options, self.columns.width)
+        planner: Any = Planner(
+            self.candidates, options, self.columns.width, self.columns.y_labels
+        )
         rows = [row for row in self.store.rows() if row.state not in PENDING]
         found = []
         for n in range(1, len(rows) + 1):
@@ -592,6 +611,7 @@ class Study(Stored):
         p_x: Any = None,
         bounds: Any = None,
         at: Mapping[str, float] | None = None,
+        observed: Any = None,
     ) -> ResponseDistribution:
         """Return the distribution of the response, from the successful evaluations.
 
@@ -604,6 +624,8 @@ class Study(Stored):
                 to the study's inputs by name, if both have names.
             bounds: The box of that `p_x`. The default is its own, not the study's.
             at: The value of each input that is a `Range`.
+            observed: Replaces the study's own, with no new run. An empty list gives the
+                answer before any observation.
         """
         names = self.columns.y_labels
         index = names.index(output) if output in names else None
@@ -619,7 +641,9 @@ class Study(Stored):
         results = records.to_fit
         notes = _warn_of_each(self._notes(records, values, index, revised))
         evidence = records.failing, notes
-        return self.planner.response(results, index, revised, *evidence, values)
+        return self.planner.response(
+            results, index, revised, *evidence, values, observed
+        )
 
     def _notes(
         self,
@@ -685,7 +709,7 @@ class Study(Stored):
         if at is None and len(planner.candidates.ranges) > 1:
             at = self.design_values()
         records = self.records()
-        candidates = planner.avoiding(self.candidates, records.to_fit, records.failing)
+        candidates = planner.avoiding(planner.updated, records.to_fit, records.failing)
         given = self.model, candidates, planner.focus, name, values, at
         table = fragility_curve(*given, objective=planner.objective)
         _warn_of_each(self._notes(records, {}))

@@ -20,8 +20,9 @@ from botorch_glw.response._verification import (
     proposal_of,
     verification_of,
 )
+from botorch_glw.study._code import function_digest
 from botorch_glw.study._run import Run
-from botorch_glw.study.storage import CHANGES, PENDING, Row, State
+from botorch_glw.study.storage import CHANGES, PENDING, REVISIONS, Row, State
 
 _LATEST = "verification"  # The entry that holds the key of the latest proposal.
 _FAR = 1e9  # Times an output's size: beyond any threshold, and finite for an objective.
@@ -94,16 +95,26 @@ class Verifier:
     def _describe(self, rows: list[Row], key: str) -> dict[str, Any]:
         """Return what is stored with a proposal, to show later if it is out of date.
 
-        The `question` is the focus and the program. The `values` are the responses by
-        row, which tell one objective from another. The `basis` changes when the
-        surrogate gains or loses a result that is not the proposal's own.
+        The `question` is the focus, the program, the laws and the observations. The
+        `values` are the responses by row, which tell one objective from another. The
+        `basis` changes when the surrogate gains or loses a result that is not the
+        proposal's own.
         """
         focus = self._planner.focus
         changes = self._store.get(CHANGES) or []
+        question = {"focus": focus and numbers_of(focus), "changes": len(changes)}
+        later: Any = {
+            "laws": sum("laws" in own for own in self._store.get(REVISIONS) or ()),
+            "observed": [
+                function_digest(own) if callable(own) else repr(own)
+                for own in self._study.options.observed
+            ],
+        }
         pairs = zip(rows, self._responses(rows)[0].tolist(), strict=True)
         states = [row.state for row in rows if row.proposal != key]
         return {
-            "question": {"focus": focus and numbers_of(focus), "changes": len(changes)},
+            "question": question
+            | {key: value for key, value in later.items() if value},
             "values": {str(row.id): y for row, y in pairs if math.isfinite(y)},
             "basis": [states.count("done"), states.count("withdrawn")],
         }

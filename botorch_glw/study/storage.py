@@ -57,6 +57,8 @@ The table `entries(key, value)` holds JSON about the course of the study:
         a stored result.
     changes: For each time that `changed=True` accepted another digest, `what` differed,
         and after how many `results`.
+    revisions: For each time that the study was opened with other `laws`, or with the
+        new `outputs` that it lists, the number of `results` and the `last` id by then.
 """
 
 import functools
@@ -76,7 +78,7 @@ VERSION = 4
 PENDING = ("asked", "running")
 NO_RESULT = "No result"  # Begins the message of a failure that a result may replace.
 ANSWER, SEARCH, DIGEST, CHANGES = "answer", "search", "digest", "changes"  # Entries.
-FIT = "fit"
+FIT, REVISIONS = "fit", "revisions"
 CENSORED = "the pattern `censored`"  # This part of a digest may be added to a study.
 # The parts of a digest that are found and not listed. Each counts only if both digests
 # have it: another machine may lack the solver, and earlier releases looked for none.
@@ -328,7 +330,7 @@ def differences(stored: dict[str, str], now: dict[str, str]) -> list[str]:
         for part, verb in verbs.items()
         if stored.get(part) != now.get(part)
         and (verb == "changed" or not part.startswith(FOUND))
-        and (part, verb) != (CENSORED, "was added")
+        and not (verb == "was added" and part.startswith((CENSORED, "the pattern of ")))
     ]
 
 

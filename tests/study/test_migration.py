@@ -179,7 +179,7 @@ def test_a_file_keeps_the_first_names_that_it_is_given(path):
     assert path.read_bytes() == before
 
 
-@pytest.mark.parametrize("outputs", [None, ["u"], ["v", "u"], ["u", "v", "w"]])
+@pytest.mark.parametrize("outputs", [None, ["u"], ["v", "u"], ["u", "w", "x"]])
 def test_other_outputs_are_refused(outputs, tmp_path):
     Study(UNNAMED, path=tmp_path / "s.db", outputs=["u", "v"])
     with pytest.raises(StudyError, match=r"`outputs` are \['u', 'v'\]"):

@@ -49,9 +49,10 @@ def test_every_kind_of_input_is_run_resumed_and_pickled(tmp_path):
     torch.testing.assert_close(study.Y[:, 0], study.X.sum(dim=1))
     study.tell([[7.0, 7.0, 40, 3]], [None])
     assert study.ask()[0, 2] == 40
-    for change in ({"period": lambda height: norm(height, 0.6)}, {"depth": 41.0}):
-        with pytest.raises(StudyError, match="another problem"):
-            opened(SEA | change)
+    with pytest.raises(StudyError, match="another problem"):
+        opened(SEA | {"depth": 41.0})
+    revised = opened(SEA | {"period": lambda height: norm(height, 0.6)})
+    assert torch.equal(revised.X, study.X) and revised.store.get("revisions")
 
 
 def test_a_run_ends_once_every_possible_point_has_been_tried():
@@ -75,8 +76,8 @@ def test_measured_samples_are_the_only_points_that_are_run(tmp_path):
     assert len(study.table().merge(measured).drop_duplicates()) == 10
     share = (measured.sum(axis=1) > 2).mean()
     assert study.response().exceedance(2.0) == pytest.approx(share, rel=0.03)
-    with pytest.raises(StudyError, match="another problem"):
-        Study(CandidateSet.from_samples(measured * 1.1), path=path)
+    revised = Study(CandidateSet.from_samples(measured * 1.1), path=path)
+    assert torch.equal(revised.X, study.X) and revised.store.get("revisions")
     with pytest.raises(InputError, match="`bounds` must be None"):
         Study(candidates, candidates.bounds)
 
