@@ -26,6 +26,7 @@ pytestmark = pytest.mark.example
         ("fidelities", "fidelities.csv", "| good | glw |"),
         ("sizing", "sizing.csv", "| column at 0.05 | 1 of 1 |"),
         ("fields", "fields.csv", "| short_length |"),
+        ("updating", "updating.csv", "| a proof load |"),
         ("speed", "speed.png", "| Step, in passes |"),
     ],
 )
