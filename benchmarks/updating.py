@@ -97,6 +97,7 @@ PROBLEMS = {
 }
 
 
+@np.errstate(all="ignore")  # The search for a mode may pass where a formula overflows.
 def reference(p_x, f, observed, size=2**21):
     """Return the updated probability that the margin is negative, and its error."""
     covs = np.array([law.args[0] for law in p_x.values()])

@@ -28,6 +28,9 @@ _REACH = 7.8  # Of the strata, in normal scores.
 _WIDENING = (
     2.5  # Of the normals that smooth the errors, so that they reach their tails.
 )
+# The runs also set the surrogate's hyperparameters, and were drawn for earlier fits. On
+# a profile along a beam, new points had up to twice the runs' errors.
+_CAUTION = 1.3
 
 
 class Residuals:
@@ -160,4 +163,4 @@ class Residuals:
             np.log1p(max(moves @ moves / p**2, expected) * (1 + 6 / count)) ** 0.5
         )
         edge = self._gap / 3 / width * (self.held(level) != level)
-        return float(np.hypot(relative * p / stats.norm.pdf(z), edge))
+        return _CAUTION * float(np.hypot(relative * p / stats.norm.pdf(z), edge))

@@ -378,11 +378,17 @@ def search_of(
 
     Nothing is said unless the event is that of the focus, and `search` was given.
     """
+    if estimate.candidates.fields:
+        return (
+            "A field has many ways to fail. The probability holds all that the "
+            "surrogate sees, and the design point is only the likeliest. No search for "
+            "missed modes is made.",
+            [],
+        )
     wanted = estimate.question.search
     focus = estimate.focus
     if (
         wanted is None
-        or estimate.pool is None
         or not focus
         or focus.sign != sign
         or focus.threshold not in (None, threshold)

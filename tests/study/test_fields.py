@@ -77,6 +77,7 @@ def test_a_linear_functional_gets_its_probability_and_its_design_point(soil):
     np.testing.assert_allclose(event.design_values["soil"], right, 0, 0.08)
     assert settlement(event.design_values) == pytest.approx(4.5 * STD, rel=0.02)
     assert event.direction[1] > 0 and "soil" in str(event)
+    assert "No search for missed modes" in event.search
     assert len(event.plot_design_point("soil").lines[0].get_xdata()) == len(S)
     with pytest.raises(glw.InputError, match="one of the fields"):
         event.plot_design_point("load")
