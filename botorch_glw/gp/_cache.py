@@ -35,32 +35,35 @@ from botorch_glw.inputs._candidates import CandidateSet, require_candidates
 
 DEFAULT_MAX_BYTES = 2**32
 _BLOCK = 4096  # Candidates that a thread takes at a time.
+_SPARE = 32  # Rows that a block has room for when it grows.
 
 
 @compiled
-def _sweep(V: Array, a: Array, b: Array, sums: Array) -> None:
-    """Add a V, b V and each column's sum of squares to the three rows of `sums`.
+def _sweep(V: Array, a: Array, b: Array) -> Array:
+    """Return V a, V b and each row's sum of squares, over the first `len(a)` columns.
 
     NumPy would read V three times, and reading it is all that an update costs.
     """
-    first = sums[0]
-    second = sums[1]
-    squares = sums[2]
-    for i in range(0, len(V), 2):
-        k = min(i + 1, len(V) - 1)  # Two rows at once halve the traffic on `sums`.
-        row = V[i]
-        next_row = V[k]
-        used = 1.0 * (k - i)
-        for j in range(len(row)):
-            x = row[j]
-            y = used * next_row[j]
-            first[j] += a[i] * x + a[k] * y
-            second[j] += b[i] * x + b[k] * y
-            squares[j] += x * x + y * y
+    sums = np.empty((3, len(V)))
+    for j in range(len(V)):
+        first = second = squares = 0.0
+        for i in range(len(a)):
+            first += a[i] * V[j, i]
+            second += b[i] * V[j, i]
+            squares += V[j, i] ** 2
+        sums[0, j], sums[1, j], sums[2, j] = first, second, squares
+    return sums
+
+
+# A sum is only vectorized if its terms may be added in any order.
+_sweep.targetoptions["fastmath"] = True  # type: ignore[attr-defined]
 
 
 class _Rows:
-    """The rows of V for one GP, in blocks of candidates."""
+    """The rows of V for one GP, in blocks of candidates.
+
+    A block is stored transposed, so that each candidate's sums stay in registers.
+    """
 
     def __init__(self, points: Array) -> None:
         self._points = np.array_split(points, -(-len(points) // _BLOCK))
@@ -85,15 +88,13 @@ class _Rows:
         """Return the Cholesky factor of a GP, with the `k` stored rows as they are."""
         n = len(gp.X)
         old = self._root[:k, :k]
-        if k == n:
-            return old
         K = gp.prior.kernel(gp.U[k:], gp.U)
         eye = np.eye(n - k, n, k)
         # Without any noise, a repeated run would leave only rounding on the diagonal.
         K += eye * np.maximum(gp.noises, 1e-14 * K)
         left = solve_triangular(old, K[:, :k].T, lower=True, check_finite=False).T
         corner = cholesky(K[:, k:] - left @ left.T)
-        return np.block([[old, np.zeros((k, n - k))], [left, corner]])
+        return np.block([[old, 0 * left.T], [left, corner]])
 
     def moments(self, gp: GP, max_bytes: int) -> Array:
         """Return the moments at the candidates, and keep the rows that fit."""
@@ -103,25 +104,23 @@ class _Rows:
         gaps = gp.targets - gp.prior.mean(gp.U)
         z = solve_triangular(L, gaps, lower=True, check_finite=False)
         inverse = functools.cache(lambda k: triangular_inverse(L[k:, k:]))
-        room = max_bytes // (8 * (n + 32) * _BLOCK)
+        room = max_bytes // (8 * (n + _SPARE) * _BLOCK)
+        last = L[-1].copy()
 
         def update(b: int) -> tuple[Array, Array]:
             if b not in self._features:
                 self._features[b] = gp.features(self._points[b])
             U = self._features[b]
-            V = self._blocks.pop(b, np.empty((0, len(U))))
-            k = min(shared, len(V))
-            if len(V) < n:
-                old = V[:k]
-                V = np.empty((n + 32, len(U)))
-                V[:k] = old
-            sums = np.zeros((3, len(U)))
-            _sweep(V[:k], z, L[-1].copy(), sums)
-            if k < n:
-                known = sums[1] if k == n - 1 else L[k:, :k] @ V[:k]
-                np.matmul(inverse(k), gp.prior.kernel(gp.U[k:], U) - known, out=V[k:n])
-                _sweep(V[k:n], z[k:], z[k:], sums)
+            V = self._blocks.pop(b, U[:, :0])
+            k = min(shared, V.shape[1])
+            sums = _sweep(V, z[:k], last)
+            known = sums[1] if k == n - 1 else L[k:, :k] @ V[:, :k].T
+            new = (gp.prior.kernel(gp.U[k:], U) - known).T @ inverse(k).T
+            sums += _sweep(new, z[k:], z[k:])
             if b < room:
+                if V.shape[1] < n:
+                    V = np.pad(V[:, :k], ((0, 0), (0, n - k + _SPARE)))
+                V[:, k:n] = new
                 self._blocks[b] = V
             return gp.in_units(U, sums[0], sums[2])
 
