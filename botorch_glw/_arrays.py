@@ -64,9 +64,14 @@ def safe_log(values: Values) -> Values:
     return library(values).log(values.clip(1e-300))
 
 
+def squared(Z: Values) -> Values:
+    """Return the sums of squares along the last axis. `sum` is slow on short rows."""
+    return library(Z).einsum("...i,...i->...", Z, Z)
+
+
 def unit_rows(E: Array) -> Array:
     """Return each row over its length."""
-    return E / np.linalg.norm(E, axis=1, keepdims=True).clip(1e-300)
+    return E / safe_sqrt(squared(E))[:, None]
 
 
 def is_constant(values: Array) -> bool:

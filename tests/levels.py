@@ -53,7 +53,7 @@ def dense_prior(model, X):
     """The prior mean and covariance of a model without a warp, in the user's units."""
     U, outcome = model.input_transform(X), model.outcome_transform
     centre, scale = outcome.means.item(), outcome.stdvs.item()
-    K = dense_covariance(model.covar_module.terms, U.numpy())
+    K = dense_covariance(model.covar_module.terms(), U.numpy())
     return centre + scale * model.mean_module(U).numpy(), scale**2 * K
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_glw._arrays import safe_sqrt, thin
+from botorch_glw._arrays import safe_sqrt, squared, thin
 from botorch_glw._checks import Array
 from botorch_glw.acquisition._base import Scores
 from botorch_glw.acquisition._likelihood_weighted import Rarity
@@ -66,35 +66,32 @@ class _View(NamedTuple):
     promise: Array
     cover: Array
 
-    @classmethod
-    def of(
-        cls, points: Prediction, bandwidth: float | None, span: Array | None = None
-    ) -> "_View":
-        """Return the view, of the levels within `span` if one is given.
 
-        The weights of LW and GLW decide where to look: at the tails that the mean
-        shows, and at those that it may have missed.
-        """
-        # A wide secant lets a mode count wherever it may be the worst.
-        values = points.values
-        slopes = points.slopes(0.1 if len(points.means) == 1 else 3.0)
-        variance = (slopes**2).sum(axis=0).clip(1e-200)
-        mass = points.weights
-        rarity = Rarity(values, variance, mass, (0.0, 3.0, -3.0), 1.0, bandwidth)
-        if span is not None:
-            mass = mass * np.exp(
-                -((values - values.clip(*span)) ** 2 / variance).clip(None, 900) / 2
-            )
-        known = _shares(rarity.terms[0] * mass)
-        possible = _shares(rarity.total * mass)
-        promise = _shares(known * np.sqrt(variance)) + _shares(possible * variance)
-        # A density near the end of the span needs points beyond that end too.
-        cover = (
-            known
-            + possible
-            + (span is not None) * _shares(rarity.terms[0] * points.weights) / 2
-        )
-        return cls(values, slopes, rarity.densities[0].bandwidth, promise, cover)
+def _view(points: Prediction, bandwidth: float | None, span: Array) -> _View:
+    """Return the view of the levels within `span`.
+
+    The weights of LW and GLW decide where to look: at the tails that the mean shows,
+    and at those that it may have missed.
+    """
+    # A wide secant lets a mode count wherever it may be the worst.
+    values = points.values
+    slopes = points.slopes(0.1 if len(points.means) == 1 else 3.0)
+    variance = squared(slopes.T).clip(1e-200)
+    rarity = Rarity(values, variance, points.weights, (0.0, 3.0, -3.0), 1.0, bandwidth)
+    outside = (values - values.clip(*span)) ** 2 / variance
+    mass = points.weights * np.exp(-outside.clip(None, 900) / 2)
+    known = _shares(rarity.terms[0] * mass)
+    possible = _shares(rarity.total * mass)
+    promise = _shares(known * np.sqrt(variance)) + _shares(possible * variance)
+    # A density near the end of the span needs points beyond that end too.
+    beyond = _shares(rarity.terms[0] * points.weights) / 2 * np.isfinite(span).any()
+    return _View(
+        values,
+        slopes,
+        rarity.densities[0].bandwidth,
+        promise,
+        known + possible + beyond,
+    )
 
 
 def _log_density_errors(
@@ -118,14 +115,10 @@ def _log_density_errors(
     spacing = max(bandwidth, (last.max() - first.min()) / _MOST_BANDWIDTHS) / 2
     levels = np.arange(first.min() - spacing / 2, last.max() + 2 * spacing, spacing)
     draws -= levels[0]
-    logs = np.log(
-        smoothed(np.divide(draws, spacing, out=draws), weights, len(levels), 2).clip(
-            _FLOOR
-        )
-    )
-    inside = (levels >= first.clip(None, first[0]) - spacing / 2) & (
-        levels <= last.clip(last[0]) + spacing / 2
-    )
+    draws /= spacing
+    logs = np.log(smoothed(draws, weights, len(levels), 2).clip(_FLOOR))
+    ends = levels.clip(first.clip(None, first[0]), last.clip(last[0]))
+    inside = abs(levels - ends) <= spacing / 2
     return ((logs - logs[0]) * inside)[1:], levels
 
 
@@ -147,21 +140,20 @@ def density_scores(
     """
     warp = predictor.unwarped[1]
     seed = 2 * predictor.size
-    span = warp.span()
+    span = warp.span() if warp.is_clipped else np.array([-np.inf, np.inf])
     if sign:
         span[int(sign < 0)] = (
             Tail(whole.values, whole.weights, 1).level(0.5).clip(*span)
         )
-    within = span if sign or warp.is_clipped else None
     bent = type(warp) is not Warp
 
     def views_of(points: Prediction) -> list[tuple[_View, float]]:
-        latent = _View.of(points, None if bent else bandwidth, within)
-        if not bent or within is not None:
+        latent = _view(points, None if bent else bandwidth, span)
+        if not bent or np.isfinite(span).any():
             return [(latent, 1.0)]
         output = predictor.outputs[0]._replace(link=warp.but(step=0.0))
         real = points.but(predictor=Predictor((output,), predictor.dim))
-        return [(latent, _LATENT_WEIGHT), (_View.of(real, bandwidth), 1.0)]
+        return [(latent, _LATENT_WEIGHT), (_view(real, bandwidth, span), 1.0)]
 
     pool = whole.but(weights=_shares(whole.weights * allowed))
     if len(pool.X) > _POOL:
@@ -171,7 +163,7 @@ def density_scores(
     pool = pool.but(weights=_shares(pool.weights)).calibrated(0.2)
     views = views_of(pool)
     promise: Any = sum(share**0.5 * view.promise for view, share in views)
-    if within is not None:
+    if warp.is_clipped:
         promise = promise * pool.but(predictor=predictor).information().max(axis=0)
     shortlist, nodes = (
         pool.X[thin(promise, count, seed)[0]] for count in (_SHORTLIST, _NODES)
@@ -198,12 +190,7 @@ def density_scores(
             pool.weights[rows] * factors,
             view.bandwidth,
         )
-        spacing = levels[1] - levels[0]
-        errors *= (
-            (levels > span[0] - spacing) & (levels < span[1] + spacing)
-            if within is not None
-            else 1.0
-        )
+        errors *= abs(levels - levels.clip(*span)) < levels[1] - levels[0]
         # Each view counts by the share of its own error that a run removes.
         errors *= share / safe_sqrt(errors.var(axis=0)).sum()
         variances.append(errors.var(axis=0))

@@ -312,8 +312,8 @@ def cross_validate(model: Any, X: Array) -> LeaveOneOut | None:
     inverse_root = triangular_inverse(
         scale * cholesky(as_numpy(prior.covariance_matrix))
     )
-    gaps = scale * (y - as_numpy(prior.mean))
-    return LeaveOneOut.of(X[: len(y)], offset + scale * y, inverse_root, gaps)
+    weights = scale * (y - as_numpy(prior.mean)) @ inverse_root.T @ inverse_root
+    return LeaveOneOut.of(X[: len(y)], offset + scale * y, inverse_root, weights)
 
 
 def _is_plain_gp(model: Any) -> bool:
@@ -354,7 +354,7 @@ def _read_kernel(kernel: Any, dim: int, variance: float = 1.0) -> Kernel | None:
         rates = as_numpy(1 / kernel.lengthscale.double()) * np.eye(dim)
         return Kernel([Term(rates, variance, getattr(kernel, "nu", math.inf))])
     if type(kernel) is TermKernel and variance == 1:
-        return kernel.converted(as_numpy)
+        return kernel.terms(as_numpy)
     return None
 
 
@@ -372,7 +372,9 @@ def _read_features(transform: Any) -> Any:
     if transform is None:
         return lambda X: X
     if type(transform) is FeatureTransform:
-        return Features(*(part.numpy(force=True).copy() for part in transform.features))
+        return Features(
+            *(part.numpy(force=True).copy() for part in transform.buffers())
+        )
     own = copy.deepcopy(transform).to("cpu", torch.double).requires_grad_(False).eval()
     return lambda X: own(X) if isinstance(X, Tensor) else own(torch.tensor(X)).numpy()
 

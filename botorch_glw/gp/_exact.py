@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 from torch import Tensor
 
-from botorch_glw._arrays import Frozen, like
+from botorch_glw._arrays import Frozen, like, squared
 from botorch_glw._checks import Array
 from botorch_glw._threads import parallel_map
 from botorch_glw.gp._kernels import Kernel
@@ -95,7 +95,8 @@ class GP(Process):
         return linalg.solve_triangular(self.root, gaps, lower=True, check_finite=False)
 
     @functools.cached_property
-    def _weights(self) -> Array:
+    def weights(self) -> Array:
+        """K^-1 (y - prior mean), which weighs the runs' covariances in the mean."""
         return self.innovations @ self.inverse_root
 
     def _in_pieces(self, function: Callable[[Any], Any], X: Any) -> Any:
@@ -104,14 +105,13 @@ class GP(Process):
             return function(self.features(X))
         size = max(_PIECE // (len(self.X) + 8), 256)
 
-        def block(start: int) -> Array:
-            U = self.features(X[start : start + 8 * size])
-            pieces = np.array_split(U, 1 + len(U) // size)
-            return np.concatenate([function(piece) for piece in pieces], axis=-1)
+        def block(points: Array) -> Array:
+            pieces = np.array_split(self.features(points), 1 + len(points) // size)
+            return np.hstack(list(map(function, pieces)))
 
-        _ = self._weights  # The threads then find all that they share.
-        starts = range(0, max(len(X), 1), 8 * size)
-        return np.concatenate(parallel_map(block, starts), axis=-1)
+        _ = self.weights  # The threads then find all that they share.
+        blocks = np.array_split(X, 1 + len(X) // (8 * size))
+        return np.hstack(parallel_map(block, blocks))
 
     def _cross(self, U: Any) -> Any:
         return self.prior.kernel(like(U, self.U), U)
@@ -128,15 +128,14 @@ class GP(Process):
     def moments(self, X: Any) -> tuple[Any, Any]:
         def at(U: Any) -> tuple[Any, Any]:
             V = self._projected(U)
-            return self.in_units(U, like(U, self.innovations) @ V, (V * V).sum(0))
+            return self.in_units(U, like(U, self.innovations) @ V, squared(V.T))
 
-        mean, variance = self._in_pieces(at, X)
-        return mean, variance
+        return tuple(self._in_pieces(at, X))
 
     def mean(self, X: Array) -> Array:
         prior = self.prior
         own = self._in_pieces(
-            lambda U: prior.mean(U) + self._weights @ self._cross(U), X
+            lambda U: prior.mean(U) + self.weights @ self._cross(U), X
         )
         return prior.offset + prior.scale * own
 
@@ -173,8 +172,7 @@ class GP(Process):
         if self.observed is not None:
             return self.observed.leave_one_out
         prior = self.prior
-        gaps = self.targets - self.prior.mean(self.U)
-        own = LeaveOneOut.of(self.X, self.targets, self.inverse_root, gaps)
+        own = LeaveOneOut.of(self.X, self.targets, self.inverse_root, self.weights)
         # A pseudo-observation's noise is no part of a real result.
         real = np.minimum(self.noises, prior.noise(self.X))
         variance = (own.variance - self.noises).clip(1e-15 * own.variance) + real
@@ -204,21 +202,24 @@ class GP(Process):
         This is Laplace's method. Leave-one-out errors cannot show it, as the directions
         were fitted to the same runs: a few runs of another mode are explained exactly.
         """
-        ridge = next((term for term in self.prior.kernel if term.is_ridge), None)
-        if ridge is None:
+        # A ridge is a stationary term whose directions mix the features.
+        ridges = (
+            t
+            for t in self.prior.kernel
+            if t.kind == "stationary" and np.count_nonzero(t.matrix) > len(t.matrix.T)
+        )
+        if (ridge := next(ridges, None)) is None:
             return 0.0
 
         def changes(U: Array) -> Array:
-            return ridge.turning(U, self.U, self._weights) * ridge.spreads
+            return ridge.turning(U, self.U, self.weights)
 
         J = self.inverse_root @ changes(self.U)
         root = triangular_inverse(cholesky(np.eye(J.shape[1]) + J.T @ J)).T
         explained = self.inverse_root.T @ J
 
         def at(U: Array) -> Array:
-            return (((changes(U) - self._cross(U).T @ explained) @ root) ** 2).sum(
-                axis=1
-            )
+            return squared((changes(U) - self._cross(U).T @ explained) @ root)
 
         return self.prior.scale**2 * self._in_pieces(at, X)
 
@@ -243,14 +244,17 @@ class GP(Process):
 
         def near(U: Array) -> tuple[Array, Array]:
             height = kernel.diagonal(U)
-            distances = (heights + height - 2 * kernel(runs, U)) / height
-            weights = 1 / (distances * distances + 1e-24)
+            distances = kernel(runs, U) - heights / 2 - height / 2
+            weights = 1 / (distances**2 + 1e-24 * height**2)
             return squares @ weights / weights.sum(axis=0), height
 
         errors, height = self._in_pieces(near, X)
         local = errors + remaining * variance / (self.prior.scale**2 * height)
         factor = share * max(squares.mean(), 1.0) + (1 - share) * local
         n = len(runs)
-        factor = factor / (1 - min(kernel.size / n, 0.5)) ** 2
+        size = sum(np.count_nonzero(t.matrix) for t in kernel if t.kind == "stationary")
+        factor = factor / (1 - min(size / n, 0.5)) ** 2
         factor = (_PRIOR_RUNS + n * factor) / (_PRIOR_RUNS + n)
+        if remaining < 1:  # No run is chosen for what it tells of the directions.
+            return factor
         return factor * (1 + self._turning_variance(X) / variance.clip(1e-100))

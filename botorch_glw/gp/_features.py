@@ -1,14 +1,14 @@
 """The learned map from a simulator's inputs to the features that a kernel sees."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
-from botorch_glw._arrays import library, like
+from botorch_glw._arrays import Frozen, library, like
 from botorch_glw._exceptions import InputError
 
 
-class Features(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Features(Frozen):
     """Transforms of single inputs and then an affine map, for `... x d` points.
 
     Attributes:
@@ -38,7 +38,7 @@ class Features(NamedTuple):
 
     def __call__(self, X: Any) -> Any:
         xp = library(X)
-        own = Features(*(like(X, part) for part in self))
+        own = Features(*(like(X, part) for part in vars(self).values()))
         x = X[..., own.indicated]
         inside = (own.cells[0] < x) & (x <= own.cells[1])
         if (stray := inside.sum(-1) < len(set(own.indicated.tolist()))).any():
@@ -57,10 +57,3 @@ class Features(NamedTuple):
             # Beyond the knots the score goes on as a straight line.
             U[..., i] = ((a * t + b) * t + c) * t + d + c * (X[..., i] - held)
         return (U - own.offset) @ own.matrix
-
-    @classmethod
-    def affine(cls, offset: Any, matrix: Any) -> "Features":
-        """Return the features that transform no single input."""
-        none = np.empty(0, int)
-        pairs = np.empty((2, 0))
-        return cls(none, pairs, none, pairs.T, pairs.T, none, pairs, offset, matrix)

@@ -7,30 +7,15 @@ Learning", section 3.6.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._threads import compiled
 
-UNINFORMATIVE = 1e6  # The noise of a result that says nothing, over the prior variance.
+_UNINFORMATIVE = 1e6  # The noise of a result that says nothing, over the prior's.
 _SWEEPS = 4
 _SOFTNESS = 1e-9  # The variance of an interval's ends, over the prior variance.
-
-
-class PseudoObservations(NamedTuple):
-    """What stands in for intervals.
-
-    Attributes:
-        values: The pseudo-observations.
-        noises: Their variances.
-        log_probability: The log probability that all values lie in their intervals.
-    """
-
-    values: Array
-    noises: Array
-    log_probability: float
 
 
 @compiled
@@ -66,14 +51,14 @@ def _log_overlap(gap: float, variance: float, precision: float) -> float:
 
 
 @compiled
-def _propagate(mean: Array, cov: Array, low: Array, high: Array, sites: Array) -> float:
-    """Update `mean`, `cov` and the `sites` in place, and return the log probability.
+def _propagate(
+    cov: Array, low: Array, high: Array
+) -> tuple[Array, Array, Array, float]:
+    """Return the means, each site's precision and value, and the log probability.
 
-    The rows of `sites` are each one's precision, value and log height.
+    The prior mean is 0, and the covariance `cov` is updated in place.
     """
-    precision = sites[0]
-    value = sites[1]
-    height = sites[2]
+    mean, precision, value, height = np.zeros((4, len(cov)))
     total = 0.0
     for turn in range(_SWEEPS * len(mean)):
         i = turn % len(mean)
@@ -99,18 +84,17 @@ def _propagate(mean: Array, cov: Array, low: Array, high: Array, sites: Array) -
         precision[i] = new
         value[i] = at
         column = cov[i].copy()
-        shift = (pull - more * mean[i]) / (1 + more * own)
-        shrink = more / (1 + more * own)
+        mean += column * ((pull - more * mean[i]) / (1 + more * own))
+        shrunk = column * (more / (1 + more * own))
         for j in range(len(mean)):
-            mean[j] += shift * column[j]
             for k in range(len(mean)):
-                cov[j, k] -= shrink * column[j] * column[k]
-    return total
+                cov[j, k] -= shrunk[j] * column[k]
+    return mean, precision, value, total
 
 
 def pseudo_observations(
     mean: Array, covariance: Array, low: Array, high: Array, prior: float
-) -> PseudoObservations:
+) -> tuple[Array, Array, float]:
     """Return what stands in for the knowledge that a normal vector is within limits.
 
     Args:
@@ -119,15 +103,17 @@ def pseudo_observations(
         low: The lower limits, which may be infinite.
         high: The upper limits.
         prior: The variance before any result, which sets the scale of rounding errors.
+
+    Returns:
+        The `m` pseudo-observations, their variances, and the log probability that all
+        values lie in their intervals.
     """
     std = prior**0.5
-    sites = np.zeros((3, len(mean)))
-    moved = np.zeros(len(mean))
     limits = (((end - mean) / std).clip(-1e6, 1e6) for end in (low, high))
-    log_probability = _propagate(moved, covariance / prior, *limits, sites)
-    precision = sites[0].clip(1 / UNINFORMATIVE)
+    moved, precision, values, log_probability = _propagate(covariance / prior, *limits)
+    least = precision.clip(1 / _UNINFORMATIVE)
     # A weak site is widened about the posterior mean, so that its pull stays the same.
-    values = moved + (sites[1] - moved) * sites[0] / precision
+    values = moved + (values - moved) * precision / least
     # A log probability above 0 means that rounding has ruined the sweeps.
     sound = log_probability if log_probability < 1 else -1e9
-    return PseudoObservations(mean + std * values, prior / precision, sound)
+    return mean + std * values, prior / least, sound

@@ -10,14 +10,16 @@ which varies along those directions alone. A polynomial term is the product of z
 or of their squares, and stands for a trend whose coefficients are integrated out.
 """
 
+import functools
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from botorch_glw._arrays import library, like
+from botorch_glw._arrays import library, like, squared
 from botorch_glw._checks import Array
 from botorch_glw._threads import compiled
 
@@ -30,11 +32,13 @@ _POWERS = np.arange(1, 4)
 
 
 @compiled
-def _correlate(products: Array, left: Array, right: Array, nu: float) -> None:
-    """Turn the products of points, whose squares are given, into their correlations.
+def _correlate(
+    products: Array, left: Array, right: Array, nu: float, variance: float
+) -> None:
+    """Turn the products of points, whose squares are given, into their covariances.
 
-    `correlation` is the plain version. A call of `exp` would keep the loop from being
-    vectorized, so expm1(-r / 128) is summed as a series and doubled seven times.
+    `correlations` holds the plain version. A call of `exp` would keep the loop from
+    being vectorized, so expm1(-r / 128) is summed as a series and doubled seven times.
     """
     rbf = nu == math.inf
     rate = 0.5 if rbf else 2 * nu
@@ -58,30 +62,29 @@ def _correlate(products: Array, left: Array, right: Array, nu: float) -> None:
             r = row[j]
             for _ in range(7):
                 e *= 2 + e
-            row[j] = (1 + e) * (1 + r * (linear + r * quadratic))
+            row[j] = variance * (1 + e) * (1 + r * (linear + r * quadratic))
 
 
-def correlation(squares: Tensor, nu: float) -> Tensor:
-    """Return the Matern or RBF correlation at squared scaled distances, in torch."""
-    if nu == math.inf:
-        return (-squares / 2).exp()
-    r = (2 * nu * squares).clamp_min(1e-36).sqrt()
-    return (1 + (nu > 1) * r + (nu > 2) * r * r / 3) * (-r).exp()
-
-
-def correlations(A: Any, B: Any, nu: float) -> Any:
-    """Return the correlations between two sets of scaled points."""
+def correlations(A: Any, B: Any, nu: float, variance: Any = 1.0) -> Any:
+    """Return the correlations between two sets of scaled points, times a `variance`."""
     # The first point, if there is one. It keeps the digits of points far from 0.
     origin = A[..., :1, :].sum(-2)[..., None, :]
     A = A - origin
     B = B - origin
     products = A @ B.mT
-    left = (A * A).sum(-1)
-    right = (B * B).sum(-1)
-    if isinstance(products, Tensor):
-        return correlation(left[..., None] + right[..., None, :] - 2 * products, nu)
-    _correlate(products, left, right, nu)
-    return products
+    if not isinstance(products, Tensor):
+        _correlate(products, squared(A), squared(B), nu, float(variance))
+        return products
+    squares = squared(A)[..., None] + squared(B)[..., None, :] - 2 * products
+    if nu == math.inf:
+        return variance * (-squares / 2).exp()
+    r = (2 * nu * squares).clamp_min(1e-36).sqrt()
+    return variance * (1 + (nu > 1) * r + (nu > 2) * r * r / 3) * (-r).exp()
+
+
+def pull(weights: Array, A: Array, B: Array) -> Array:
+    """Return for each point a_i the sum over j of weights_ij (b_j - a_i)."""
+    return weights @ B - weights.sum(axis=1)[:, None] * A
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,22 +112,20 @@ class Term:
         """Return the points z, or for a polynomial the functions that it sums."""
         Z = U @ like(U, self.matrix)
         if self.kind == "greatest":
-            return library(Z).amax(Z, -1)[..., None] ** like(Z, _POWERS) / like(
-                Z, 6 ** (_POWERS - 1)
-            )
+            powers = like(Z, _POWERS)
+            return library(Z).amax(Z, -1)[..., None] ** powers / 6 ** (powers - 1)
         if self.kind == "radial":
             return (Z * Z - 1).sum(-1)[..., None]
         return Z * Z - 1 if self.kind == "quadratic" else Z
 
-    def unit(self, A: Any, B: Any) -> Any:
-        """Return the covariance matrix for a variance of 1 and without gains."""
-        A = self.scaled(A)
-        B = self.scaled(B)
-        return correlations(A, B, self.nu) if self.kind == "stationary" else A @ B.mT
-
     def __call__(self, A: Any, B: Any) -> Any:
         """Return the covariance matrix."""
-        K = self.variance * self.unit(A, B)
+        left = self.scaled(A)
+        right = self.scaled(B)
+        if self.kind == "stationary":
+            K = correlations(left, right, self.nu, self.variance)
+        else:
+            K = self.variance * left @ right.mT
         if self.gains is None:
             return K
         gains = like(A, self.gains)
@@ -133,37 +134,35 @@ class Term:
     def diagonal(self, U: Any) -> Any:
         """Return the variance at each point."""
         stationary = self.kind == "stationary"
-        unit = 1 + 0 * U[..., 0] if stationary else (self.scaled(U) ** 2).sum(-1)
+        unit = 1 + 0 * U[..., 0] if stationary else squared(self.scaled(U))
         gain = 1.0 if self.gains is None else U @ like(U, self.gains)
         return self.variance * unit * gain**2
 
     def decays(self, A: Array, B: Array) -> Array:
-        """Return -2 d rho / d(r^2) of a stationary term, between scaled points."""
+        """Return -2 dk / d(r^2) of a stationary term, between scaled points."""
         factor, rougher = _ROUGHER[self.nu]
-        return factor * correlations(A * factor**0.5, B * factor**0.5, rougher)
+        return correlations(
+            A * factor**0.5, B * factor**0.5, rougher, factor * self.variance
+        )
 
     def gradients(self, U: Array, runs: Array, weights: Array) -> Array:
         """Return the slopes in z of its part of the mean with `weights` at `runs`."""
         A = self.scaled(U)
         B = self.scaled(runs)
-        pulls = self.variance * self.decays(A, B) * weights
-        return pulls @ B - pulls.sum(axis=1)[:, None] * A
+        return pull(self.decays(A, B) * weights, A, B)
 
     def turning(self, U: Array, runs: Array, weights: Array) -> Array:
-        """Return the change of that part of the mean with each entry of the matrix."""
-        slopes = self.gradients(U, runs, weights)
+        """Return the change of its part of the mean with each entry of the matrix.
+
+        Each entry moves by its prior deviation.
+        """
+        slopes = self.gradients(U, runs, weights) * self.spreads
         return (U[:, :, None] * slopes[:, None]).reshape(len(U), self.matrix.size)
 
     @property
     def spreads(self) -> Array:
-        """The prior deviation of each entry of a matrix of learned directions."""
-        return np.tile(np.sqrt((self.matrix**2).mean(axis=0)), len(self.matrix))
-
-    @property
-    def is_ridge(self) -> bool:
-        """Whether it is stationary along directions that mix the features."""
-        mixed = np.count_nonzero(self.matrix) > self.matrix.shape[1]
-        return self.kind == "stationary" and bool(mixed)
+        """The prior deviation of the entries of each learned direction."""
+        return np.sqrt((self.matrix**2).mean(axis=0))
 
 
 class Kernel(tuple[Term, ...]):
@@ -171,15 +170,8 @@ class Kernel(tuple[Term, ...]):
 
     def __call__(self, A: Any, B: Any) -> Any:
         """Return the covariance matrix between two sets of features."""
-        first, *rest = (term(A, B) for term in self)
-        return sum(rest, first)
+        return functools.reduce(operator.iadd, (term(A, B) for term in self))
 
     def diagonal(self, U: Any) -> Any:
         """Return the variance at each point."""
         return sum(term.diagonal(U) for term in self)
-
-    @property
-    def size(self) -> int:
-        """The number of length scales and directions' entries that a fit has set."""
-        stationary = (term for term in self if term.kind == "stationary")
-        return sum(int(np.count_nonzero(term.matrix)) for term in stationary)

@@ -45,16 +45,11 @@ class FeatureTransform(Stored, InputTransform):
         super().__init__()
         self.transform_on_train = self.transform_on_eval = True
         self.transform_on_fantasize = True
-        for name, array in features._asdict().items():
+        for name, array in vars(features).items():
             self.register_buffer(name, torch.tensor(array))
 
-    @property
-    def features(self) -> Features:
-        """The map, with the module's tensors."""
-        return Features(*map(self.get_buffer, Features._fields))
-
     def transform(self, X: Tensor) -> Tensor:
-        return self.features(X.to(self.get_buffer("matrix")))
+        return Features(*self.buffers())(X.to(self.get_buffer("matrix")))
 
 
 class TermKernel(Stored, gpytorch.kernels.Kernel):
@@ -71,12 +66,7 @@ class TermKernel(Stored, gpytorch.kernels.Kernel):
             gains = None if term.gains is None else torch.tensor(term.gains)
             part.register_buffer("gains", gains)
 
-    @property
-    def terms(self) -> Kernel:
-        """The kernel, with the module's tensors."""
-        return self.converted(torch.as_tensor)
-
-    def converted(self, convert: Callable[[Any], Any]) -> Kernel:
+    def terms(self, convert: Callable[[Any], Any] = torch.as_tensor) -> Kernel:
         """Return the kernel, with `convert` applied to each of the module's tensors."""
         pairs: Any = zip(self.parts, convert(self.log_variances.exp()), strict=True)
         return Kernel(
@@ -92,8 +82,8 @@ class TermKernel(Stored, gpytorch.kernels.Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         if diag:
-            return self.terms(x1[..., None, :], x2[..., None, :])[..., 0, 0]
-        return self.terms(x1, x2)
+            return self.terms()(x1[..., None, :], x2[..., None, :])[..., 0, 0]
+        return self.terms()(x1, x2)
 
 
 @GenKernelFeatures.register(TermKernel)
@@ -102,7 +92,7 @@ def _features_of(kernel: TermKernel, *, num_inputs: int, num_outputs: int) -> An
 
     A stationary term has random Fourier features, and a trend has its exact ones.
     """
-    terms = kernel.terms
+    terms = kernel.terms()
     count = num_outputs // 2
     spectra = []
     for term in terms:
@@ -315,17 +305,16 @@ class Surrogate(Fitted, SingleTaskGP):  # type: ignore[misc]
         U = self.eval().transform_inputs(X)
         outcome = self.outcome_transform
         ends = np.array(self.link.interval(y, sides))
-        low, high = (ends - outcome.means.item()) / outcome.stdvs.item()
-        values = low.copy()
+        values, high = (ends - outcome.means.item()) / outcome.stdvs.item()
         noises = as_numpy(self._noise_at(U))[:, 0]
-        wide = low < high
-        if wide.any():
+        if (wide := values < high).any():
             latent = self(U[wide])
             prior = self.covar_module(U, diag=True).mean().item()
             moments = as_numpy(latent.mean), as_numpy(latent.covariance_matrix)
-            found = pseudo_observations(*moments, low[wide], high[wide], prior)
-            values[wide] = found.values
-            noises[wide] = noises[wide] + found.noises
+            values[wide], added, _ = pseudo_observations(
+                *moments, values[wide], high[wide], prior
+            )
+            noises[wide] += added
 
         def extended(old: Any, new: Any) -> Tensor:
             return torch.cat([old, torch.as_tensor(new).to(old)])

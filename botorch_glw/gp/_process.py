@@ -109,15 +109,15 @@ class LeaveOneOut(Frozen):
 
     @classmethod
     def of(
-        cls, X: Array, values: Array, inverse_root: Array, gaps: Array
+        cls, X: Array, values: Array, inverse_root: Array, weights: Array
     ) -> "LeaveOneOut":
-        """Return the closed form, given L^-1 and the `gaps` to the prior mean.
+        """Return the closed form, given R = L^-1 and the `weights` K^-1 (y - mean).
 
-        With K^-1 = R'R, run i is missed by (K^-1 gaps)_i / |R_i|^2, and predicted with
+        With K^-1 = R'R, run i is missed by weights_i / |R_i|^2, and predicted with
         the variance 1 / |R_i|^2, where R_i is a column.
         """
         variance = 1 / (inverse_root**2).sum(axis=0)
-        errors = (inverse_root @ gaps) @ inverse_root * variance
+        errors = weights * variance
         return cls(X, values - errors, variance, errors / variance**0.5)
 
 

@@ -220,6 +220,7 @@ class Step(Warp):
 
 
 IDENTITY = Warp()
+SIGNS = Step(low=0.0, high=1.0)  # The warp of a GP that tells two regions apart.
 WARPS = (Warp, BoxCox, Sinh, Bilog, Step)  # A model stores its warp's index here.
 
 
@@ -246,8 +247,7 @@ class Shape:
 
     def _raw(self, z: Array) -> Array:
         w = np.sinh(self._tail * np.arcsinh(z)) / self._tail
-        p = self._powers(z)
-        return np.sign(w) * ((1 + p * abs(w)) ** (1 / p) - 1)
+        return np.sign(w) * special.inv_boxcox1p(abs(w), self._powers(z))
 
     def quantile(self, z: Array) -> Array:
         """Return the value with the same CDF as the normal score `z`."""
@@ -261,10 +261,9 @@ class Shape:
         """Return the inverse of `quantile` at `x`, and the log density there."""
         e = self._mean + self._std * x
         p = self._powers(e)
-        base = 1 + abs(e)
-        w = self._tail * np.sign(e) * (base**p - 1) / p
+        w = self._tail * np.sign(e) * special.boxcox1p(abs(e), p)
         z = np.sinh(np.arcsinh(w) / self._tail)
-        slope = self._std * base ** (p - 1) * np.sqrt((1 + z * z) / (1 + w * w))
+        slope = self._std * (1 + abs(e)) ** (p - 1) * np.hypot(1, z) / np.hypot(1, w)
         return z, np.log(slope / math.sqrt(2 * math.pi)) - z * z / 2
 
 

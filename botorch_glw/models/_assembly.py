@@ -50,7 +50,7 @@ def _raw(value: Array | float) -> Parameter:
 def _covariance(kernel: Kernel) -> Any:
     """Return GPyTorch's own kernel if it can hold the terms, or a `TermKernel`."""
     term = kernel[0]
-    rates = kernel[0].matrix.diagonal()
+    rates = term.matrix.diagonal()
     if len(kernel) > 1 or not np.array_equal(term.matrix, np.diag(rates)):
         return TermKernel(kernel)
     smoothness = () if term.nu == math.inf else (term.nu,)
@@ -118,7 +118,7 @@ def _surrogate(
 
 def _single(fit: Fit, runs: Runs, alone: bool) -> Surrogate:
     """Return the model of one GP, which is the whole model if it is `alone`."""
-    runs, maps = runs.but(sides=runs.sides.copy()), runs.maps
+    runs = runs.but(sides=runs.sides.copy())
     runs.sides[list(fit.outliers)] = np.nan
     if runs.new.any() and not fit.warp.holds(runs.y[~np.isnan(runs.sides)]):
         raise OutdatedFit(math.inf)
@@ -128,8 +128,9 @@ def _single(fit: Fit, runs: Runs, alone: bool) -> Surrogate:
         raise OutdatedFit(math.inf if fit.count < 2 * runs.dim + 8 else error)
     if not error < SURPRISE:
         raise OutdatedFit(error)
+    maps = runs.maps
     inputs: Any = Normalize(runs.dim, bounds=torch.tensor(maps.box))
-    if maps.candidates or len(maps.levels) or any(fit.choice.transforms):
+    if maps.candidates or len(maps.levels) or "log" in fit.choice:
         inputs = FeatureTransform(fit.features)
     intervals = not alone or runs.limits != IDENTITY or runs.sides.any()
     fixed = any([intervals, runs.variances.any(), fit.scatter, np.ptp(gp.noises)])

@@ -6,7 +6,7 @@ import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw.gp._predictor import Observations, Output
-from botorch_glw.gp._warps import Step
+from botorch_glw.gp._warps import SIGNS
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.models._fit import evidence
 from botorch_glw.models._input_maps import InputMaps
@@ -22,9 +22,7 @@ def classifier(candidates: CandidateSet, outside: Array, inside: Array) -> Outpu
     X = np.vstack([outside, inside])
     y = np.repeat([0.0, 1], [len(outside), len(inside)])
     maps = InputMaps(X, candidates.box, candidates, np.empty(0))
-    runs = Runs(
-        X, y, 0 * y, 0 * y, y < 0, maps, limits=Step(low=0.0, high=1.0)
-    ).enough()
+    runs = Runs(X, y, 0 * y, 0 * y, y < 0, maps, limits=SIGNS).enough()
     gp = evidence(fit := best_single(runs, None), runs)[0]
     prior = gp.prior.but(offset=fit.centre, scale=fit.scale)
     none = np.zeros(len(outside))

@@ -12,9 +12,9 @@ start from. To add a kind of response, add such a function to `PROPOSALS`.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Union
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -22,10 +22,10 @@ from scipy.spatial.distance import cdist
 
 from botorch_glw._arrays import Frozen, is_constant
 from botorch_glw._checks import Array
-from botorch_glw.gp._warps import BoxCox, Step, Warp
+from botorch_glw.gp._warps import IDENTITY, SIGNS, BoxCox, Step, Warp
 from botorch_glw.models._fit import Fit, best_of, complexity, default_fit, held_out
 from botorch_glw.models._observations import Runs, distinct_results, with_limits
-from botorch_glw.models._planes import greatest_of_planes, parallel_planes
+from botorch_glw.models._planes import greatest_of_planes, off_plane, parallel_planes
 from botorch_glw.models._structures import best_single, is_accurate
 
 SURPRISE = 4.0  # An error of this many deviations contradicts a fit.
@@ -35,7 +35,6 @@ _ROUGH = 0.03  # Divisions are tried if a run is missed by this share of the dev
 _GROSS = 3.0  # A result this many ranges of the others beyond them is a suspect.
 _OUTLYING = 25.0  # An outlier is this many deviations from what the others predict.
 _GLITCH = 3.0  # In nats: how much rarer a glitch is than a collapse that one run met.
-Model = Union[Fit, "Division"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +61,21 @@ class Division(Frozen):
             bound = -1.0 if self.kind == "max" else 1.0
             return runs.but(sides=np.where(self.owners == k, runs.sides, bound))
         if k == 2:
-            known = runs.at(self.owners >= 0)
-            y = 1.0 * self.owners[self.owners >= 0]
-            none = np.zeros(len(known))
-            sides = {"sides": none, "variances": none, "learns_noise": False}
-            return known.but(y=y, limits=Step(low=0.0, high=1.0), **sides)
+            signs = runs.but(
+                y=1.0 * self.owners,
+                sides=0 * runs.sides,
+                variances=0 * runs.sides,
+                learns_noise=False,
+                limits=SIGNS,
+            )
+            return signs.at(self.owners >= 0)
         own = runs.at(self.owners == k)
         if k == 1 and self.constant is not None:
             return own.but(
                 y=np.full(len(own), self.parts[1].warp.low), sides=0 * own.sides
             )
-        return with_limits(own)
+        # A few results may hide their rounding, and would then seem far more exact.
+        return own if own.limits.step else with_limits(own)
 
     @property
     def constant(self) -> float | None:
@@ -80,11 +83,18 @@ class Division(Frozen):
         second = self.parts[1] if self.kind == "branch" and self.parts else None
         if not isinstance(second, Fit) or second.warp.low < second.warp.high:
             return None
-        return (
-            math.inf * second.warp.unbounded
-            if second.warp.unbounded
-            else second.warp.low
+        warp = second.warp
+        return math.inf * warp.unbounded if warp.unbounded else warp.low
+
+    def without_empty_parts(self) -> "Division":
+        """Return the division without the modes that own no run."""
+        kept, owners = np.unique(self.owners, return_inverse=True)
+        parts = (
+            part
+            for k, part in enumerate(self.parts)
+            if k in kept or self.kind == "branch"
         )
+        return self.but(owners=owners, parts=tuple(parts))
 
     def reassigned(self, runs: Runs) -> tuple[Array, Array]:
         """Return each run's likeliest part, and its largest error with that part.
@@ -96,18 +106,18 @@ class Division(Frozen):
         owners = np.pad(
             self.owners, (0, len(runs) - len(self.owners)), constant_values=-1
         )
-        grown = Division(self.kind, owners)
-        count = 2 if self.kind == "branch" else None
-        each = [
-            held_out(fit, grown.view(runs, k), runs)
-            for k, fit in enumerate(self.parts[:count])
-        ]
+        grown = self.but(owners=owners)
+        parts = self.parts[: 2 if self.kind == "branch" else None]
+        each = [held_out(fit, grown.view(runs, k), runs) for k, fit in enumerate(parts)]
         z, widths = np.stack(each, axis=1)
         sign = {"max": 1, "min": -1, "branch": 0}[self.kind]
         # The other modes must lie on the right side of the result.
         owners = (z**2 / 2 + widths + special.log_ndtr(sign * z)).argmin(axis=0)
         own = np.arange(len(z))[:, None] == owners
         return owners, np.where(own, abs(z), -sign * z).max(axis=0)
+
+
+Model = Fit | Division
 
 
 def _constant_fit(runs: Runs, others: Array) -> Fit:
@@ -125,61 +135,56 @@ def _constant_fit(runs: Runs, others: Array) -> Fit:
     return fit.but(warp=Warp(low=value, high=value, unbounded=unbounded), misfit=misfit)
 
 
-def _fitted(runs: Runs, start: Division, single: Fit | None, quick: bool) -> Division:
+def _fitted(runs: Runs, start: Division, quick: bool = True) -> Division:
     """Return a division with its parts fitted, starting from the parts that it has."""
-    blank = Division(start.kind, start.owners)
+    olds: Any = *start.parts, *[start.single] * _MOST_MODES
 
-    def part(k: int, **options: Any) -> Fit:
-        old = start.parts[k] if k < len(start.parts) else single
-        old = old.single if isinstance(old, Division) else old
-        return best_single(blank.view(runs, k), old, quick, **options)
+    def part(k: int, *directions: Array) -> Fit:
+        own = start.but(parts=()).view(runs, k)
+        return best_single(own, olds[k] and olds[k].single, quick, directions)
 
     if start.kind != "branch":
-        parts: list[Model] = [part(k) for k in range(start.owners.max() + 1)]
-        penalty = 3 * complexity(len(runs)) * (len(parts) - 1)
+        parts: list[Any] = list(map(part, range(start.owners.max() + 1)))
+        added = 3 * (len(parts) - 1)
     else:
         first, second = (runs.at(start.owners == k) for k in (0, 1))
         finite = first.y[np.isfinite(first.y)]
         if (second.y == second.y[0]).all():
             alike = (first.y == first.y[0]).all()
-            old = start.parts[0] if start.parts else single
             rest = (
-                _constant_fit(first, finite) if alike else best_model(first, old, quick)
+                _constant_fit(first, finite)
+                if alike
+                else best_model(first, olds[0], quick)
             )
             parts = [rest, _constant_fit(second, finite)]
             # Ties at an end of the range are more often one GP that is clipped.
             near = abs(finite - second.y[0]).min() < np.ptp(finite) / 4
-            penalty = complexity(len(runs)) * (5 if near and len(second) > 2 else 1)
+            added = 5 if near and len(second) > 2 else 1
         else:
             parts = [part(0), upper := part(1)]
-            penalty = 3 * complexity(len(runs))
+            added = 3
             if (gap := second.y.min() - first.y.max()) > 0:  # It stays above that gap.
                 parts[1] = upper.but(warp=upper.warp.but(low=second.y.min() - gap / 2))
         # The jump may come where the first branch reaches some level.
         smooth = runs.exact & (start.owners == 0)
-        levels = runs.y.argsort().argsort() * 1.0
+        levels = runs.y.argsort().argsort()
         if isinstance(own := parts[0], Fit) and smooth.sum() > runs.dim + 1:
             levels = np.where(smooth, own.warp.inverse(runs.y), 0.0)
-            levels -= runs.off_plane(levels, smooth, own.features)
-        parts.append(part(2, directions=[levels]))
-    score = sum(part.score for part in parts) + penalty
-    return Division(start.kind, start.owners, tuple(parts), score, single)
+            levels -= off_plane(runs.features(own.features), levels, smooth)
+        parts.append(part(2, levels))
+    score = sum(part.score for part in parts) + added * complexity(len(runs))
+    return start.but(parts=tuple(parts), score=score)
 
 
-def _refined(
-    runs: Runs, start: Division, single: Fit | None, to_beat: float
-) -> Division:
+def _refined(runs: Runs, start: Division, to_beat: float) -> Division:
     """Return the best division that quick fits and reassigning the runs lead to."""
-    best = _fitted(runs, start, single, True)
+    best = _fitted(runs, start)
     for turn in range(2):
-        kept, owners = np.unique(best.reassigned(runs)[0], return_inverse=True)
+        owners = best.reassigned(runs)[0]
         hopeless = turn and best.score > to_beat + len(runs)
-        if hopeless or len(kept) < 2 or np.array_equal(owners, best.owners):
+        if hopeless or not np.ptp(owners) or np.array_equal(owners, best.owners):
             break
-        parts = (
-            best.parts if best.kind == "branch" else tuple(best.parts[k] for k in kept)
-        )
-        found = _fitted(runs, Division(best.kind, owners, parts), single, True)
+        found = _fitted(runs, best.but(owners=owners).without_empty_parts())
         if not found.score < best.score:
             break
         best = found
@@ -188,36 +193,29 @@ def _refined(
 
 def _gross(y: Array) -> Array:
     """Return which of a few results lie far beyond the range of all the others."""
-    order = np.argsort(-abs(y - np.median(y)), kind="stable")
     found = np.zeros(len(y), bool)
     for count in range(1, min(_MOST_OUTLIERS, len(y) - 3) + 1):
-        rows = order[:count]
-        low = y[order[count:]].min()
-        high = y[order[count:]].max()
-        beyond = abs(y[rows] - y[rows].clip(low, high))
-        found[rows] |= beyond.min() > _GROSS * (high - low) > 0
+        order = np.argsort(-abs(y - np.median(y)), kind="stable")
+        rows, rest = order[:count], y[order[count:]]
+        beyond = abs(y[rows] - y[rows].clip(rest.min(), rest.max()))
+        found[rows] |= beyond.min() > _GROSS * np.ptp(rest) > 0
     return found
 
 
 def _collapsed(runs: Runs) -> Array:
     """Return 1 for infinite results, or for a repeated value far beyond the rest."""
     values, counts = distinct_results(runs)
-    found = list(runs.y[np.isinf(runs.y)])
-    for end, rest in ((0, values[1:]), (-1, values[:-1])) if len(values) > 3 else ():
-        if counts[end] > 1 and abs(values[end] - rest[end]) > _GROSS * np.ptp(rest):
-            found.append(values[end])
+    found = *runs.y[np.isinf(runs.y)], *values[(counts > 1) & _gross(values)]
     return 1 * np.isin(runs.y, found[:1])
 
 
 def earlier_division(runs: Runs, earlier: Division) -> Iterator[Division]:
     """Yield the earlier division, and a further mode for runs that surprise it."""
     owners, errors = earlier.reassigned(runs)
-    yield Division(earlier.kind, owners, earlier.parts)
+    yield earlier.but(owners=owners)
     new = (errors > SURPRISE) & (np.arange(len(runs)) >= len(earlier.owners))
     if earlier.kind != "branch" and new.any() and len(earlier.parts) < _MOST_MODES:
-        yield Division(
-            earlier.kind, np.where(new, len(earlier.parts), owners), earlier.parts
-        )
+        yield earlier.but(owners=np.where(new, len(earlier.parts), owners))
 
 
 def other_kinds(division: Division) -> Iterator[Division]:
@@ -227,79 +225,61 @@ def other_kinds(division: Division) -> Iterator[Division]:
             yield Division(kind, division.owners, division.parts[:2])
 
 
-def repeated_value(
-    runs: Runs, single: Fit, earlier: Model | None
-) -> Iterator[Division]:
+def repeated_value(runs: Runs, single: Fit, first: bool) -> Iterator[Division]:
     """Propose a constant branch for the one value that different inputs have given."""
     values, counts = distinct_results(runs)
     if len(values) > 2 and counts.max() > max(1, 2 * np.sort(counts)[-2] - 1):
         yield Division("branch", 1 * (runs.y == values[counts.argmax()]))
 
 
-def jumps(runs: Runs, single: Fit, earlier: Model | None) -> Iterator[Division]:
-    """Propose branches on either side of a gap among the results or residuals."""
-    y = runs.y
-    ordered = np.sort(runs.y)[1:-1]
-    if len(runs) < runs.dim + 8 or runs.limits.is_clipped or runs.limits.step:
+def jumps(runs: Runs, single: Fit, first: bool) -> Iterator[Division]:
+    """Propose branches on either side of a gap among the residuals from a plane."""
+    if len(runs) < runs.dim + 8 or runs.limits != IDENTITY:
         return
-    widest = np.diff(single.warp.inverse(ordered)).argmax()
-    if np.ptp(single.warp.inverse(ordered[widest : widest + 2])) > 0.3 * np.ptp(
-        single.warp.inverse(ordered)
-    ):
-        yield Division("branch", 1 * (y > ordered[widest]))
     tried = (
-        parallel_planes(runs.maps.features(choice)(runs.X), warp.inverse(y))
+        parallel_planes(runs.features(runs.maps.features(choice)), warp.inverse(runs.y))
         for choice in runs.maps.starts
-        for warp in (Warp(), BoxCox(), single.warp)
-        if warp.holds(y)
+        for warp in dict.fromkeys([IDENTITY, BoxCox(), single.warp])
+        if warp.holds(runs.y)
     )
     apart, owners = max(tried, key=lambda each: each[0])
-    # In errors of the planes. Halving any smooth residual gives about 3.
-    if apart > 6 and len(runs) >= 2 * runs.dim + 8:
+    # In errors of the planes. Halving any smooth residual gives about 3, and far more
+    # if the runs are few.
+    if apart > (6 if len(runs) >= 2 * runs.dim + 8 else 12):
         yield Division("branch", owners)
 
 
-def modes(runs: Runs, single: Fit, earlier: Model | None) -> Iterator[Division]:
+def modes(runs: Runs, single: Fit, first: bool) -> Iterator[Division]:
     """Propose modes that a few planes suggest, or one for surprising runs."""
     n = len(runs)
-    U = single.features(runs.X)
+    U = runs.features(single.features)
     if n < 2 * runs.dim + 4 or not runs.exact.all():
         return
-    tried = [
-        (
-            *greatest_of_planes(
-                U, sign * warp.inverse(runs.y), count, warp.slope(runs.y)
-            ),
-            kind,
-        )
-        for count in range(1, min(n // (U.shape[1] + 2), _MOST_MODES) + 1)
-        for sign, kind in ((1, "max"), (-1, "min"))[:count]
-        for warp in dict.fromkeys([Warp(), single.warp.but(step=0.0, origin=0.0)])
-    ]
-    one = min((each[0] for each in tried if not each[1].any()), default=math.inf)
+    tried = []
+    for warp in dict.fromkeys([IDENTITY, single.limited(IDENTITY).warp]):
+        u = warp.inverse(runs.y)
+        jacobian = np.log(warp.slope(runs.y)).sum()
+        for count in range(1, min(n // (U.shape[1] + 2), _MOST_MODES) + 1):
+            for sign, kind in ((1, "max"), (-1, "min"))[:count]:
+                criterion, owners = greatest_of_planes(U, sign * u, count)
+                tried.append(Division(kind, owners, score=criterion + jacobian))
+    one = min((each.score for each in tried if not each.owners.any()), default=math.inf)
     # A curved mode looks like several planes, so a first fit also tries only two.
-    pairs = [
-        each
-        for each in tried
-        if each[1].max() == 1 and not isinstance(earlier, Division)
-    ]
+    pairs = [each for each in tried if first and each.owners.max() == 1]
     for some in filter(None, (pairs, tried)):
-        criterion, owners, kind = min(some, key=lambda each: each[0])
-        if criterion + n / 2 < one:
-            yield Division(kind, owners)
+        if (best := best_of(some)).score + n / 2 < one:
+            yield best
     z = held_out(single, runs, runs)[0]
-    if not isinstance(earlier, Division) and abs(z).max() > SURPRISE:
+    if first and abs(z).max() > SURPRISE:
         sign = np.sign(z[abs(z).argmax()])
         yield Division("max" if sign > 0 else "min", 1 * (sign * z > SURPRISE - 1))
 
 
-Proposal = Callable[[Runs, Fit, Model | None], Iterator[Division]]
-PROPOSALS: list[Proposal] = [repeated_value, jumps, modes]
+# Each takes the runs, the best single GP, and whether no earlier model was divided.
+PROPOSALS = [repeated_value, jumps, modes]
 
 
-def _without_outliers(
-    runs: Runs, single: Fit, earlier: Model | None
-) -> Iterator[Model]:
+def _without_outliers(runs: Runs, single: Fit, earlier: Any) -> Iterator[Model]:
     """Yield the fit that sets a few wild results aside, and the one that believes them.
 
     One wild result may be a glitch, or the first sign of a collapse. It is a glitch
@@ -308,33 +288,32 @@ def _without_outliers(
     """
     if len(runs) < runs.dim + 2 * _MOST_OUTLIERS + 2 or not runs.exact.all():
         return
-    old = earlier.single if isinstance(earlier, Division) else earlier
-    rows = _gross(runs.y) | np.isin(
-        np.arange(len(runs)), getattr(earlier, "outliers", ())
-    )
+    gross = _gross(runs.y)
+    rows = gross | np.isin(range(len(runs)), getattr(earlier, "outliers", ()))
     if not rows.any():
         z = abs(held_out(single, runs, runs)[0])
         rows[z.argmax()] = z.max() > SURPRISE
     if not rows.any() or is_constant((rest := runs.at(~rows)).y):
         return
-    fit = best_single(rest, old)
+    fit = best_single(rest, earlier and earlier.single)
     wild = runs.at(rows)
     z, widths = held_out(fit, rest, wild)
     if (
         (abs(z) > _OUTLYING) & (abs(z) * np.exp(widths) > 0.1 * np.ptp(rest.y))
-        | (abs(z) > 1e3) & _gross(runs.y)[rows]
+        | (abs(z) > 1e3) & gross[rows]
     ).all():
         sizes = abs(wild.y - np.median(rest.y)) + np.ptp(rest.y)
         added = (np.log(30 * len(runs) * sizes) + _GLITCH).sum() + complexity(len(runs))
-        U = fit.features(runs.X)
+        U = runs.features(fit.features)
         if not rows[cdist(U[rows], U).argsort()[:, 1]].any():  # Neighbours are real.
-            rows_aside = tuple(np.flatnonzero(rows).tolist())
-            yield fit.but(outliers=rows_aside, penalty=fit.penalty + added)
+            yield fit.but(
+                outliers=tuple(np.flatnonzero(rows)), penalty=fit.penalty + added
+            )
         if len(runs) == len(runs.enough()):
-            yield _fitted(runs, Division("branch", 1 * rows, (fit,)), single, True)
+            yield _fitted(runs, Division("branch", 1 * rows, (fit,), single=single))
 
 
-def best_model(runs: Runs, earlier: Model | None, quick: bool = False) -> Model:
+def best_model(runs: Runs, earlier: Any, quick: bool = False) -> Model:
     """Return the best single GP, or the division that explains the runs better.
 
     A `quick` search keeps the form of the `earlier` model.
@@ -343,51 +322,44 @@ def best_model(runs: Runs, earlier: Model | None, quick: bool = False) -> Model:
         LinAlgError: If no covariance can be factorized.
     """
     quick = quick and not getattr(earlier, "outliers", ())
-    old = earlier.single if isinstance(earlier, Division) else earlier
     if (owners := _collapsed(runs)).any():
         same = isinstance(earlier, Division) and earlier.constant is not None
-        parts = (
-            earlier.parts
-            if isinstance(earlier, Division) and same
-            else (earlier,) * bool(earlier)
-        )
-        return _fitted(runs, Division("branch", owners, parts), None, quick)
-    runs, seen, divisions = with_limits(runs), set[bytes](), [Division("max", runs.y)]
+        parts = earlier.parts if same else (earlier,)
+        return _fitted(runs, Division("branch", owners, parts), quick)
+    runs = with_limits(runs)
+    single = earlier and earlier.single
+    found: list[Model] = []
+    leader = Division("max", runs.y)  # The best division so far.
+    seen = set()
 
-    def consider(
-        starts: Iterable[Division], single: Fit | None, to_beat: float
-    ) -> None:
+    def consider(starts: Iterable[Division]) -> None:
+        nonlocal leader
         for start in starts:
-            kinds, owners = np.unique(start.owners, return_inverse=True)
-            key = start.kind.encode() + (owners[:, None] == owners).tobytes()
-            if key not in seen and len(kinds) > 1:
+            key = start.kind, (start.owners[:, None] == start.owners).tobytes()
+            if key not in seen and np.ptp(start.owners):
                 seen.add(key)
-                parts = start.parts if len(kinds) == kinds[-1] + 1 else ()
-                own = Division(start.kind, owners, parts)
-                divisions.append(
-                    _refined(runs, own, single, min(to_beat, best_of(divisions).score))
+                own = start.without_empty_parts().but(single=single)
+                leader = best_of(
+                    [leader, _refined(runs, own, best_of([leader, *found]).score)]
                 )
 
-    if not isinstance(earlier, Division) or len(earlier.owners) > len(runs):
-        earlier = old
-    else:
-        consider(earlier_division(runs, earlier), old, math.inf)
-        if quick and len(divisions) > 1:
-            return best_of(divisions)
+    if isinstance(earlier, Division) and len(earlier.owners) <= len(runs):
+        consider(earlier_division(runs, earlier))
+    first = not seen
+    if quick and not first:
+        return leader
     # A single GP that is far behind is not worth the whole search.
-    single = best_single(runs, old, quick or len(divisions) > 1)
-    if len(divisions) > 1 and single.score < best_of(divisions).score + len(runs):
+    single = best_single(runs, single, quick or not first)
+    if not first and single.score < leader.score + len(runs):
         single = best_single(runs, single)
-    smooth = (
-        len(divisions) == 1 and runs.exact.all() and is_accurate(single, runs, _ROUGH)
-    )
+    smooth = first and runs.exact.all() and is_accurate(single, runs, _ROUGH)
     if quick or smooth or runs.learns_noise or isinstance(runs.limits, Step):
         return single
-    found = [single, *_without_outliers(runs, single, earlier)]
+    found += single, *_without_outliers(runs, single, earlier)
     for propose in PROPOSALS if len(runs) == len(runs.enough()) else [repeated_value]:
-        consider(propose(runs, single, earlier), single, best_of(found).score)
-    consider(other_kinds(best_of(divisions)), single, best_of(found).score)
+        consider(propose(runs, single, first))
+    consider(other_kinds(leader))
     # The parts of a promising division get the whole search.
-    if (leader := best_of(divisions)).score < best_of(found).score + len(runs) / 2:
-        found += [leader, _fitted(runs, leader, single, False)]
+    if leader.score < best_of(found).score + len(runs) / 2:
+        found += leader, _fitted(runs, leader.but(single=single), False)
     return best_of(found)

@@ -23,7 +23,7 @@ from botorch_glw.gp._process import cholesky
 from botorch_glw.gp._warps import IDENTITY, Warp
 from botorch_glw.models._fit import Component, Fit, best_of, evidence, joint_term
 from botorch_glw.models._input_maps import Choice
-from botorch_glw.models._likelihood import Likelihood, evaluated, is_usable, maximized
+from botorch_glw.models._likelihood import evaluated, is_usable, maximized
 from botorch_glw.models._observations import Runs
 from botorch_glw.models._structures import SMOOTHNESSES, best_structure
 
@@ -70,8 +70,8 @@ def _fit_level(start: Fit, runs: Runs, rates: Array, *below: Array) -> Fit:
         ]
         if is_constant(u):
             return starts[0].but(centre=u[0], misfit=0.0)
-        fit = best_of(evaluated(runs, fit, runs.y) for fit in starts)
-        best = best_of([best, maximized(runs, fit, runs.y, best.score)])
+        fit = best_of(evaluated(runs, fit) for fit in starts)
+        best = best_of([best, maximized(runs, fit, best.score)])
     if not is_usable(best):
         raise np.linalg.LinAlgError("no kernel gave an invertible covariance")
     return best
@@ -108,12 +108,12 @@ def _with_level(whole: Fit, runs: Runs, k: int, scale: float) -> tuple[Fit, floa
         given = np.c_[mean - middle, cholesky(gp.covariance_with(X)(X))]
         V = np.c_[whole.features(X), given * unit / scale]
         first, m, root = np.hsplit(np.eye(V.shape[1]), len(eye) + np.arange(2))
-        start = start.but(features=lambda _: V)
+        start = start.but(features=lambda _: V, slopes=None)
         related = _fit_level(start, own, first @ rates, m, root)
         if related.score + _RHO_GAIN < fit.score:
             fit = related
             *terms, multiple, _ = related.terms
-            weights = Likelihood(own, fit, own.y).at_start().weights
+            weights = evidence(fit, own)[0].weights
             rho = multiple.variance * (weights @ V @ m).item() * fit.scale / scale
     # This matrix gives the new level rho times the entry of the level below.
     step = eye + rho * np.outer(indicator, np.roll(indicator, -1))
@@ -157,6 +157,6 @@ def fit_levels(runs: Runs) -> Fit:
     for k in set(runs.level):
         own = runs.at(runs.level == k)
         if len(own) >= runs.dim + 3 and not is_constant(own.y):
-            fit = best_structure(own, runs.y, None, simple=True)
+            fit = best_structure(own.but(others=runs.y, simple=True), None)
             proposed |= {(fit.choice, type(w)): w for w in (IDENTITY, fit.warp)}
     return best_of(_joined(runs, choice, w) for (choice, _), w in proposed.items())

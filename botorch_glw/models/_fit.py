@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from botorch_glw.models._observations import MOST_COMPARED, Runs
 # A stated noise is kept down to this share of the prior variance. Below it the
 # covariance is singular in float64.
 LEAST_NOISE = 1e-12
-Scored = TypeVar("Scored", bound=Any)
 
 
 def complexity(n: int) -> float:
@@ -32,8 +31,8 @@ def complexity(n: int) -> float:
     return 3 + 0.1 * n
 
 
-def best_of(fits: Iterable[Scored]) -> Scored:
-    """Return the first with the least score, where rounding breaks no tie."""
+def best_of(fits: Iterable[Any]) -> Any:
+    """Return the first fit or division with the least score, up to rounding."""
     fits = list(fits)
     lowest = min(fit.score for fit in fits)
     return next(fit for fit in fits if not fit.score > lowest + 1e-3)
@@ -66,6 +65,16 @@ def joint_term(U: Array, nu: float = 2.5, stretch: float = 1.0) -> Component:
     return Component(np.diag(4 / (stretch * spans_of(U) * U.shape[1] ** 0.5)), nu=nu)
 
 
+def noise_term(U: Array, variance: float = 0.01) -> Component:
+    """Return the term that stands for a learned noise."""
+    return Component(0 * U[:1].T, variance, name="noise")
+
+
+def trend_term(U: Array, variance: float) -> Component:
+    """Return a term that is linear in the features, with the variance of its slopes."""
+    return Component(np.eye(U.shape[1]), variance, kind="linear", name="trend")
+
+
 @dataclass(frozen=True, eq=False)
 class Fit(Frozen):
     """A hypothesis with its hyperparameters.
@@ -75,7 +84,7 @@ class Fit(Frozen):
         features: The map that applies them.
         terms: The terms of the kernel, of the standardized GP.
         warp: The map from the GP to the response, with any clipping and rounding.
-        learned: The parameters of the warp that are learned: "shift" or "power".
+        learned: The learned parameters of the warp: "shift", "scale" or "power".
         centre: The mean that standardizes the GP.
         scale: The deviation that does.
         constant: The constant of the standardized GP's mean.
@@ -106,6 +115,11 @@ class Fit(Frozen):
     def score(self) -> float:
         """The sum by which fits are compared. The least is the best."""
         return self.misfit + self.penalty
+
+    @property
+    def single(self) -> "Fit":
+        """The fit itself, as a `Division` has its best single GP under this name."""
+        return self
 
     @property
     def kernel(self) -> Kernel:
@@ -152,10 +166,11 @@ def default_fit(runs: Runs) -> Fit:
     """Return a safe choice for results that decide nothing."""
     choice = runs.maps.starts[0]
     y = runs.y[np.isfinite(runs.y)]
-    features = runs.maps.features(choice)
-    term = joint_term(features(runs.X), stretch=0.6)
+    term = joint_term(runs.features(), stretch=0.6)
     scale = (abs(y[0]) or 1.0) if is_constant(y) else y.std(ddof=1)
-    return Fit(choice, features, (term,), centre=y.mean(), scale=scale)
+    return Fit(
+        choice, runs.maps.features(choice), (term,), centre=y.mean(), scale=scale
+    )
 
 
 def _conditioned(
@@ -163,22 +178,22 @@ def _conditioned(
 ) -> tuple[GP, float]:
     """Return the GP given standardized intervals, and minus their log evidence."""
     prior = Prior(fit.features, fit.kernel, fit.constant, fit.slopes)
+    U = runs.features(fit.features)
     wide = low < high
-    gp = GP(prior, runs.X[~wide], low[~wide], noises[~wide])
+    gp = GP(prior.but(features=np.asarray), U[~wide], low[~wide], noises[~wide])
     z = gp.innovations
     sizes = gp.root.diagonal() * fit.scale * fit.warp.slope(runs.y[~wide])
     misfit = z @ z / 2 + np.log(math.sqrt(2 * math.pi) * sizes).sum()
-    if not wide.any():
-        return gp, misfit
-    X = runs.X[wide]
-    targets = low.copy()
-    noises = noises.copy()
-    covariance = gp.covariance_with(X)(X) + np.diag(noises[wide])
-    height = fit.kernel.diagonal(fit.features(X)).mean()
-    found = pseudo_observations(gp.mean(X), covariance, low[wide], high[wide], height)
-    targets[wide] = found.values
-    noises[wide] = noises[wide] + found.noises
-    return GP(prior, runs.X, targets, noises), misfit - found.log_probability
+    if wide.any():
+        U = U[wide]
+        covariance = gp.covariance_with(U)(U) + np.diag(noises[wide])
+        height = fit.kernel.diagonal(U).mean()
+        low[wide], added, log_probability = pseudo_observations(
+            gp.mean(U), covariance, low[wide], high[wide], height
+        )
+        noises[wide] += added
+        misfit -= log_probability
+    return GP(prior, runs.X, low, noises), misfit
 
 
 def _intervals(fit: Fit, runs: Runs, warp: Warp) -> Array:
@@ -223,6 +238,6 @@ def held_out(fit: Fit, runs: Runs, others: Runs) -> tuple[Array, Array]:
         The errors in deviations, and the log of each deviation in the results' units.
     """
     mean, variance = evidence(fit, runs)[0].held_out(others.X)
-    std = np.sqrt(variance + fit.but(scatter=None).noises(others, others.noise))
+    std = np.sqrt(variance + fit.noises(others, others.noise))
     z = ((fit.warp.inverse(others.y) - fit.centre) / fit.scale - mean) / std
     return z.clip(-1e6, 1e6), np.log(std * fit.scale * fit.warp.slope(others.y))

@@ -1,27 +1,30 @@
-"""The marginal likelihood of any hypothesis, and its maximum, with analytic gradients.
+"""The marginal likelihood of any hypothesis, and its maximum by damped Newton steps.
 
 With K the covariance of the runs and a = K^-1 (u - mean), the cost is minus the log
 likelihood, and its change is tr(W dK) / 2 for W = K^-1 - a a'. The constant mean is
 profiled out, and so is the overall variance unless a noise is stated.
 
-The parameters are of two kinds. Variances, lengths and gains change the cost gently.
-The parameters of the warp and the directions of a ridge act on the results almost
-linearly, and precise results fix them a million times more tightly. Their Gauss-Newton
-Hessian scales them for the optimizer, and gives their Occam factor (Laplace's method).
+The parameters are of two kinds. Variances and lengths change the cost gently, and their
+Hessian is the average information (dK a)' K^-1 (dK a) / 2 of Gilmour, Thompson and
+Cullis (1995). The parameters of the warp and the directions of a ridge are tight: they
+act on the results almost linearly, and precise results fix them a million times more
+closely. Their Hessian is that of Gauss and Newton, which also gives their Occam factor
+by Laplace's method.
 """
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import optimize
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
 from botorch_glw._arrays import many_inputs
 from botorch_glw._checks import Array
-from botorch_glw.gp._kernels import NUGGET
-from botorch_glw.gp._warps import Sinh, Warp
-from botorch_glw.models._fit import LEAST_NOISE, Component, Fit, complexity, spans_of
+from botorch_glw.gp._kernels import NUGGET, pull
+from botorch_glw.gp._process import triangular_inverse
+from botorch_glw.gp._warps import Warp
+from botorch_glw.models._fit import LEAST_NOISE, Fit, complexity, spans_of
 from botorch_glw.models._observations import Runs
 
 # Standardized results are rounded to this, far below the nugget's noise. The same
@@ -30,316 +33,252 @@ _GRID = 2.0**-24
 _LENGTH_STD = 2.0  # The prior deviation of a log length. It matters only for few runs.
 _SHARED_STD = 0.25  # The prior scale of many log lengths about their common one.
 _INPUT = 0.5  # The penalty in nats for each input that is transformed.
-_HOPELESS = 10.0  # Nats behind another fit, even after ten times the recent progress.
-_REJECTED = 1e10
+_HOPELESS = 10.0  # Nats behind another fit, even after five more gains like the last.
+_SETTLED = 0.5  # The search ends with a step that promises fewer nats than this.
+_LONGEST = 3.0  # No step moves a logarithm by more than this.
 _STEP = 1e-4  # Of a central difference in a parameter of the warp.
 
 
 def moved_warp(warp: Warp, name: str, step: float, held: Array) -> Warp:
-    """Return a warp whose shift or power has moved, and which holds some results."""
+    """Return a warp whose power, scale or shift has moved.
+
+    The scale, and the shift's distance from the results `held`, move by their logs.
+    """
     if name == "power":
         return warp.but(power=min(max(warp.power + step, -2.0), 3.0))
-    span = np.ptp(held)
+    if name == "scale":
+        return warp.but(scale=warp.scale * math.exp(step))
     end = held.min() if warp.scale > 0 else held.max()
-    size = warp.scale if isinstance(warp, Sinh) else abs(end - warp.shift)
-    size = min(max(size * math.exp(min(step, 50)), 1e-9 * span), 30 * span)
-    if isinstance(warp, Sinh):
-        return warp.but(scale=size)
-    return warp.but(shift=float(end - warp.sign * size))
+    gap = min(max((end - warp.shift) / warp.scale * math.exp(step), 1e-9), 30)
+    return warp.but(shift=float(end - warp.scale * gap))
 
 
 def standardization(u: Array) -> tuple[float, float]:
     """Return the mean and the deviation, unless a few huge values would set them.
 
-    Those would round the digits of all the others away.
+    Such values would round the digits of all the others away.
     """
     low, high = np.sort(u)[[len(u) // 4, -1 - len(u) // 4]]
     scale = min(u.std(ddof=1), 1e3 * (high - low) or math.inf)
     return min(max(u.mean(), low - scale), high + scale), scale
 
 
-def _pull(weights: Array, Z: Array) -> Array:
-    """Return for each point i the sum over j of weights_ij (z_j - z_i)."""
-    np.fill_diagonal(weights, 0.0)
-    return weights @ Z - weights.sum(axis=1)[:, None] * Z
+def _latent(runs: Runs, warp: Warp) -> tuple[Any, ...]:
+    """Return the standardized values, noises and log slopes, and centre and scale."""
+    u = warp.inverse(runs.y)
+    centre, scale = standardization(u)
+    slopes = scale * warp.slope(runs.y)
+    with np.errstate(all="ignore"):  # A warp that makes u constant is rejected later.
+        return (
+            (u - centre) / scale,
+            runs.noise / slopes**2,
+            np.log(slopes),
+            centre,
+            scale,
+        )
 
 
-def _length_prior(logs: Array, shared: float) -> tuple[float, Array, float]:
-    """Return minus the log prior of lengths over the usual ones, and its two gradients.
+def _length_prior(rates: Array) -> tuple[float, Array, Array]:
+    """Return minus the log prior of a term's log lengths, its gradient and its Hessian.
 
-    Many inputs share one length, with Cauchy tails for the few that plainly differ.
+    Many inputs share one length, with Cauchy tails for the few that plainly differ. The
+    shared length is profiled out, by reweighted least squares.
+
+    Args:
+        rates: The term's matrix, for features that have a range of 1.
     """
+    logs = -np.log((rates**2).sum(axis=0) * rates.shape[1] / 16) / 2
     many = many_inputs(len(logs))
-    gaps = (logs - shared) / _SHARED_STD
-    apart = (1 - many) * logs / _LENGTH_STD**2
-    pulls = many * 2 * gaps / (1 + gaps**2) / _SHARED_STD
-    common = many * shared / _LENGTH_STD**2
-    cost = (logs @ apart + shared * common) / 2 + many * np.log1p(gaps**2).sum()
-    return cost, apart + pulls, common - pulls.sum()
-
-
-class _Solution(NamedTuple):
-    """A fit, with its Cholesky factor and the weights K^-1 (u - mean)."""
-
-    fit: Fit
-    root: Array
-    weights: Array
+    shared = np.sort(logs)[len(logs) // 2]
+    for _ in range(20 if many else 1):
+        ties = 2 * many / (_SHARED_STD**2 + (logs - shared) ** 2)
+        total = ties.sum() + _LENGTH_STD**-2
+        shared = ties @ logs / total
+    apart = (1 - many) / _LENGTH_STD**2
+    cost = (apart * logs @ logs + (shared / _LENGTH_STD) ** 2) / 2
+    cost += many * np.log1p(((logs - shared) / _SHARED_STD) ** 2).sum()
+    hessian = np.diag(apart + ties) - np.outer(ties, ties / total)
+    return cost, hessian @ logs, hessian
 
 
 class Likelihood:
-    """The cost of a hypothesis as a function of the moves from a `start`.
+    """The cost of a hypothesis at its hyperparameters, and the cost's derivatives.
+
+    The parameters are, in this order, those of the warp, the directions of any ridge in
+    units of their prior deviations, and each term's log variance and log lengths.
 
     Args:
         runs: The runs, all of which count with their values.
-        start: The hypothesis, with hyperparameters to start from.
-        held: The results that the warp must hold, of these runs and any others.
+        start: The hypothesis with its hyperparameters.
+
+    Attributes:
+        fit: The hypothesis with its profiled parameters and its score, which lacks the
+            Occam factor. The score is infinite if the covariance is singular.
     """
 
-    def __init__(self, runs: Runs, start: Fit, held: Array) -> None:
+    def __init__(self, runs: Runs, start: Fit) -> None:
         self.runs = runs
-        self.start = start
-        self.held = held
-        self.U = start.features(runs.X)
-        self.noise = runs.noise
-        self.unit = float(np.ptp(runs.y))
-        gains = any(term.gains is not None for term in start.terms)
-        self.profiled = not (self.noise.any() or gains or start.terms[0].spread < 8)
-        self.floor = np.where(self.noise > 0, LEAST_NOISE, NUGGET)
-        # Each term has a log variance, a shared and own log lengths, and free gains.
-        counts = [(1, *self._counts(term)) for term in start.terms]
-        # The log of each length over the usual one, and their median.
-        reaches = (
-            np.linalg.norm(t.matrix * spans_of(self.U)[:, None], axis=0)
-            for t in start.terms
-        )
-        self._logs = [-np.log(r * len(r) ** 0.5 / 4 + 1e-300) for r in reaches]
-        self._middles = [np.sort(logs)[len(logs) // 2] for logs in self._logs]
-        self.ends = np.cumsum(counts)
-        ridge = start.term("ridge")
-        self.tight = len(start.learned) + (0 if ridge is None else ridge.matrix.size)
-        self.size = self.ends[-1] + self.tight
-        self.scaling = np.eye(self.tight)
-        self.occam = 0.0
-        names = {term.name for term in start.terms} - {"joint", "noise"}
-        parts = len(names) + (type(start.warp) is not Warp) + len(start.learned)
-        self.penalty = parts * complexity(len(runs))
-        self.penalty += _INPUT * np.count_nonzero(start.choice.transforms)
-
-    @staticmethod
-    def _counts(term: Component) -> tuple[Any, ...]:
-        free = term.kind == "stationary" and term.matrix.any()
-        gains = 0 if term.gains is None else np.count_nonzero(term.gains) - 1
-        return int(free), free * term.matrix.shape[1], gains
-
-    def _data(self, steps: Array) -> tuple[Any, ...]:
-        """Return the fit with its warp moved, its values, noises and Jacobian."""
-        warp = self.start.warp
-        for name, step in zip(self.start.learned, steps.tolist(), strict=True):
-            warp = moved_warp(warp, name, step, self.held)
-        u = warp.inverse(self.runs.y)
-        centre, scale = standardization(u)
-        slopes = scale * warp.slope(self.runs.y)
-        fit = self.start.but(warp=warp, centre=centre, scale=scale)
-        with np.errstate(all="ignore"):  # `solve` rejects a warp that makes u constant.
-            jacobian = np.log(slopes / self.unit).sum()
-            return fit, (u - centre) / scale, self.noise / slopes**2, jacobian
-
-    def _changes(self, steps: Array) -> list[list[Array]]:
-        """Return the derivatives of `_data` in each of the warp's `steps`."""
-        found = []
-        for move in _STEP * np.eye(len(steps)):
-            pairs = zip(
-                *(self._data(steps + s * move)[1:] for s in (-1, 1)), strict=True
-            )
-            found.append([(b - a) / (2 * _STEP) for a, b in pairs])
-        return found
-
-    def _terms(self, parts: list[Array], directions: Array) -> list[Component]:
-        terms = []
-        for k, term in enumerate(self.start.terms):
-            variance, shared, own, free = parts[4 * k : 4 * k + 4]
-            matrix = term.matrix
-            gains = term.gains
-            if term.name == "ridge":
-                matrix = matrix + directions.reshape(matrix.shape)
-            if len(free):
-                gains = gains.copy()
-                gains[np.flatnonzero(gains)[1:]] += free
-            matrix = matrix * np.exp(-shared - own) if len(own) else matrix
-            size = term.variance * math.exp(variance[0])
-            terms.append(term.but(matrix=matrix, variance=size, gains=gains))
-        return terms
-
-    def solve(self, theta: Array, slope: Array | None = None) -> _Solution:
-        """Return the fit after the moves `theta`, and put its gradient in `slope`."""
-        *parts, tight = np.split(theta, self.ends)
-        steps, directions = np.split(self.scaling @ tight, [len(self.start.learned)])
-        terms = self._terms(parts, directions)
-        fit, *data = self._data(steps)
-        u, noise, jacobian = data
-        U = self.U
-        n = len(self.U)
-        units = [np.eye(n) if t.name == "noise" else t.unit(U, U) for t in terms]
-        sizes = [
-            t.variance * (1 if t.gains is None else np.outer(g := U @ t.gains, g))
-            for t in terms
+        self.U = U = runs.features(start.features)
+        self.fit = start.but(misfit=math.inf)
+        n = len(U)
+        terms = start.terms
+        u, noise, log_slopes, centre, scale = _latent(runs, start.warp)
+        self._parts = [
+            t.variance * np.eye(n) if t.name == "noise" else t(U, U) for t in terms
         ]
-        K: Any = sum(size * R for size, R in zip(sizes, units, strict=True))
-        K.flat[:: n + 1] = K.diagonal() * (1 + self.floor) + noise
+        for part in self._parts:
+            part.flat[:: n + 1] *= 1 + np.where(noise > 0, LEAST_NOISE, NUGGET)
+        K = sum(self._parts, np.diag(noise))
         L, failed = lapack.dpotrf(K.T, lower=1, overwrite_a=1)
-        if failed or not np.isfinite(jacobian + u.sum() + L[-1, -1]):
-            return _Solution(fit.but(misfit=_REJECTED), L, u)
-        rounded = np.round(u / _GRID) * _GRID
-        a, ones = lapack.dpotrs(L, np.c_[rounded, np.ones(n)], lower=1)[0].T
+        if failed or not np.isfinite(log_slopes.sum() + u.sum() + L[-1, -1]):
+            return
+        u = np.round(u / _GRID) * _GRID
+        a, ones = lapack.dpotrs(L, np.array([u, u**0]).T, lower=1)[0].T
         constant = a.sum() / ones.sum()
         a = a - constant * ones
-        squares = max(a @ (rounded - constant), 1e-300)
-        factor = squares / n if self.profiled else 1.0
-        misfit = (
-            squares / factor + n * math.log(2 * math.pi * factor * self.unit**2)
-        ) / 2
-        misfit += np.log(L.diagonal()).sum() + jacobian
+        squares = max(a @ (u - constant), 1e-300)
+        profiled = not noise.any() and terms[0].spread == 8
+        factor = self._factor = squares / n if profiled else 1.0
+        self._root = L * factor**0.5
+        self._weights = a / factor
+        sizes = math.sqrt(2 * math.pi) * self._root.diagonal()
 
-        slopes = np.split(np.zeros(self.size) if slope is None else slope, self.ends)
-        gaps = np.log([term.variance for term in terms]) - [
-            term.usual for term in terms
-        ]
-        gaps -= gaps.mean() * self.profiled
-        prior = 0.0
-        for k, term in enumerate(terms):
-            on_variance, on_shared, on_own, _ = slopes[4 * k : 4 * k + 4]
-            prior += (gaps[k] / term.spread) ** 2 / 2
-            on_variance += gaps[k] / term.spread**2
-            if len(on_own):
-                usual = self._logs[k]
-                shared = parts[4 * k + 1][0]
-                logs = usual + shared + parts[4 * k + 2]
-                cost, on_own[:], on_shared[:] = _length_prior(
-                    logs, self._middles[k] + shared
-                )
-                prior += cost
-        if slope is not None:
-            W = lapack.dpotri(L, lower=1)[0]
-            W = W + np.tril(W, -1).T - np.outer(a / factor, a)
-            on_tight = [
-                a @ du / factor + W.diagonal() @ dnoise / 2 + djacobian
-                for du, dnoise, djacobian in self._changes(steps)
-            ]
-            W.flat[:: n + 1] *= 1 + self.floor
-            for k, (term, size, R) in enumerate(zip(terms, sizes, units, strict=True)):
-                on_variance, on_shared, on_own, on_gains = slopes[4 * k : 4 * k + 4]
-                weighted = W * size
-                on_variance += np.vdot(weighted, R) / 2
-                if len(on_gains):
-                    pulls = term.variance * (W * R) @ (U @ term.gains) @ U
-                    on_gains += pulls[np.flatnonzero(self.start.terms[k].gains)[1:]]
-                if len(on_own):
-                    Z = term.scaled(U)
-                    on_matrix = U.T @ _pull(
-                        weighted * (R if term.nu == math.inf else term.decays(Z, Z)), Z
-                    )
-                    on_own -= (on_matrix * term.matrix).sum(axis=0)
-                    on_shared += on_own.sum()
-                if term.name == "ridge":
-                    rates = np.exp(-parts[4 * k + 1] - parts[4 * k + 2])
-                    on_tight += list((on_matrix * rates).ravel())
-            slopes[-1] += on_tight @ self.scaling
-        fit = fit.but(
-            terms=tuple(term.but(variance=term.variance * factor) for term in terms),
+        gaps = np.array([math.log(t.variance) - t.usual for t in terms])
+        self._gaps = (gaps - gaps.mean() * profiled) / [t.spread for t in terms]
+        spans = spans_of(U)[:, None]
+        self._lengths = {
+            k: _length_prior(t.matrix * spans)
+            for k, t in enumerate(terms)
+            if t.kind == "stationary" and t.matrix.any()
+        }
+        names = {t.name for t in terms} - {"joint", "noise"}
+        parts = len(names) + (type(start.warp) is not Warp) + len(start.learned)
+        self.fit = start.but(
+            terms=tuple(t.but(variance=t.variance * factor) for t in terms),
+            centre=centre,
+            scale=scale,
             constant=constant,
-            misfit=misfit,
-            penalty=self.penalty + self.occam + prior,
+            misfit=squares / factor / 2 + (np.log(sizes) + log_slopes).sum(),
+            penalty=parts * complexity(n)
+            + _INPUT * (len(start.choice) - start.choice.count("raw"))
+            + self._gaps @ self._gaps / 2
+            + sum(cost for cost, *_ in self._lengths.values()),
             count=n,
         )
-        return _Solution(fit, L * factor**0.5, a / factor)
 
-    def at_start(self) -> _Solution:
-        """Solve at the start, and scale the tight parameters by the Hessian there."""
-        self.occam = 0.0
-        found = fit, root, weights = self.solve(np.zeros(self.size))
-        if not self.tight or fit.misfit == _REJECTED:
-            return found
-        steps = np.zeros(len(fit.learned))
-        changes = [own[0] for own in self._changes(steps)]
-        stds = np.ones(self.tight)  # Of the parameters' priors.
-        if (ridge := fit.term("ridge")) is not None:
-            changes += list(ridge.turning(self.U, self.U, weights).T)
-            stds[len(steps) :] = ridge.spreads
-        J = lapack.dtrtrs(root, np.transpose(changes) * stds, lower=1)[0]
-        precisions, axes = np.linalg.eigh(J.T @ J)
-        precisions = 1 + precisions.clip(0)
-        self.occam = np.log(precisions).sum() / 2
-        # The cost's curvature in the other parameters is about a quarter of the runs.
-        self.scaling = stds[:, None] * axes * np.sqrt(len(weights) / 4 / precisions)
-        return found._replace(fit=fit.but(penalty=fit.penalty + self.occam))
+    @functools.cached_property
+    def _warp_changes(self) -> list[Array]:
+        """For each parameter of the warp, the derivatives of `_latent`'s arrays."""
 
-    def _bounds(self) -> Array:
-        """Return limits on the moves, which keep lengths and variances finite."""
-        bounds = np.tile([-30.0, 30.0], (self.size, 1))
-        parts = np.split(bounds, self.ends)
-        for k in range(len(self.start.terms)):
-            if len(own := parts[4 * k + 2]):
-                parts[4 * k + 1][:] = -3, 3
-                own[:] = [-5, 8] - self._logs[k].clip(-5, 8)[:, None]
-        return bounds
+        def at(name: str, step: float) -> Array:
+            warp = moved_warp(self.fit.warp, name, step, self.runs.held)
+            return np.array(_latent(self.runs, warp)[:3]) / (2 * _STEP)
 
-    def descend(self, first: Fit, to_beat: float) -> Fit:
-        """Run L-BFGS from the start's fit `first`, while it may reach `to_beat`."""
-        n = len(self.U)
-        best = first
-        scores = [first.score]
+        return [at(name, _STEP) - at(name, -_STEP) for name in self.fit.learned]
 
-        def objective(theta: Array) -> tuple[float, Array]:
-            nonlocal best
-            fit = self.solve(theta, slope := np.zeros(self.size)).fit
-            best = fit if fit.score < best.score else best
-            # Per run, so that the first step, of the gradient's size, is modest.
-            return fit.score / n - math.log(self.unit), slope / n
+    @functools.cached_property
+    def _tight(self) -> list[Array]:
+        """For each tight parameter, the change of the mean less that of the results."""
+        changes = [-own[0] for own in self._warp_changes]
+        if ridge := self.fit.term("ridge"):
+            changes += list(ridge.turning(self.U, self.U, self._weights).T)
+        return changes
 
-        def check(_: Array) -> None:
-            scores.append(best.score)
-            progress = scores[-4] - scores[-1] if len(scores) > 3 else math.inf
-            if progress < 0.03 or best.score - 10 * progress > to_beat + _HOPELESS:
-                raise StopIteration
+    def scored(self) -> Fit:
+        """Return the `fit`, with the Occam factor of its tight parameters."""
+        if not (is_usable(self.fit) and self._tight):
+            return self.fit
+        J = lapack.dtrtrs(self._root, np.transpose(self._tight), lower=1)[0]
+        occam = np.log1p(np.linalg.eigvalsh(J.T @ J).clip(0)).sum() / 2
+        return self.fit.but(penalty=self.fit.penalty + occam)
 
-        optimize.minimize(
-            objective,
-            np.zeros(self.size),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(*self._bounds().T),
-            callback=check,
-            options={"maxiter": 25 if self.tight else 60, "gtol": 0.05 / n, "maxls": 8},
-        )
-        return best
+    @functools.cached_property
+    def derivatives(self) -> tuple[Array, Array]:
+        """The gradient of the `fit`'s score, and a positive Hessian."""
+        a = self._weights
+        inverse = triangular_inverse(self._root)
+        W = inverse.T @ inverse - np.outer(a, a)
+        tight = [
+            a @ values + W.diagonal() @ noises / 2 + log_slopes.sum()
+            for values, noises, log_slopes in self._warp_changes
+        ]
+        slopes: list[float] = []
+        changes = []
+        priors: list[Any] = [np.eye(len(self._tight))]
+        for k, (term, part) in enumerate(zip(self.fit.terms, self._parts, strict=True)):
+            priors.append(term.spread**-2)
+            slopes.append(
+                self._factor * np.vdot(W, part) / 2 + self._gaps[k] / term.spread
+            )
+            changes.append(self._factor * part @ a)
+            if k in self._lengths:
+                _, slope, prior = self._lengths[k]
+                Z = term.scaled(self.U)
+                D = term.decays(Z, Z)
+                np.fill_diagonal(D, 0.0)
+                pulls = pull(W * D, Z, Z)
+                slopes += list(slope - (Z * pulls).sum(axis=0))
+                D *= a
+                changes += list((pull(D, Z * Z, Z * Z) - 2 * Z * pull(D, Z, Z)).T)
+                priors.append(prior)
+                if term.name == "ridge":
+                    tight += list((self.U.T @ pulls * term.spreads).ravel())
+        J = inverse @ np.transpose([*self._tight, *np.divide(changes, 2**0.5)])
+        return np.array(tight + slopes), J.T @ J + block_diag(*priors)
+
+    def moved(self, step: Array) -> "Likelihood":
+        """Return the likelihood after a `step` in the parameters."""
+        moves = iter(step.tolist())
+        fit = self.fit
+        warp = fit.warp
+        for name in fit.learned:
+            warp = moved_warp(warp, name, next(moves), self.runs.held)
+        turns = np.fromiter(moves, float, len(self._tight) - len(fit.learned))
+        terms = []
+        for k, term in enumerate(fit.terms):
+            matrix = term.matrix
+            variance = term.variance * math.exp(next(moves))
+            if term.name == "ridge":
+                matrix = matrix + turns.reshape(matrix.shape) * term.spreads
+            if k in self._lengths:
+                matrix = matrix / np.exp(np.fromiter(moves, float, matrix.shape[1]))
+            terms.append(term.but(matrix=matrix, variance=variance))
+        return Likelihood(self.runs, fit.but(warp=warp, terms=tuple(terms)))
 
 
-def evaluated(runs: Runs, start: Fit, held: Array) -> Fit:
+def evaluated(runs: Runs, start: Fit) -> Fit:
     """Return a hypothesis with its score, at the hyperparameters that it has."""
-    return Likelihood(runs, start, held).at_start().fit
+    return Likelihood(runs, start).scored()
 
 
-def maximized(runs: Runs, start: Fit, held: Array, to_beat: float = math.inf) -> Fit:
-    """Return a hypothesis at its best hyperparameters.
+def maximized(runs: Runs, start: Fit, to_beat: float = math.inf) -> Fit:
+    """Return a hypothesis at its best hyperparameters, by Levenberg and Marquardt.
 
     The search gives up early if it has no hope of reaching the score `to_beat`.
     """
-    fit = (likelihood := Likelihood(runs, start, held)).at_start().fit
-    for _ in range(4):
-        if fit.misfit == _REJECTED:
+    best = Likelihood(runs, start)
+    damping = softening = 1.0
+    for turn in range(50 * is_usable(best.fit)):
+        slope, hessian = best.derivatives
+        hessian = softening * hessian
+        damped = hessian + damping * np.diag(1 + hessian.diagonal() / 100)
+        step = -np.linalg.solve(damped, slope)
+        step /= max(1.0, abs(step).max() / _LONGEST)
+        promised = -float(step @ (slope + hessian @ step / 2))
+        trial = best.moved(step)
+        gain: float = best.fit.score - trial.fit.score
+        ratio = gain / (promised + 1e-9)
+        damping *= 0.3 if ratio > 0.5 else 1 if ratio > 0.25 else 6
+        # A step that gains more than it promised shows that the Hessian is too large.
+        softening = min(max(softening * (2 - ratio), 0.4), 1.0)
+        if gain > 0:
+            best = trial
+        hope = best.fit.score - 5 * max(gain, promised)
+        if promised < _SETTLED or (turn and hope > to_beat + _HOPELESS):
             break
-        before = fit.score
-        fit = likelihood.descend(fit, to_beat)
-        if not likelihood.tight:
-            break
-        # The Hessian grows as the fit improves, and so does the Occam factor.
-        fit = (likelihood := Likelihood(runs, fit, held)).at_start().fit
-        gain = before - fit.score
-        if gain < 3 or fit.score - 2 * gain > to_beat + _HOPELESS:
-            break
-    return fit
+    return best.scored()
 
 
 def is_usable(fit: Fit) -> bool:
     """Return whether a fit's covariance could be factorized."""
-    return fit.misfit < _REJECTED
+    return bool(fit.misfit < math.inf)

@@ -15,6 +15,7 @@ from botorch_glw._arrays import Frozen, is_constant
 from botorch_glw._checks import Array
 from botorch_glw.gp._warps import IDENTITY, Step, Warp
 from botorch_glw.models._input_maps import InputMaps
+from botorch_glw.models._planes import off_plane
 
 MOST_COMPARED = 512  # More runs than this choose among hypotheses by an even subset.
 _LEAST_TIES = 3
@@ -37,6 +38,8 @@ class Runs(Frozen):
         maps: The transforms that the inputs may have.
         learns_noise: Whether the results have a noise of unknown size.
         limits: A warp that only clips and rounds, as the results show.
+        others: Results of other runs, which the warp of a fit must hold too.
+        simple: Whether only a joint kernel and a warp without a parameter may serve.
     """
 
     X: Array
@@ -47,6 +50,8 @@ class Runs(Frozen):
     maps: InputMaps
     learns_noise: bool = False
     limits: Warp = IDENTITY
+    others: Any = ()
+    simple: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
@@ -55,6 +60,21 @@ class Runs(Frozen):
     def dim(self) -> int:
         """The number of inputs."""
         return len(self.maps.box.T)
+
+    @property
+    def held(self) -> Array:
+        """All the results that the warp of a fit must hold."""
+        return np.append(self.y, self.others)
+
+    @functools.cached_property
+    def features(self) -> Any:
+        """The function that applies some `Features` to the runs, and keeps the result.
+
+        By default it applies those that transform no input.
+        """
+        X = self.X
+        plain = self.maps.features(self.maps.starts[0])
+        return functools.cache(lambda features=plain: features(X))
 
     @property
     def level(self) -> Array:
@@ -77,19 +97,20 @@ class Runs(Frozen):
         step = self.limits.step
         exact = self.exact
         if step and exact.sum() > self.dim + 2:
-            step *= abs(self.off_plane(self.y, exact)[exact]).max() > 1e-6 * step
+            step *= (
+                abs(off_plane(self.features(), self.y, exact)[exact]).max()
+                > 1e-6 * step
+            )
         return step
 
-    @property
+    @functools.cached_property
     def noise(self) -> Array:
-        """The stated variances, plus that of any rounding."""
-        return self.variances + self.rounding**2 / 12
+        """The stated variances, plus the greatest square of any rounding error.
 
-    def off_plane(self, values: Array, rows: Array, features: Any = None) -> Array:
-        """Return the residuals of values from the plane that fits some `rows` best."""
-        features = features or self.maps.features(self.maps.starts[0])
-        U = np.c_[features(self.X), np.ones(len(self))]
-        return values - U @ np.linalg.lstsq(U[rows], values[rows])[0]
+        Runs gather at a limit, where results are off by nearly half a step. With the
+        usual twelfth of its square, the kernel would take those errors for a bend.
+        """
+        return self.variances + self.rounding**2 / 4
 
     def at(self, rows: Array) -> "Runs":
         """Return some of the runs."""
@@ -99,7 +120,8 @@ class Runs(Frozen):
     def enough(self) -> "Runs":
         """Return evenly spread runs, enough to choose a hypothesis at bounded cost."""
         count = min(len(self), max(MOST_COMPARED, 4 * self.dim))
-        return self.at(np.linspace(0, len(self) - 1, count).round().astype(int))
+        rows = np.linspace(0, len(self) - 1, count).round().astype(int)
+        return self.at(rows).but(others=self.held)
 
 
 def without_rounding_errors(runs: Runs) -> Runs:
@@ -118,7 +140,7 @@ def without_rounding_errors(runs: Runs) -> Runs:
     if (
         not tiny.any()
         or is_constant(logs[~tiny])
-        or np.median(own.off_plane(logs, ~tiny)[tiny]) > -_ZERO_GAP / 2
+        or np.median(off_plane(own.features(), logs, ~tiny)[tiny]) > -_ZERO_GAP / 2
     ):
         return runs
     return runs.but(y=np.where(abs(runs.y) <= abs(own.y[tiny]).max(), 0.0, runs.y))

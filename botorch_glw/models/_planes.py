@@ -11,41 +11,49 @@ _STARTS = 16
 _TURNS = 10
 
 
-def greatest_of_planes(
-    U: Array, u: Array, count: int, slopes: Array
-) -> tuple[float, Array]:
+def plane_basis(U: Array) -> Array:
+    """Return orthonormal columns that span the values of all planes in `U`."""
+    return np.linalg.qr(np.c_[np.ones(len(U)), U])[0]
+
+
+def off_plane(U: Array, u: Array, rows: Array | slice = slice(None)) -> Array:
+    """Return the residuals of `u` from the plane in `U` that fits some `rows` best."""
+    basis = np.c_[np.ones(len(U)), U]
+    return u - basis @ np.linalg.lstsq(basis[rows], u[rows])[0]
+
+
+def greatest_of_planes(U: Array, u: Array, count: int) -> tuple[float, Array]:
     """Return the Bayesian information criterion in nats, and the plane of each run.
 
     Args:
         U: The `n x f` features.
-        u: The latent values.
+        u: The `n` values, which are fitted by the greatest of some planes.
         count: The number of planes.
-        slopes: The derivatives of the results in the latent values.
     """
     n, width = U.shape
-    values = (u - u.mean()) / u.std()
-    Z = (U - U.mean(axis=0)) / U.std(axis=0).clip(1e-300)
+    u = u - u.mean()
+    Z = unit_rows((U - U.mean(axis=0)).T).T
     basis = np.c_[np.ones(n), Z]
     rng = np.random.default_rng(n)
     # Each start divides the runs by their directions from the centre.
-    planes = Z[rng.integers(n, size=(_STARTS if count > 1 else 1, count))] @ Z.T
+    planes = Z[rng.integers(n, size=(_STARTS, count))] @ Z.T
     for _ in range(_TURNS if count > 1 else 1):
         members = planes.argmax(axis=1)[:, None] == np.arange(count)[:, None]
         weighted = basis.T * members[..., None, :]
-        gram = weighted @ basis + 1e-9 * np.eye(width + 1)
-        fitted = np.linalg.solve(gram, weighted @ values[:, None])[..., 0] @ basis.T
+        gram = weighted @ basis + 1e-11 * np.eye(width + 1)
+        fitted = np.linalg.solve(gram, weighted @ u[:, None])[..., 0] @ basis.T
         planes = np.where(members.any(axis=2, keepdims=True), fitted, -np.inf)
-    errors = ((planes.max(axis=1) - values) ** 2).mean(axis=1)
-    misfit = n * math.log(max(errors.min(), 1e-14)) / 2 + np.log(u.std() * slopes).sum()
+    errors = ((planes.max(axis=1) - u) ** 2).mean(axis=1)
+    misfit = n * math.log(max(errors.min(), 1e-14 * u.var()))
     owners = np.unique(planes[errors.argmin()].argmax(axis=0), return_inverse=True)[1]
-    return misfit + count * (width + 1) * math.log(n) / 2, owners
+    return (misfit + count * (width + 1) * math.log(n)) / 2, owners
 
 
 def parallel_planes(U: Array, u: Array) -> tuple[float, Array]:
     """Return two parallel planes' gap over their error, and the upper one's runs."""
     n = len(u)
     values = (u - u.mean()) / u.std()
-    Q = np.linalg.qr(np.c_[np.ones(n), U])[0]
+    Q = plane_basis(U)
     residuals = values - Q @ (Q.T @ values)
     # Each start divides the runs by their residuals from one plane, or by their values.
     starts = []
@@ -73,7 +81,7 @@ def mirrored_plane(U: Array, u: Array) -> Array:
     This is phase retrieval, by the relaxed iteration of Douglas and Rachford. Plain
     alternation would need about twice as many runs.
     """
-    Q = np.linalg.qr(np.c_[np.ones(len(U)), U])[0]
+    Q = plane_basis(U)
     sizes = u - u.min()
     z = sizes * np.random.default_rng(len(U)).choice([-1, 1], (_STARTS, len(U)))
     for turn in range(40 * _TURNS):
@@ -81,7 +89,7 @@ def mirrored_plane(U: Array, u: Array) -> Array:
         relaxed = z + ((2 * signed - z) @ Q @ Q.T - signed) / 2
         z = relaxed if turn < 39 * _TURNS else signed @ Q @ Q.T
     best = z[((abs(z) - sizes) ** 2).sum(axis=1).argmin()]
-    return np.linalg.lstsq(np.c_[U, np.ones(len(U))], best)[0][:-1]
+    return np.linalg.lstsq(U - U.mean(axis=0), best)[0]
 
 
 def like_inputs(U: Array, u: Array) -> Array:

@@ -14,10 +14,9 @@ import numpy as np
 from botorch_glw.gp._warps import WARPS
 from botorch_glw.models._divisions import Division
 from botorch_glw.models._fit import Component, Fit
-from botorch_glw.models._input_maps import Choice
 from botorch_glw.models._observations import Runs
 
-_KINDS = {kind.__name__: kind for kind in (*WARPS, Division, Component, Fit, Choice)}
+_KINDS = {kind.__name__: kind for kind in (*WARPS, Division, Component, Fit)}
 
 
 def digest_of(runs: Runs) -> str:
@@ -31,9 +30,8 @@ def as_plain(value: Any) -> Any:
         return {"array": value.tolist()} if value.ndim else value.item()
     if isinstance(value, Fit):  # Its features follow from its choice.
         value = value.but(features=None)
-    if dataclasses.is_dataclass(value) or isinstance(value, Choice):
-        fields = value if isinstance(value, Choice) else vars(value).values()
-        return {type(value).__name__: list(map(as_plain, fields))}
+    if dataclasses.is_dataclass(value):
+        return {type(value).__name__: as_plain(tuple(vars(value).values()))}
     return list(map(as_plain, value)) if isinstance(value, tuple) else value
 
 

@@ -99,8 +99,8 @@ def fit_scatter(runs: Runs) -> Fit:
     The transforms are those on which one size of scatter explains the most. A result
     that is rare for that scatter is no outlier, and a gap or a tie is chance.
     """
-    unknown = runs.but(variances=0 * runs.y, learns_noise=True)
-    fit = best_structure(unknown, runs.y, None, simple=True)
+    unknown = runs.but(variances=0 * runs.y, learns_noise=True, simple=True)
+    fit = best_structure(unknown, None)
     noises = fit.noises(unknown, 0 * runs.y)
     shape = np.zeros((3, 2))
     fit = fit.but(terms=fit.kernel)
@@ -109,20 +109,20 @@ def fit_scatter(runs: Runs) -> Fit:
     logs = np.log(abs(errors) + 1e-3 * errors.std() + 1e-12) - _LOG_ABS
     working = runs.but(y=logs, variances=np.full(len(runs), _LOG_ABS_VARIANCE))
     # The lengths start long, as a wiggly start would shape the next working values.
-    term = joint_term(fit.features(runs.X), stretch=2).but(spread=_VARIANCE_STD)
-    size = evaluated(working, Fit(fit.choice, fit.features, (term,)), logs)
+    term = joint_term(runs.features(fit.features), stretch=2).but(spread=_VARIANCE_STD)
+    size = evaluated(working, Fit(fit.choice, fit.features, (term,)))
     own = _scatter_at(runs.X, size, working)
     for _ in range(2):
         for step in range(3):
             working = _working(runs, errors, other, own, shape)
-            size = maximized(working, size, working.y) if step == 1 else size
+            size = maximized(working, size) if step == 1 else size
             own = _scatter_at(runs.X, size, working)
         shape = _fit_shape(errors / np.sqrt(own + other), (own / (own + other)) ** 2)
         noises = own + fit.noises(runs, runs.variances)
         # One size of scatter may have misled the first kernel, so others are tried.
         known = _with_variances(fit, runs, noises)
         terms = fit.terms[0].but(spread=_VARIANCE_STD), term, term.but(nu=math.inf)
-        fit = best_of(maximized(known, fit.but(terms=(t,)), runs.y) for t in terms)
+        fit = best_of(maximized(known, fit.but(terms=(t,))) for t in terms)
         errors, other = _errors(fit, runs, noises)
     return fit.but(scatter=ScatterFit(size, working, noises, shape))
 

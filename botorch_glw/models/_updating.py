@@ -21,7 +21,7 @@ from botorch_glw.gp._warps import IDENTITY
 from botorch_glw.models._assembly import OutdatedFit, assemble
 from botorch_glw.models._divisions import Model, best_model
 from botorch_glw.models._fidelities import fit_levels
-from botorch_glw.models._fit import Component, Fit, best_of, default_fit, joint_term
+from botorch_glw.models._fit import Fit, best_of, default_fit, joint_term, noise_term
 from botorch_glw.models._likelihood import evaluated, maximized
 from botorch_glw.models._observations import Runs, with_limits, without_rounding_errors
 from botorch_glw.models._recall import as_plain, digest_of, from_plain
@@ -154,20 +154,19 @@ def fit_output(runs: Runs, previous: Any, stochastic: bool, box: bytes) -> Any:
             if error < _QUICK_ERROR and len(runs) < _QUICK_GROWTH * memory.searched:
                 searched = memory.searched
 
-    def search() -> Model:
-        quick = searched < len(runs)
-        if divisible:
-            return best_model(runs, earlier, quick)
-        if levels:
-            return fit_levels(runs)
-        if stochastic:
-            return fit_scatter(runs)
-        return best_structure(runs, runs.y, earlier, quick)
-
+    quick = searched < len(runs)
     finite = np.isfinite(runs.y).all()
     try:
         if not (finite and is_constant(runs.y)):
-            return Memory(search(), runs, counts, searched, setting).build()
+            if divisible:
+                fit = best_model(runs, earlier, quick)
+            elif levels:
+                fit = fit_levels(runs)
+            elif stochastic:
+                fit = fit_scatter(runs)
+            else:
+                fit = best_structure(runs.but(simple=True), earlier, quick)
+            return Memory(fit, runs, counts, searched, setting).build()
     except np.linalg.LinAlgError as error:
         if not finite:  # No single GP can hold a collapse.
             raise
@@ -192,14 +191,14 @@ def looks_random(model: Fitted) -> bool:
     if not (fresh and isinstance(fit, Fit) and runs.limits == IDENTITY):
         return False
     runs = runs.at(np.delete(np.arange(len(runs)), fit.outliers)).enough()
-    U = fit.features(runs.X)
-    noise = Component(0 * U[:1].T, 0.01, name="noise")
+    U = runs.features(fit.features)
     starts = (
-        fit.with_terms(noise.but(variance=0.01 * fit.terms[0].variance)),
-        fit.with_terms(noise, joint_term(U)),
+        fit.with_terms(noise_term(U, 0.01 * fit.terms[0].variance)),
+        fit.with_terms(noise_term(U), joint_term(U)),
     )
-    noisy = best_of(maximized(runs, start, runs.y) for start in starts)
+    exact = evaluated(runs, fit).score
+    noisy = best_of(maximized(runs, start, exact) for start in starts)
     # A repeat costs one run, so a noise that changes the tails needs less evidence.
     share = noisy.learned_noise[0].variance
-    gain = evaluated(runs, fit, runs.y).score - noisy.score
+    gain = exact - noisy.score
     return share > 1e-5 and gain > (0.0 if share > 0.01 else 3.0)

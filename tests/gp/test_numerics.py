@@ -116,10 +116,13 @@ def test_paths_have_the_posteriors_correlation_at_their_nodes():
 
 
 def propagated(mean, covariance, low, high):
-    found = pseudo_observations(mean, covariance, low, high, covariance.max())
-    gain = np.linalg.solve(covariance + np.diag(found.noises), covariance)
+    height = covariance.max()
+    values, noises, log_chance = pseudo_observations(
+        mean, covariance, low, high, height
+    )
+    gain = np.linalg.solve(covariance + np.diag(noises), covariance)
     after = (covariance - covariance @ gain).diagonal()
-    return mean + (found.values - mean) @ gain, after**0.5, found.log_probability
+    return mean + (values - mean) @ gain, after**0.5, log_chance
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_the_cache_adds_one_row_a_run_and_agrees_with_gpytorch(fitted, rows_comp
             X[:n], ishigami(X[:n]), candidates=candidates, previous=model
         )
         mean, variance = cache.moments(model)
-    assert len(model.covar_module.terms) == 4 and rows_computed == [97, 1, 1]
+    assert len(model.covar_module.terms()) == 4 and rows_computed == [97, 1, 1]
     stock = posterior_moments(model, candidates.X)
     torch.testing.assert_close(mean, stock[0], atol=1e-5, rtol=0)
     torch.testing.assert_close(variance, stock[1], atol=1e-8, rtol=1e-3)
