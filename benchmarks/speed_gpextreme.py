@@ -6,6 +6,7 @@ Give the folder of a clone of umbrellagong/GPextreme, and install what it import
 import argparse
 import functools
 import importlib
+import itertools
 import sys
 
 import numpy as np
@@ -55,14 +56,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     sys.path.insert(0, parser.parse_args().folder)
-    for pause in (0.0, speed_steps.QUICK_SOLVER):
+    pauses = 0.0, speed_steps.QUICK_SOLVER
+    for kernel, pause in itertools.product(("rbf", "matern"), pauses):
         unit = functools.partial(their_step, pause=pause)
-        times = speed_steps.loop_times("rbf", "glw 3 1", SIZE, SIZES, 60, unit, pause)
+        times = speed_steps.loop_times(kernel, "glw 3 1", SIZE, SIZES, 60, unit, pause)
         rows = [
             [t["n"], 1e3 * t["step"], 1e3 * t["pass"], t["pass"] / t["step"]]
             for t in times
         ]
-        title = f"In ms, with runs of {pause:g} s"
+        title = f"In ms, on a draw of the {kernel} kernel, with runs of {pause:g} s"
         common.print_table(title, ["n", "A step", "Theirs", "Ratio"], rows)
 
 

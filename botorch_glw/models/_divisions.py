@@ -233,9 +233,13 @@ def repeated_value(runs: Runs, single: Fit, first: bool) -> Iterator[Division]:
 
 
 def jumps(runs: Runs, single: Fit, first: bool) -> Iterator[Division]:
-    """Propose branches on either side of a gap among the residuals from a plane."""
+    """Propose branches on either side of a gap among the results or residuals."""
     if len(runs) < runs.dim + 8 or runs.limits != IDENTITY:
         return
+    ordered = np.sort(runs.y)[1:-1]
+    gaps = np.diff(single.warp.inverse(ordered))
+    if gaps.max() > 0.3 * gaps.sum():
+        yield Division("branch", 1 * (runs.y > ordered[gaps.argmax()]))
     tried = (
         parallel_planes(runs.features(runs.maps.features(choice)), warp.inverse(runs.y))
         for choice in runs.maps.starts
@@ -243,9 +247,8 @@ def jumps(runs: Runs, single: Fit, first: bool) -> Iterator[Division]:
         if warp.holds(runs.y)
     )
     apart, owners = max(tried, key=lambda each: each[0])
-    # In errors of the planes. Halving any smooth residual gives about 3, and far more
-    # if the runs are few.
-    if apart > (6 if len(runs) >= 2 * runs.dim + 8 else 12):
+    # In errors of the planes. Halving any smooth residual gives about 3.
+    if apart > 6 and len(runs) >= 2 * runs.dim + 8:
         yield Division("branch", owners)
 
 

@@ -393,13 +393,16 @@ def best_single(
         fit = fit.limited(runs.limits).but(count=len(exact))
         return fit.but(misfit=evidence(fit, known)[1])
 
+    # A hypothesis for signs is kept, unless the new runs contradict it.
     if (
         quick
         and earlier
         and isinstance(earlier.warp, Step)
         and earlier.warp == runs.limits
     ):
-        return scored(earlier)
+        kept = scored(earlier)
+        if kept.score < earlier.score + complexity(len(runs)):
+            return kept
     fits = []
     if len(exact) and not is_constant(exact.y):
         if len(exact) == len(known) and not (

@@ -180,14 +180,15 @@ def fit_output(runs: Runs, previous: Any, stochastic: bool, box: bytes) -> Any:
 
 @computation
 def looks_random(model: Fitted) -> bool:
-    """Return whether a noise explains a fresh fit's results better than its kernel.
+    """Return whether a noise explains a model's results better than its kernel.
 
+    The question is asked only after a full search, as the kernel is then at its best.
     Only a repeated run can tell such a noise from a function that is really rough.
     """
     if model.fit is None:
         return False
-    fit, runs, counts, *_ = model.fit
-    fresh = np.sum(counts) >= max(len(runs), 2 * runs.dim + 12)
+    fit, runs, _, searched, _ = model.fit
+    fresh = searched >= max(len(runs), 2 * runs.dim + 12)
     if not (fresh and isinstance(fit, Fit) and runs.limits == IDENTITY):
         return False
     runs = runs.at(np.delete(np.arange(len(runs)), fit.outliers)).enough()

@@ -1,9 +1,11 @@
 """A response that jumps across a surface, with no gap among its results."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
-from scipy.stats import norm
+from scipy.stats import gumbel_r, lognorm, norm
 
 import botorch_glw as glw
 from botorch_glw.models._planes import parallel_planes
@@ -41,3 +43,16 @@ def test_a_focused_loop_learns_where_it_jumps(sign):
     event = response.event(focus.threshold, focus.tail)
     assert event.probability.item() == pytest.approx(TRUTH, rel=0.1)
     assert event.interval[0] < TRUTH < event.interval[1] < 1.4 * event.interval[0]
+
+
+def test_a_run_that_contradicts_the_surface_does_not_lose_the_jump():
+    """The drop of a shallow truss, with runs ever nearer its limit load."""
+    runs = np.loadtxt(Path(__file__).with_name("snap_through.csv"), delimiter=",")
+    load, modulus = gumbel_r(195.6477, 33.52696), lognorm(0.0997513, scale=208.9578e6)
+    p_x = [load, modulus, norm(1e-3, 5e-5)]
+    candidates, model = glw.CandidateSet.from_distribution(p_x, n=1024), None
+    for some in (runs[:51], runs[:65], runs):
+        model = glw.fit_surrogate(
+            some[:, :3], some[:, 3], candidates=candidates, previous=model
+        )
+        assert model.kind == "branch"
