@@ -62,7 +62,7 @@ def show(
         NO_ANSWER | answer,
         as_json,
         study.store.get(CHANGES),
-        random=file.settings.varying,
+        settings=file.settings,
     )
 
 
@@ -72,8 +72,7 @@ def checked_study(file: StudyFile, runs: bool = False) -> Study:
     A command that `runs` a function lets the study judge a change, by repeating a run.
     """
     study = open_study(file)
-    given = file.settings.simulator
-    if given and given.censored:
+    if file.program_arguments:
         read_again(study.store, study.columns, program_of(file), file.changed)
     # A deck that only ever crashed, so often that no input is blamed, may be mended.
     is_broken = len(study.failed) and not (len(study.X) or len(study.records().failing))

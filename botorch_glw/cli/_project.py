@@ -156,6 +156,8 @@ def open_study(file: StudyFile, in_memory: bool = False) -> glw.Study:
             keys = settings.outputs[name].search
             times = keys.get("times")
             outputs.append(glw.Series(name, times, keys["take"]) if times else name)
+    with file.blaming("observed"):
+        observed = [glw.Observed(**vars(entry)) for entry in settings.observed]
     with file.blaming():
         return glw.Study(
             joint := as_joint(p_x),
@@ -165,6 +167,7 @@ def open_study(file: StudyFile, in_memory: bool = False) -> glw.Study:
             stochastic=run.stochastic,
             search=bool(run.search and settings.limits and not settings.fields),
             failed_runs=run.failed_runs,
+            observed=observed,
             **_question(file, joint),
         )
 

@@ -232,6 +232,16 @@ class Output(Quantity):
         return self
 
 
+class Observation(Section):
+    """An entry of `[[observed]]`: the arguments of an `Observed`."""
+
+    name: str
+    value: float | None = None
+    std: float | None = None
+    above: float | None = None
+    below: float | None = None
+
+
 class Run(Section):
     """The table `[run]`: how the runs are made."""
 
@@ -276,6 +286,7 @@ class Settings(Section):
     kind: Kind = "normal"
     simulator: Simulator | None = None
     outputs: dict[str, Output] = Field(min_length=1)
+    observed: list[Observation] = []
     run: Run = Run()
     design: Goal | None = None
     target: Target | None = None
@@ -363,6 +374,11 @@ class Settings(Section):
                     )
             elif given and not output.file:
                 raise ValueError(f"`outputs.{name}.file` is missing")
+        for name in self.formulas.keys() & {entry.name for entry in self.observed}:
+            raise ValueError(
+                f"`observed` has {name!r}, which is a formula. Let the simulator give "
+                "it as an output instead"
+            )
         if not self.simulated:
             raise ValueError("needs an output without a `formula`, for the simulator")
         if self.target and (not self.limits or (self.ranges and not self.design)):

@@ -48,11 +48,9 @@ class NamedFunction:
         try:
             module = importlib.import_module(self._module)
         except (Exception, SystemExit) as error:
-            cause = f"{start} importing it raised {type(error).__name__}: {error}."
-            near = sorted(path.stem for path in self._home.glob("*.py"))
-            if near and getattr(error, "name", None) == self._module:
-                cause += f" {suggestion(self._module, near)}"
-            raise Mistake(cause) from None
+            raise Mistake(
+                f"{start} importing it raised {type(error).__name__}: {error}."
+            ) from None
         imported = Path(getattr(module, "__file__", None) or "")
         if self._file.is_file() and imported.resolve() != self._file.resolve():
             raise Mistake(f"{start} Python has its own {self._module}. Rename yours.")
@@ -109,11 +107,9 @@ class StudyFile:
             raise Mistake(f"Rename {path.name} to end in .toml.")
         self.typed = shlex.quote(path.as_posix())
         laws = [settings.laws[name] for name in settings.fields]
-        named = (
-            settings.correlations,
-            *(x.get("points") or x.get("spectrum") for x in laws),
-        )
-        self.sheets = [*filter(os.path.isfile, (self.home / str(x) for x in named))]
+        named = [law.get("points") or law.get("spectrum") for law in laws]
+        paths = (self.home / str(x) for x in (settings.correlations, *named))
+        self.sheets = list(filter(os.path.isfile, paths))
         self.units = {n: q.unit for n, q in settings.quantities.items() if q.unit}
         failures = filter(None, map(self.failure_of, settings.outputs))
         self.event = " or ".join(failures) or None
@@ -145,9 +141,9 @@ class StudyFile:
         A file that has none of the later keys keeps the hash of earlier releases.
         """
         settings = self.settings
-        run = self.settings.run
+        run = settings.run
         dump = settings.model_dump(
-            include={"correlations", "design", "kind", "target"},
+            include={"correlations", "design", "kind", "target", "observed"},
             exclude={"design": {"index"}},
             exclude_defaults=True,
             warnings=False,

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Iterator, Sequence
-from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from botorch_glw._threads import computation
 from botorch_glw.inputs._conditional import Conditional
 from botorch_glw.inputs._ranges import in_words
 from botorch_glw.report._words import reword
-from botorch_glw.response._answer import answer, estimate_of
+from botorch_glw.response._answer import Preview, answer, estimate_of
 from botorch_glw.response._diagnostics import KINDS
 from botorch_glw.response._distribution import ResponseDistribution
 from botorch_glw.response._focus import Focus, is_a_number
@@ -23,6 +22,7 @@ from botorch_glw.study._study import Study
 from botorch_glw.study.storage import SEARCH
 
 QUANTILES = [0.001, 0.05, 0.5, 0.95, 0.999]  # The answer of a study without a limit.
+_NEAR_LIMIT = 2**15  # Points for one limit alone: a tenth of those for both tails.
 _ABOUT_THE_ANSWER = SurrogateWarning, FailureWarning, ResolutionWarning
 
 
@@ -71,6 +71,21 @@ def _probability(*found: Any, **more: Any) -> dict[str, Any]:
         "reliability_index": -special.ndtri(p),
         **more,
     }
+
+
+def _passing(response: Any, limits: dict[str, float]) -> dict[str, Any]:
+    """Return the probability of passing any of some limits, which are given by tail."""
+    each = []
+    for tail, level in limits.items():
+        focus = Focus(tail, threshold=level)
+        estimate = response.estimate
+        if not estimate.candidates.fields:  # With fields, it aims its own sample.
+            estimate = Preview(estimate.question.but(focus=focus), size=_NEAR_LIMIT)
+        each.append(answer(estimate, focus))
+    return _probability(
+        *np.sum([found[1:4] for found in each], axis=0).clip(0, 1),
+        trusted=not any(found.diagnostics for found in each),
+    )
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -167,7 +182,8 @@ class Findings:
             else:
                 response = self.response(self.main)
                 if self.threshold is None:
-                    self.below = abs((focus.tail == "upper") - focus.probability)
+                    p = focus.probability
+                    self.below = 1 - p if focus.tail == "upper" else p
                     self.threshold = float(response.quantile(self.below))
                 self.event = response.event(self.threshold, focus.tail)
         heard += earlier
@@ -187,7 +203,12 @@ class Findings:
             data.update(title=file.settings.title, units=file.units, event=file.event)
         if self.at:
             data["at"] = self.at
-        self.data = data | self._describe_event() if event else data
+        self.data = data
+        with listening():  # The answer has these warnings already.
+            if study.options.observed:
+                data |= self._before_and_after()
+            if event:
+                data |= self._describe_event()
 
     def quantiles_of(self, i: int, levels: list[float]) -> list[float]:
         """Return quantiles of input `i`: exact unless it is conditional or measured."""
@@ -203,14 +224,10 @@ class Findings:
         response = self.response(name)
         with listening() as heard:
             moments = response.moments()
-            indices = response.sobol()
-            means = [
-                [
-                    response.expected_shortfall(share, tail),
-                    *response.expected_shortfall_interval(share, tail),
-                ]
-                for tail in tails
-            ]
+            # Observations make the inputs depend on each other.
+            indices = None if self.study.options.observed else response.sobol()
+            # The public methods would each compute both the mean and its interval.
+            means = [response._shortfall(share, tail) for tail in tails]
         return moments, means, indices, self.in_words(heard)
 
     def words_of(self, x: Any) -> str:
@@ -244,15 +261,14 @@ class Findings:
         question = self.study.planner.question(records.to_fit, records.failing)
         return question.but(objective=objective, focus=None, search=None, at=self.at)
 
-    def _alone(self, name: str, limits: dict[str, float]) -> dict[str, Any]:
-        """Return the probability that one response passes either of its limits."""
-        with listening():  # The whole answer has these warnings already.
-            estimate = self.response(name).estimate
-        each = [answer(estimate, Focus(t, threshold=y)) for t, y in limits.items()]
-        return _probability(
-            *np.sum([found[1:4] for found in each], axis=0).clip(0, 1),
-            trusted=not any(found.diagnostics for found in each),
-        )
+    def _before_and_after(self) -> dict[str, Any]:
+        """Return the part of `data` that shows the effect of the observations."""
+        before = self.study.response(self.main, at=self.at, observed=[])
+        prior = {"inputs": before.inputs().to_dict("index")}
+        if event := self.event:
+            prior |= _passing(before, {event.tail: event.threshold})
+        after = self.response(self.main).inputs()
+        return {"prior": prior, "inputs": after.to_dict("index")}
 
     def _describe_event(self) -> dict[str, Any]:
         """Return the part of `data` that an answer has if it is one probability."""
@@ -266,9 +282,8 @@ class Findings:
         failing = [*limits, None][:1] * len(modes)
         ceilings: Any = {}
         if len(excesses) > 1:
-            limits = dict(
-                zip(excesses, starmap(self._alone, shown.items()), strict=True)
-            )
+            for name, (key, levels) in zip(excesses, shown.items(), strict=True):
+                limits[name] = _passing(self.response(key), levels)
             # A mode that lies close behind another is not found, and joins it.
             whole = data["probability"] or 1
             ceilings = {name: limits[name]["probability"] / whole for name in limits}

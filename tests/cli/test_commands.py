@@ -63,7 +63,7 @@ def test_the_example_from_init_to_a_changed_deck(glw):
         assert refused.code == 1 and "the template my.inp changed" in refused.err
     assert glw("ask new/my.toml s.csv -n 0 --changed").code == 0
     assert glw("status new/my.toml").code == 3
-    edit("new/my.toml", "std = 1.5", "std = 2")
+    edit("new/my.toml", "value = 4000.0", "value = 5000.0")
     assert "my.db holds a study of another problem" in glw("run new/my.toml").err
 
 

@@ -1,6 +1,7 @@
 """Formulas, limits, targets and partial factors, against closed forms."""
 
 import html
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -92,3 +93,23 @@ def test_a_random_simulator_against_a_random_limit(glw):
     glw("tell s.toml s.csv")
     low, high = glw("status s.toml --json").json["interval"]
     assert 0.05 < low < norm.sf(2 / 3**0.5) < high < 0.25
+
+
+def test_the_report_of_many_limits_describes_the_likeliest(glw):
+    Path("model.py").write_text(
+        "def f(x):\n    return {f'y{k}': x['a'] + k / 10 for k in range(7)}"
+    )
+    Path("s.toml").write_text(
+        "[inputs]\na = { law = 'normal', mean = 0, std = 1 }\n"
+        "[simulator]\nfunction = 'model:f'\n[run]\nbudget = 8\nsearch = false\n"
+        + "".join(f"[outputs.y{k}]\nfails_above = 2\n" for k in range(7))
+    )
+    limits = glw("run s.toml --json").json["limits"]
+    found = [own["probability"] for own in limits.values()]
+    assert found == pytest.approx([norm.sf(2 - k / 10) for k in range(7)], rel=0.03)
+    assert glw("report s.toml").code == 0
+    page = Path("s.html").read_text()
+    for subject in ("exceedance curve", "Sobol indices"):
+        assert re.findall(f'alt="The {subject} of y(.)"', page) == list("23456")
+    assert page.count("Leave-one-out predictions of") == 7
+    assert "Only 5 of the 7 outputs" in page
