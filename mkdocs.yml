@@ -65,6 +65,7 @@ nav:
       - docs/engineer/fragility.md
       - docs/engineer/field.md
       - docs/engineer/history.md
+      - docs/engineer/measurement.md
       - docs/engineer/cluster.md
       - docs/engineer/crashes.md
       - docs/engineer/report.md
@@ -75,6 +76,7 @@ nav:
       - docs/python/sensitivity.md
       - docs/python/sizing.md
       - docs/python/fields.md
+      - docs/python/updating.md
       - docs/python/scatter.md
       - docs/python/running.md
       - docs/python/crashes.md
@@ -94,6 +96,7 @@ nav:
           - 8. Long runs: tutorials/08_long_runs.ipynb
           - 9. Sizing: tutorials/09_sizing.ipynb
           - 10. The design wave: tutorials/10_design_wave.ipynb
+          - 11. A proof load: tutorials/11_proof_load.ipynb
       - Other uses of the weight:
           - 12. Two fidelities: tutorials/12_two_fidelities.ipynb
           - 13. Optimization and bandits: tutorials/13_optimization_and_bandits.ipynb
@@ -118,6 +121,7 @@ nav:
       - docs/evidence/probabilities.md
       - docs/evidence/paper.md
       - docs/evidence/fields.md
+      - docs/evidence/updating.md
       - docs/evidence/design.md
       - docs/evidence/speed.md
       - docs/evidence/outlook.md

@@ -5,14 +5,10 @@ import re
 from typing import Any
 
 import griffe
+from latex2mathml.converter import convert
 from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
-
-try:
-    from latex2mathml.converter import convert
-except ImportError:  # The equations then stay in TeX.
-    convert = None
 
 DOCSTRINGS = """# API in full
 
@@ -28,7 +24,7 @@ DOCSTRINGS = """# API in full
 MEMBERS = {
     "AdaptiveLikelihoodWeighted": "reason",
     "CandidateSet": "X weights log_density bounds from_distribution "
-    "from_points from_samples with_fixed_features values_at",
+    "from_points from_samples with_fixed_features with_observed values_at",
     "Event": "direction modes design_values plot_importance plot_design_point",
     "ModeSearch": "confidence finished ask",
     "MultiFidelityLikelihoodWeighted": "costs set_X_pending",
@@ -40,7 +36,8 @@ MEMBERS = {
     "exceedance exceedance_interval quantile quantile_interval return_level "
     "return_level_interval event moments sobol expected_shortfall "
     "expected_shortfall_interval uncertainty plot plot_exceedance plot_return_level "
-    "plot_samples plot_sobol plot_validation first_passage plot_first_passage",
+    "plot_samples plot_sobol plot_validation first_passage plot_first_passage "
+    "inputs plot_inputs",
     "Study": "names candidates X Y failed failure_messages pending model table history "
     "values series ask tell withdraw run verify report response design fragility "
     "plot_fragility",
@@ -77,8 +74,6 @@ def on_files(files: Files, config: Any) -> Files:
 
 def _as_mathml(match: re.Match[str]) -> str:
     """Return an equation as MathML, which a browser typesets without any script."""
-    if convert is None:
-        return match[0]
     display = "block" if match[0].startswith("<div") else "inline"
     mathml = convert(html.unescape(match["tex"]), display=display)
     if "\\" in mathml:
