@@ -58,7 +58,7 @@ def field_scores(question: Question, pending: int) -> Scores:
     level = np.clip(level, (means - reach).min(), (means + reach).max())
     chance = residuals.chance(points.values, level, 1, BLUR)
     odds = points.weights * (chance * (1 - chance) + 1e-100)
-    row = np.random.default_rng(turn).choice(len(odds), 1, p=odds / odds.sum())
+    row = np.random.default_rng(estimate.seed).choice(len(odds), 1, p=odds / odds.sum())
 
     def log_value(X: Any) -> Tensor:
         s = estimate.respond(model.predict(X := torch.as_tensor(X))[0], X)

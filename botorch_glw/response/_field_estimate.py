@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -40,7 +41,7 @@ class FieldEstimate(ModelEstimate):
         size: That of the sample. A small one is not aimed, and the intervals leave its
             error out.
         sign: 1 or -1 to count the runs without a result as beyond every level there.
-        seed: That of the sample.
+        seed: That of the sample, beside the model's first run.
     """
 
     pool: Any = None
@@ -55,7 +56,8 @@ class FieldEstimate(ModelEstimate):
         super().__init__(question, None, Predictor((alone,), question.candidates.dim))
         self._size = size
         self._sign = sign
-        self._seed = seed
+        # Studies with other first designs so get other draws.
+        self.seed = seed + zlib.crc32(self.model.X[0].astype("f4").tobytes())
         self._others: dict[Any, Any] = {}
         if self.prior.observed:  # What is unexplained adds to a measurement's error.
             self._observed = own = Likelihood(
@@ -111,7 +113,7 @@ class FieldEstimate(ModelEstimate):
             self.model,
             self.respond,
             size,
-            self._seed,
+            self.seed,
             likelihood=likelihood,
             observed=measured,
         )
