@@ -28,7 +28,7 @@ from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._copula import as_joint
 from botorch_glw.inputs._normals import log_normal, normalized, probe, sobol
 
-_SIZE = 2**13
+_SIZE = 2**14  # Of the updated candidates, and at most of a step of the fit.
 _POWERS = np.geomspace(
     1, 1e-32, 81
 )  # Of the likelihood, from which each step takes one.
@@ -153,15 +153,15 @@ class UpdatedInputs(BoxedInputs):
         self._complete = complete
         self.centre = np.zeros(dim)
         self.root = np.eye(dim)
-        least = min(max(400, 10 * dim), _SIZE // 4)
+        size = min(max(128 * dim, 2048), _SIZE)
         powers = [0.0, 0.0]
         likelihood.set_doubts(self._moved(probe(64, dim))[1], np.ones(64))
         while len(powers) < 40 and (powers[-1] > 1.1 * powers[-2] or len(powers) < 5):
-            E, X, ratios = self._moved(special.ndtri(sobol(_SIZE, dim, len(powers))))
+            E, X, ratios = self._moved(special.ndtri(sobol(size, dim, len(powers))))
             logs = likelihood.predictor.median(X)
             for power in _POWERS:
                 weights = normalized(ratios + power * (logs - logs.max()))
-                if (count := 1 / (weights @ weights)) > least:
+                if (count := 1 / (weights @ weights)) > size / 10:
                     break
             powers.append(power)
             likelihood.set_doubts(X, weights)
@@ -219,7 +219,7 @@ def updated(candidates: CandidateSet, predictor: Predictor) -> tuple[CandidateSe
             masses=normalized(np.log(own.masses + 1e-300) + logs)
         ), likelihood
     inputs = UpdatedInputs(own.inputs, likelihood, own.insert_fixed)
-    E = inputs.draw(4 * _SIZE, 0)
+    E = inputs.draw(_SIZE, 0)
     moved, logs = inputs.oversample(E)
     logs += log_normal(E) - inputs.log_proposal(E)
     found = _UpdatedSet._weighted(
