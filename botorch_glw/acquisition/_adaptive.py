@@ -153,7 +153,8 @@ class AdaptiveLikelihoodWeighted(CandidateAcquisition):
             ranges that is a fragility curve, or with a `cost` the cheapest design.
         observation_noise: Whether the scatter is part of the response, as in
             `ResponseDistribution.from_model`. Points may then be repeated.
-        observed: Updates `p_x`, as in `CandidateSet.with_observed`.
+        observed: Measurements of the real system, as a list of `Observed`. The runs
+            then serve the answer that is conditional on them.
         outputs: The names by which `observed` knows the model's outputs.
 
     Example:

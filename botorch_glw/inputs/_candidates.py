@@ -355,10 +355,12 @@ class CandidateSet(Stored):
     def with_observed(
         self, observed: Any, outputs: Sequence[str] | None = None
     ) -> CandidateSet:
-        """Return the same points, with which picks and answers are given `observed`.
+        """Return a copy that carries measurements of the real system.
 
-        The adaptive acquisition, `StoppingRule`, `ModeSearch`, `fragility_curve`,
-        `find_design` and `from_model` then work under the updated distribution.
+        A measured input or output, or a survived test, changes the distribution of the
+        inputs by Bayes' rule. Given these candidates, the adaptive acquisition,
+        `StoppingRule`, `ModeSearch`, `fragility_curve`, `find_design` and `from_model`
+        all work under that updated distribution.
 
         Args:
             observed: A list of `Observed`, or of functions from a dict of `n` values of

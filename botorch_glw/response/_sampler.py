@@ -46,10 +46,14 @@ class Region(NamedTuple):
     def around(
         cls, E: Array, mass: Array, gradients: Callable[[Array], Array]
     ) -> "Region":
-        """Return the proposal for standard normal points `E`, each of some `mass`.
+        """Fit a proposal to the points of a pilot sample that lie in one region.
 
         The centres come from expectation maximization, and those that meet are merged.
-        `gradients` gives the response's at some centres.
+
+        Args:
+            E: The pilot's `n x d` standard normal points.
+            mass: Each point's probability, times its chance to be in the region.
+            gradients: Maps `k x d` centres to the response's gradients there.
         """
         dim = E.shape[1]
         rows = np.flatnonzero(mass > 1e-12 * mass.max())
@@ -96,7 +100,10 @@ class Region(NamedTuple):
         return self.scale * E + self.centres[cluster]
 
     def ratio(self, E: Array, squares: Array) -> Array:
-        """Return its density over the standard normal's, given the points' squares."""
+        """Return the proposal's density at the points `E`, over the standard normal's.
+
+        `squares` are the points' squared distances from the origin.
+        """
         rate = self.scale**-2
         lengths = np.linalg.norm(self.centres, axis=1)[:, None]
         constant = np.log(rate) * E.shape[1] / 2 - np.log(self.squeeze)

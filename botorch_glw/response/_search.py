@@ -50,12 +50,13 @@ _SCALE = 1 / 1.3
 
 
 class ModeSearch(Stored):
-    """The search for a failure mode that a surrogate has missed, as it stands.
+    """A search for ways to pass a threshold that a surrogate has not seen.
 
     A surrogate cannot suspect what no run has seen. So the search's runs go far out in
     all the directions where the surrogate expects safety, and to every value of a
     discrete input. Each run that comes out safe excludes the modes that would have made
-    it fail, and one that does not corrects the next fit. It prints what is excluded.
+    it fail, and one that does not corrects the next fit. Printing the object says
+    how sure the search is so far.
 
     Args:
         model: A fitted BoTorch model that keeps its runs.
@@ -332,7 +333,11 @@ class ModeSearch(Stored):
 
     @property
     def finished(self) -> bool:
-        """Whether the confidence is 95% where runs succeed and each value has runs."""
+        """Whether the search has ended.
+
+        That needs a `confidence` of 95%, leaving out the directions in which runs
+        crash, and a few runs at each value of every discrete input.
+        """
         return self.has_reached(CONFIDENCE)
 
     def ask(self, q: int = 1, X_pending: TensorLike | None = None) -> Tensor:
