@@ -176,6 +176,7 @@ class ResponseDistribution(Stored):
         validation: tuple[TensorLike, TensorLike] | None = None,
         observed: Any = None,
         outputs: Sequence[str] | None = None,
+        precision: float | None = None,
     ) -> ResponseDistribution:
         """Return the distribution of a surrogate's response under the candidates' p_x.
 
@@ -194,7 +195,8 @@ class ResponseDistribution(Stored):
             posterior_transform: Makes one response of several outputs, linearly.
             objective: Makes one in any way. It maps `... x m` outputs to `...`, and may
                 take the inputs too, as `(Y, X)` or as an `MCAcquisitionObjective`.
-            focus: Its limit is what `plot_samples` draws. It changes no answer.
+            focus: A focus on one number makes the sample smaller, as only its own level
+                then gets the full `precision`. `plot_samples` draws that level.
             observation_noise: Whether the scatter is part of the response. By default
                 it is for a model fitted with `stochastic=True`, and for no other. True
                 takes any model's own likelihood.
@@ -205,11 +207,17 @@ class ResponseDistribution(Stored):
             validation: The inputs and results `(X, Y)` of runs that the model has not
                 seen. They calibrate the intervals of a model that cannot be
                 cross-validated, such as an ensemble of networks.
-            observed: Updates `p_x`, as in `CandidateSet.with_observed`.
+            observed: Measurements of the real system, as a list of `Observed`. The
+                answer is then conditional on them: see `CandidateSet.with_observed`.
             outputs: The names by which `observed` knows the model's outputs.
+            precision: The relative error that the sample may add to a probability's
+                interval, from 0.005 up. It is only roughly met. The default is 0.02.
+                With 0.08 a slow model is called at a tenth as many points.
         """
         dim = require_candidates(candidates).dim
         check_model(model, posterior_transform, dim, objective is not None)
+        if precision is not None and not 0.005 <= as_finite(precision, "precision") < 1:
+            raise InputError(f"`precision` must be from 0.005 to 1, not {precision}.")
         if observed is not None:
             candidates = candidates.with_observed(observed, outputs)
         model, posterior_transform = frozen(model, posterior_transform)
@@ -226,6 +234,7 @@ class ResponseDistribution(Stored):
             _as_validation(
                 validation, candidates, 1 if posterior_transform else model.num_outputs
             ),
+            precision,
         )
         return cls.checked(question, cache)
 

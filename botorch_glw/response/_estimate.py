@@ -23,7 +23,7 @@ from botorch_glw.inputs._ranges import Values
 from botorch_glw.models._classifier import classifier, crashes_of
 from botorch_glw.response._bands import Bands, knots_for
 from botorch_glw.response._density import Density
-from botorch_glw.response._focus import Focus
+from botorch_glw.response._focus import Focus, is_a_number
 from botorch_glw.response._limits import Sample, over_decades
 from botorch_glw.response._sampler import Space
 from botorch_glw.response._tails import FLOOR, Curve, CurveDensity, Tail, normal_scores
@@ -52,6 +52,7 @@ class Question(Frozen):
     search: bool | None = None
     at: Values = field(default_factory=dict)
     validation: tuple[Array, Array] | None = None
+    precision: float | None = None
     of_series: Any = None  # A model and an objective for series that `model` lacks.
 
     def predictor(self) -> Predictor:
@@ -416,15 +417,18 @@ class ModelEstimate(Estimate):
         """The surrogate's mean, on the best sample that the candidates allow."""
         if self.space.boxed is None:
             return Sample(*self.space.given, self.at_candidates.values)
-        return over_decades(self.latent, self.space)
+        focus = self.focus if is_a_number(self.focus) else None
+        if focus and focus.threshold is not None:
+            level = np.clip(self.threshold(focus.threshold), -BEYOND, BEYOND)
+            focus = Focus(focus.tail, threshold=level)
+        return over_decades(self.latent, self.space, self.question.precision, focus)
 
     @cached_property
     def pool(self) -> Prediction:  # type: ignore[override]
         """The calibrated posterior at the part of the sample that the draws use."""
         X, weights, _ = self.sample
-        rows, factors = thin(
-            1.0 * (weights > 0), _POOL if self.space.boxed else 4 * _POOL
-        )
+        size = min(len(X) // 4, _POOL) if self.space.boxed else 4 * _POOL
+        rows, factors = thin(1.0 * (weights > 0), size)
         return Prediction.of(self.latent, X[rows], weights[rows] * factors).calibrated()
 
     @cached_property

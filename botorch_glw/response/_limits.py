@@ -16,7 +16,9 @@ from botorch_glw.response._tails import Tail
 
 REACH = 1.5  # The surrogate's deviations are stretched by this in looking for a limit.
 _LEAST_POINTS = 32  # Where a pilot has fewer points, the next aims at its most extreme.
-_DECADE_SIZE = 2**14
+_DECADE_SIZE, _LEAST_SIZE = 2**14, 2**10
+_PRECISION = 0.02  # Of the 90% interval that so many points leave, in ten inputs.
+_FOR_FOCUS = 4  # A focus gets that many, and each decade then this many times fewer.
 _MOST_VALUES = 2**24  # Of coordinates in a sample of the decades.
 
 
@@ -96,23 +98,41 @@ def near_limit(
     return Prediction.of(latent, *drawn)
 
 
-def over_decades(predictor: Predictor, space: Space) -> Sample:
-    """Return up to 450,000 points that resolve every decade of both tails."""
+def over_decades(
+    predictor: Predictor, space: Space, precision: float | None, focus: Focus | None
+) -> Sample:
+    """Return points that resolve every decade of both tails, to about a `precision`.
+
+    The level of a `focus` on one number gets more of them. A threshold is a latent one.
+    """
     # Further out than this, the box decides the answer.
     least = min(space.boxed.truncation if space.boxed else 0, 1e-8)
 
     def masses(X: Array, weights: Array) -> Iterator[Array]:
         pilot = Sample.of(predictor, X, weights)
         ascending = pilot.values.argsort()
-        for order in (ascending, ascending[::-1]):
+        for sign, order in ((-1, ascending), (1, ascending[::-1])):
             beyond = pilot.weights[order].cumsum()
-            for p in (p for p in 10.0 ** -np.arange(1, 14) if p >= least / 3):
+            decades = [p for p in 10.0 ** -np.arange(1, 14) if p >= least / 3]
+            counts = list(beyond.searchsorted(decades))
+            if focus:
+                asked = (
+                    focus.sign * (pilot.values - (focus.threshold or 0)) > 0
+                ) @ weights
+                counts += (
+                    [beyond.searchsorted(focus.probability or asked)]
+                    * _FOR_FOCUS
+                    * (sign == focus.sign)
+                )
+            for count in counts:
                 mass = np.zeros(len(order))
-                top = order[: max(beyond.searchsorted(p), _LEAST_POINTS)]
+                top = order[: max(count, _LEAST_POINTS)]
                 mass[top] = pilot.weights[top]
                 yield mass
 
     size = min(_DECADE_SIZE, 2 ** (_MOST_VALUES // (20 * space.dim)).bit_length())
+    size = round(size * (_PRECISION / (precision or _PRECISION)) ** 2)
+    size = max(size // (_FOR_FOCUS if focus else 1), _LEAST_SIZE)
     return Sample.of(
         predictor, *importance_sample(space, predictor.median, masses, size)
     )

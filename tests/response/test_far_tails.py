@@ -61,3 +61,25 @@ def test_a_small_sample_finds_each_of_six_modes(dim):
     sample = near_limit(read_model(model, candidates.box), Space(candidates), focus)
     each = sample.weights @ (sample.X[:, :6] > focus.threshold)
     torch.testing.assert_close(each, np.full(6, 1e-6), rtol=0.25, atol=0)
+
+
+def test_the_sample_follows_the_precision_that_is_asked_for():
+    points = []
+
+    def plane(X):
+        points.append(X[..., 0].numel())
+        return X.sum(-1, keepdim=True) / 10**0.5
+
+    candidates = glw.CandidateSet.from_distribution([norm()] * 10, n=1024)
+    counts = []
+    for precision in (0.02, 0.08):
+        points.clear()
+        model = GenericDeterministicModel(plane)
+        response = glw.ResponseDistribution.from_model(
+            model, candidates, precision=precision
+        )
+        low, high = response.exceedance_interval(4.5)
+        assert precision / 2 < (high - low) / 2 / norm.sf(4.5) < 1.5 * precision
+        assert response.exceedance(4.5) == pytest.approx(norm.sf(4.5), rel=precision)
+        counts.append(sum(points))
+    assert counts[0] > 6 * counts[1]
