@@ -219,10 +219,19 @@ class CandidateAcquisition(Stored, AnalyticAcquisitionFunction, ABC):
 
 
 class PointwiseAcquisitionFunction(CandidateAcquisition):
-    """The base class for your own formula: write `score`, and inherit the rest.
+    """The base class of an acquisition that is your own formula of mean and variance.
 
-    The rest is `forward` with gradients, pending points, batches, and the cached path
-    of `optimize_acqf_mcdo`. The arguments are those of `LikelihoodWeighted`.
+    A subclass writes only `score`. It inherits `forward` with gradients, which maps
+    `batch_shape x 1 x d` points to `batch_shape` values. It also inherits pending
+    points, batches, and the cached path of `optimize_acqf_mcdo`.
+
+    Args:
+        model: A fitted BoTorch model.
+        candidates: The candidates, which carry `p_x`.
+        cache: A cache of the same candidates, kept from step to step.
+        bandwidth: The bandwidth of the densities, as in `LikelihoodWeighted`.
+        posterior_transform: Makes one response of several outputs.
+        X_pending: `m x d` points whose evaluation has begun.
 
     Example:
         >>> class UpperTail(PointwiseAcquisitionFunction):
@@ -241,9 +250,9 @@ class PointwiseAcquisitionFunction(CandidateAcquisition):
 
     @abstractmethod
     def score(self, mean: Tensor, variance: Tensor, log_density: Tensor) -> Tensor:
-        """Return the acquisition, elementwise and in torch. It may be negative.
+        """Return the acquisition, elementwise and in torch. Values may be negative.
 
-        It is called on pieces of the points, so no result may depend on another point.
+        The points come in pieces, so no value may depend on another point.
 
         Args:
             mean: `n` posterior means, in the response's units.

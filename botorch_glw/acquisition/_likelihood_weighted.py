@@ -222,10 +222,22 @@ class GeneralizedLikelihoodWeighted(WeightedVariance):
 
 
 class LogGeneralizedLikelihoodWeighted(GeneralizedLikelihoodWeighted):
-    """The logarithm of `GeneralizedLikelihoodWeighted`, with the same arguments.
+    """The logarithm of the acquisition `GeneralizedLikelihoodWeighted`.
 
-    Use it with gradient optimizers, which stall on values that span many orders of
-    magnitude. It maps `batch_shape x 1 x d` points to `batch_shape` values.
+    The logarithm suits gradient optimizers, which stall on values that span many orders
+    of magnitude. The acquisition maps `batch_shape x 1 x d` points to `batch_shape`
+    values.
+
+    Args:
+        model: A fitted BoTorch model.
+        candidates: The candidates, which carry `p_x`.
+        alpha: How many standard deviations away to look for extremes that the mean has
+            missed.
+        t: The stress on rare responses, from 0 to 10.
+        cache: A cache of the same candidates, kept from step to step.
+        bandwidth: The bandwidth of the densities, as in `LikelihoodWeighted`.
+        posterior_transform: Makes one response of several outputs.
+        X_pending: `m x d` points whose evaluation has begun.
 
     Example:
         >>> acqf = LogGeneralizedLikelihoodWeighted(model, candidates)
@@ -236,13 +248,24 @@ class LogGeneralizedLikelihoodWeighted(GeneralizedLikelihoodWeighted):
 
 
 class IntegratedLikelihoodWeighted(GeneralizedLikelihoodWeighted):
-    """How much a sample at x lowers the integral of the variance times GLW's weights.
+    """The fall in the integrated, likelihood-weighted variance that a run would bring.
 
-    The value is the integral over u of `cov(u, x)^2 / (var(x) + noise)` times the
-    weights at u. It is summed over 1,024 candidates picked in proportion to the
-    integrand, which are also the ones that `optimize_acqf_mcdo` chooses from. The
-    arguments are those of `GeneralizedLikelihoodWeighted`. The acquisition maps
-    `batch_shape x 1 x d` points to `batch_shape` values, and is differentiable.
+    The value at x is the integral over u of `cov(u, x)^2 / (var(x) + noise)` times the
+    weight of `GeneralizedLikelihoodWeighted` at u. The integral is a sum over 1,024
+    candidates, which are picked in proportion to the integrand, and among which
+    `optimize_acqf_mcdo` chooses. The acquisition maps `batch_shape x 1 x d` points to
+    `batch_shape` values, and is differentiable.
+
+    Args:
+        model: A fitted BoTorch model.
+        candidates: The candidates, which carry `p_x`.
+        alpha: How many standard deviations away to look for extremes that the mean has
+            missed.
+        t: The stress on rare responses, from 0 to 10.
+        cache: A cache of the same candidates, kept from step to step.
+        bandwidth: The bandwidth of the densities, as in `LikelihoodWeighted`.
+        posterior_transform: Makes one response of several outputs.
+        X_pending: `m x d` points whose evaluation has begun.
 
     Example:
         >>> acqf = IntegratedLikelihoodWeighted(model, candidates, alpha=3.0, t=1.0)
@@ -257,11 +280,12 @@ class LikelihoodWeightedUpperConfidenceBound(GeneralizedLikelihoodWeighted):
     """A bound for optimization and bandits, `±mean(x) + sqrt(beta) std(x) w(x) / E[w]`.
 
     `w` is the weight of `GeneralizedLikelihoodWeighted`, and the expectation is over
-    `p_x`. With `t=0` and a uniform `p_x` this is BoTorch's `UpperConfidenceBound`. It
-    maps `batch_shape x 1 x d` points to `batch_shape` values, and is differentiable.
+    `p_x`. With `t=0` and a uniform `p_x` this is BoTorch's `UpperConfidenceBound`. The
+    acquisition maps `batch_shape x 1 x d` points to `batch_shape` values, and is
+    differentiable.
 
-    `optimize_acqf_mcdo` may propose a point that has been seen, as a bandit must. To
-    forbid that, give it `X_avoid`.
+    `optimize_acqf_mcdo` may propose a point that has been seen, as a bandit must. Its
+    argument `X_avoid` forbids such repeats.
 
     Args:
         model: A fitted BoTorch model.

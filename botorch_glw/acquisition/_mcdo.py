@@ -146,7 +146,10 @@ def optimize_acqf_mcdo(
     candidates: CandidateSet | None = None,
     X_avoid: TensorLike | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Pick the best candidates, scoring this package's acquisitions from their cache.
+    """Return the `q` candidates at which an acquisition function is greatest.
+
+    This is the paper's Monte Carlo discrete optimization (MCDO). This package's
+    acquisitions are scored from their cache, and any other by its `forward`.
 
     No point is proposed that is pending or avoided, or that an exact GP has seen with
     a noise below 1e-3 of its data's variance. With a larger noise a point is repeated

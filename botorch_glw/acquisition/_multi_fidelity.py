@@ -49,7 +49,10 @@ def _listed(levels: Any) -> str:
 
 
 class MultiFidelityLikelihoodWeighted(GeneralizedLikelihoodWeighted):
-    """The fall in the target's weighted integrated variance, for each unit of cost.
+    """An acquisition that chooses both the inputs and the fidelity of the next run.
+
+    Its value is the fall in the target fidelity's weighted, integrated variance, for
+    each unit of cost.
 
     A run at `x` and fidelity `s` lowers the target's variance at `u` by
     `cov(f(u), f_s(x))^2 / (var_s(x) + noise)`. That is integrated under GLW's weights

@@ -130,12 +130,13 @@ class _Rows:
 
 
 class PosteriorCache(Stored):
-    """A memo of the posterior mean and variance at the candidates that is never stale.
+    """A cache of a model's posterior mean and variance at the candidates.
 
-    It compares each model with the last one, so it is never told what changed. With the
-    same hyperparameters and k more runs, it makes k rank-one updates of O(N n).
-    Otherwise it rebuilds, in O(N n^2). A model that is not an exact GP of a known kind
-    goes through `model.posterior` in chunks.
+    The cache compares each model with the last one that it saw, so its values are never
+    stale. For N candidates and n runs, each further run with the same hyperparameters
+    costs a rank-one update of O(N n). Any other change costs a rebuild of O(N n^2). A
+    model that is not an exact GP of a known kind goes through `model.posterior` in
+    chunks.
 
     Threads may share a cache. A copied or pickled cache starts empty.
 
@@ -191,12 +192,15 @@ class PosteriorCache(Stored):
         """Return the posterior mean and variance at the candidates.
 
         Args:
-            model: A BoTorch model. It is put in eval mode, as `posterior` does.
+            model: A BoTorch model, which is put in eval mode, as `posterior` does.
             posterior_transform: Makes one response of several outputs.
 
         Returns:
             Two new float64 tensors of length N, on the model's device. The variance
             lacks the floor that GPyTorch puts on it.
+
+        Example:
+            >>> mean, variance = PosteriorCache(candidates).moments(model)
         """
         predictor = read_model(
             model, self.candidates.box, posterior_transform, finite=True
