@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 _POINTS = 2**15
 _STARTS = 16
 _MOST_VALUES = 8  # So many nearby values of each ordered discrete input are tried.
+_HIDDEN = 0.95  # A point is no design point if the event begins this far along to it.
 _SAME = 0.5  # Design points that are this near each other are one.
 _NEGLIGIBLE = 0.003  # This share of the event is no mode.
 _SECTIONS = 12  # Into which the bracket of a limit is cut at each turn.
@@ -306,11 +307,26 @@ class _Limit:
         )
         # Measured inputs have ragged quantiles, which a longer difference smooths.
         self._steps = (0.05,) if self._space.boxed is None else (0.05, 2e-3)
+        self._only: int | None = None  # The one output that may vary, if there is one.
+        self._at_origin = self._outputs(np.zeros(self._space.dim))[1]
         self.origin_is_above = self._is_above(np.zeros(self._space.dim))
 
-    def _is_above(self, E: Array) -> Array:
+    def _outputs(self, E: Array) -> tuple[Array, list[Array]]:
         X = self._space.from_standard(E.reshape(-1, self._space.dim))
-        return self._latent.median(X).reshape(E.shape[:-1]) > self._level
+        means = [
+            member.mean(X[:, : self._latent.dim]) for member in self._latent.members
+        ]
+        return X, self._latent.each_output(means, X)
+
+    def _response(self, E: Array, only: int | None) -> Array:
+        """Return the response, with all outputs but `only` held as at the origin."""
+        X, outputs = self._outputs(E)
+        pairs = enumerate(zip(outputs, self._at_origin, strict=True))
+        outputs = [own if only in (None, k) else held for k, (own, held) in pairs]
+        return self._latent.combine(outputs, X).reshape(E.shape[:-1])
+
+    def _is_above(self, E: Array) -> Array:
+        return self._response(E, self._only) > self._level
 
     def _distances(self, start: Array, directions: Array) -> Array:
         """Return how far the limit is along each direction of the continuous inputs."""
@@ -387,7 +403,15 @@ class _Limit:
             if weights[left].sum() < _NEGLIGIBLE:
                 break
             start = E[np.flatnonzero(left)[lengths[left].argmin()]]
+            # Where one output alone decides, the search stays with it. It would
+            # otherwise slide over to another output's design point that lies close by.
+            each = [self._response(start, k) for k in range(len(self._at_origin))]
+            deciding = np.flatnonzero(each == self._response(start, None)).tolist()
+            self._only = deciding[0] if len(deciding) == 1 else None
             point = self._design_point(start)
+            self._only = None
+            if self._is_above(_HIDDEN * point) != self.origin_is_above:
+                point = self._design_point(start)
             if not (norm(found - point, axis=1) < _SAME).any():
                 found = np.vstack([found, point])
             left &= ~(beyond(point, _SAME) | beyond(start, _SAME))

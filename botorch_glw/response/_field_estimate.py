@@ -57,7 +57,7 @@ class FieldEstimate(ModelEstimate):
         self._size = size
         self._sign = sign
         # Studies with other first designs so get other draws.
-        self.seed = seed + zlib.crc32(self.model.X[0].astype("f4").tobytes())
+        self.seed = seed + zlib.crc32(as_numpy(self.model.X)[0].astype("f4").tobytes())
         self._others: dict[Any, Any] = {}
         if self.prior.observed:  # What is unexplained adds to a measurement's error.
             self._observed = own = Likelihood(

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.models.deterministic import GenericDeterministicModel
+from botorch.models.model import ModelList
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from scipy import stats
@@ -236,3 +237,17 @@ def test_it_prints_its_warnings():
         )
     assert event.warnings == [str(w.message) for w in caught] and event.runs == 8
     assert all(message in " ".join(str(event).split()) for message in event.warnings)
+
+
+def test_a_design_point_at_the_edge_of_another_outputs_mode_is_kept():
+    """The second plane's design point lies just behind the first plane."""
+    axes = torch.tensor([[1.0, 0.0], [0.94, 0.3412]]).double()
+    distances = torch.tensor([4.0, 4.3]).double()
+    planes = (lambda X, k=k: X @ axes.T[:, [k]] - distances[k] for k in (0, 1))
+    model = ModelList(*map(GenericDeterministicModel, planes))
+    candidates = glw.CandidateSet.from_distribution([norm()] * 2, n=1024)
+    response = glw.ResponseDistribution.from_model(
+        model, candidates, objective=lambda Y: Y.amax(-1), precision=0.08
+    )
+    modes = response.event(0.0, "upper").modes
+    np.testing.assert_allclose(modes["reliability_index"], distances, 0, 0.01)
