@@ -21,7 +21,6 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 from torch.nn import Module, Parameter
 
-from botorch_glw._stored import Stored
 from botorch_glw.inputs._fields import CORRELATIONS, Linear, RandomField, coarse_to_fine
 from botorch_glw.models._filters import minimize
 
@@ -53,7 +52,7 @@ def _products(A: Tensor, runs: Tensor, C: Tensor) -> Tensor:
     )
 
 
-class FieldGP(Stored, Module):
+class FieldGP(Module):
     """The GP of `n x T` results, whose hyperparameters are fitted as it is made.
 
     Args:

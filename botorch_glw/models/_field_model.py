@@ -61,7 +61,7 @@ def _hats(x: Array, grid: Array) -> sparse.csr_array:
     return sparse.csr_array(entries, (len(x), len(grid)))
 
 
-class FieldOutput(Stored, Module):
+class FieldOutput(Module):
     """The surrogate of one output: filters of the loads, and a GP of what they leave.
 
     The filters are fitted to every other run, so that the rest can test them. They are
@@ -226,7 +226,8 @@ class FieldModel(Stored, Model):
 
     The posterior of an output is normal about its prediction, with the mean squared
     error on unseen runs as its variance. It is independent from point to point, as what
-    is unexplained in so many inputs nearly is.
+    is unexplained in so many inputs nearly is. A pickle holds the runs, and is fitted
+    again as it is loaded.
 
     Args:
         law: The inputs.
@@ -259,15 +260,9 @@ class FieldModel(Stored, Model):
         self.series = series
         self.parts = ModuleList()
         self.held_out = 0 * Y.clip(-1, 1)
-        self._keys = list[int]()
+        self._kept: dict[int, Any] = {}  # Each part, by a hash of the runs that set it.
         scores = law.scores(torch.tensor(X))
-        earlier = dict(
-            zip(
-                getattr(previous, "_keys", ()),
-                getattr(previous, "parts", ()),
-                strict=True,
-            )
-        )
+        earlier = previous._kept if isinstance(previous, FieldModel) else {}
         for j, y in enumerate(Y.T):
             used = ~is_wild(y)
             own, values = series[j] or (None, y[:, None])
@@ -289,12 +284,21 @@ class FieldModel(Stored, Model):
             if not known.all():
                 self.held_out[~known, j] = part.worst(part([z[~known] for z in scores]))
             self.parts.append(part)
-            self._keys.append(key)
+            self._kept[key] = part
         errors = np.where(np.apply_along_axis(is_wild, 0, Y), np.nan, Y - self.held_out)
         variances = torch.tensor(np.nanmean(errors**2, 0) + 1e-200)
         self.biases = torch.tensor(np.nanmean(errors, 0))
         self.variances = Parameter(variances, requires_grad=False)
         self.eval()
+
+    def __getstate__(self) -> Any:
+        return self.law, self.X, self.Y, self.series
+
+    def __setstate__(self, state: Any) -> None:
+        FieldModel.__init__(self, *state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> FieldModel:
+        return FieldModel(self.law, self.X, self.Y, self.series, self)
 
     @property
     def num_outputs(self) -> int:

@@ -22,7 +22,6 @@ from torch.fft import irfft, rfft
 from torch.nn import Module, Parameter
 
 from botorch_glw._checks import Array
-from botorch_glw._stored import Stored
 from botorch_glw._threads import compiled
 
 _KNOTS = 12  # Of the gain that varies with time, as an earthquake's envelope does.
@@ -73,7 +72,7 @@ def _elastic(u: Array, reach: float) -> Array:
     return found
 
 
-class Layer(Stored, Module):
+class Layer(Module):
     """A sum of filters, each of which takes its own mixture of some signals.
 
     Args:
@@ -127,7 +126,7 @@ class Layer(Stored, Module):
         return irfft((spectra * self.gains()).sum(1), self.size)[:, :T]
 
 
-class Filters(Stored, torch.nn.ModuleList):
+class Filters(torch.nn.ModuleList):
     """Layers from `N x fields x T` loads and `N x d` scalars to `N x T` histories."""
 
     speed = 0.0  # The deviation of the first layer's change in a step.

@@ -264,7 +264,7 @@ class FieldSample:
             Y, signals = self._predict(X := self.model.law.inputs(torch.from_numpy(E)))
             z = (torch.hstack(signals).numpy() - self._mean) / self._std.clip(1e-300)
             # About q / phi for a site whose distance were its standardized value.
-            squares = np.square(z, dtype="f4")
+            squares = np.square(z.clip(-1e6, 1e6), dtype="f4")
             squares /= (squares.max(axis=1, keepdims=True) / _CAP**2).clip(1)
             rough = 0.3 * np.exp(squares / 2)
             total = _PLAIN + rough @ down + (rough * (z > 0)) @ (up - down)

@@ -34,7 +34,8 @@ def first_passage(
     model, objective = question.of_series or (question.model, question.objective)
     parts = model.parts if isinstance(model, FieldModel) else ()
     series: Any = {j: part.series for j, part in enumerate(parts) if part.series}
-    if not series:
+    column = getattr(objective, "index", min(series, default=None))
+    if column not in series:
         raise InputError(
             "`first_passage` needs an output that is a Series, with some whole series "
             "among the runs, and inputs from a distribution that has no Range."
@@ -42,7 +43,7 @@ def first_passage(
     if question.of_series and question.candidates.observed:
         raise InputError("`first_passage` takes `observed` only with a RandomField.")
     own = FieldEstimate(question.but(model=model, objective=objective), SIZE // 2)
-    times = series.get(getattr(objective, "index", None), series[min(series)]).times
+    times = series[column].times
     some = times[np.unique(np.linspace(0, len(times) - 1, _TIMES).round().astype(int))]
     terms = []
     for X, Y, signals, _ in own.points.scan():

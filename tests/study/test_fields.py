@@ -286,3 +286,33 @@ def test_a_file_of_format_3_gains_the_column_for_series(tmp_path):
     )
     assert read("PRAGMA user_version") == [(4,)]
     assert read("SELECT * FROM evaluations") == [(*row, None) for row in before]
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+@pytest.mark.parametrize("constant", [False, True])
+def test_a_few_or_constant_results_give_an_answer_that_warns(count, constant):
+    study = glw.Study(NOISE, outputs=[SWAY])
+    X = study.ask(count)
+    study.tell(X, [(1 - constant) * sway(study.values(x))["sway"] for x in X])
+    with pytest.warns((glw.SurrogateWarning, glw.ResolutionWarning)):
+        event = study.response().event(7.0, "upper")
+    assert event.warnings and 0 <= event.interval[0] <= event.interval[1] <= 1
+
+
+def test_categories_counts_and_constants_serve_beside_a_field():
+    kind = glw.distribution("categorical", shares={"soft": 0.3, "stiff": 0.7})
+    p_x = {"soil": SOIL["soil"], "kind": kind, "piles": stats.bernoulli(0.5), "g": 2}
+
+    def f(x):
+        shift = 0.2 * (x["kind"] == "soft") - 0.05 * x["piles"] * x["g"]
+        return {"y": x["soil"] @ WEIGHT + shift, "other": x["piles"]}
+
+    options = {"objective": lambda Y: Y[..., 0], "focus": glw.Focus("upper", threshold=0.9)}
+    study = glw.Study(p_x, outputs=["y", "other"], **options)
+    study.run(f, 40, progress=False)
+    event = study.response().event(0.9, "upper")
+    each = stats.norm.sf(0.9, [0.2, 0.1, 0, -0.1], math.sqrt(STD**2 - 0.01))
+    assert event.probability == pytest.approx(each @ [0.15, 0.15, 0.35, 0.35], rel=0.15)
+    assert (event.design_values["kind"], event.design_values["g"]) == ("soft", 2)
+    with pytest.raises(glw.InputError, match="needs an output that is a Series"):
+        study.response().first_passage(0.9, "upper")
