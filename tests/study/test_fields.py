@@ -307,7 +307,10 @@ def test_categories_counts_and_constants_serve_beside_a_field():
         shift = 0.2 * (x["kind"] == "soft") - 0.05 * x["piles"] * x["g"]
         return {"y": x["soil"] @ WEIGHT + shift, "other": x["piles"]}
 
-    options = {"objective": lambda Y: Y[..., 0], "focus": glw.Focus("upper", threshold=0.9)}
+    options = {
+        "objective": lambda Y: Y[..., 0],
+        "focus": glw.Focus("upper", threshold=0.9),
+    }
     study = glw.Study(p_x, outputs=["y", "other"], **options)
     study.run(f, 40, progress=False)
     event = study.response().event(0.9, "upper")
