@@ -14,6 +14,7 @@ the point, so a point costs one prediction however many sites there are.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -141,7 +142,8 @@ class FieldSample:
         self.groups = owners[self._sites].repeat(_REPEATS)
         self.distances = self._distances.ravel()
         step = _ENTRIES // (_REPEATS * max(model.law.dim, *map(len, odds), 1024)) + 1
-        self._pieces = np.split(np.arange(draws), range(step, draws, step))
+        self._pieces = [range(draws)[k : k + step] for k in range(0, draws, step)]
+        self._drawn = functools.lru_cache(2)(self._draw)  # A run is picked from two.
         each = [
             (
                 as_numpy(respond(Y, X)),
@@ -180,7 +182,7 @@ class FieldSample:
         X = np.empty((len(rows), self.model.law.dim))
         for draws in self._pieces:
             if (inside := np.isin(rows // _REPEATS, draws)).any():
-                E = self._draw(draws)[0][rows[inside] - _REPEATS * draws[0]]
+                E = self._drawn(draws)[0][rows[inside] - _REPEATS * draws[0]]
                 X[inside] = self.model.law.from_standard(E)
         return X
 
@@ -226,7 +228,7 @@ class FieldSample:
             E = (1 - step) * E + (inverse @ moves[..., None])[..., 0]
         return E[(np.linalg.norm(E, axis=1) + 3 * abs(gaps[:, -1])).argmin()]
 
-    def _draw(self, draws: Array) -> tuple[Array, Array]:
+    def _draw(self, draws: range) -> tuple[Array, Array]:
         """Return the points of some of the drawn sites, and q / phi at each.
 
         A site's own gradient misses what else the response depends on. The response's
@@ -260,7 +262,7 @@ class FieldSample:
         """Yield the sample in pieces: points, `FieldModel.predict` and weights."""
         up, down = np.split(self._odds, 2)
         for draws in self._pieces:
-            E, ratios = self._draw(draws)
+            E, ratios = self._drawn(draws)
             Y, signals = self._predict(X := self.model.law.inputs(torch.from_numpy(E)))
             z = (torch.hstack(signals).numpy() - self._mean) / self._std.clip(1e-300)
             # About q / phi for a site whose distance were its standardized value.
