@@ -188,7 +188,8 @@ class RandomField(Stored):
     """An entry of `p_x` that varies in space or time, such as a modulus or a load.
 
     The simulator gets an array with the field's value at each point. In a study's `X`
-    the field is a block of independent standard normal terms.
+    the field is many columns of independent standard normal terms, which are not all
+    next to each other. Read the inputs with `Study.values` or `CandidateSet.values_at`.
 
     Args:
         points: The `n` or `n x k` distinct points, in up to three dimensions.

@@ -202,7 +202,8 @@ class ResponseDistribution(Stored):
                 takes any model's own likelihood.
             search: With True, the focus's `event` says what the runs exclude of further
                 modes, as `ModeSearch` does, and warns if that is too little. With False
-                it says that there was no search.
+                it says that there was no search, as it always does with a
+                `RandomField`.
             at: The value of each input that is a `Range`.
             validation: The inputs and results `(X, Y)` of runs that the model has not
                 seen. They calibrate the intervals of a model that cannot be
@@ -229,7 +230,7 @@ class ResponseDistribution(Stored):
             objective,
             check_focus(focus, candidates),
             observation_noise,
-            check_search(search, focus, candidates),
+            check_search(search, focus),
             read_values(candidates, at),
             _as_validation(
                 validation, candidates, 1 if posterior_transform else model.num_outputs

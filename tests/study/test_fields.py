@@ -182,6 +182,10 @@ def test_a_hand_written_loop_picks_the_studys_points(shaken):
         X = torch.cat([X, glw.optimize_acqf_mcdo(acqf)[0]])
     torch.testing.assert_close(X, shaken.X[:14])
     assert len(glw.optimize_acqf_mcdo(acqf, q=3)[0].unique(dim=0)) == 3
+    asked = {"focus": shaken.options.focus, "search": True}
+    assert (
+        glw.ResponseDistribution.from_model(model, candidates, **asked).inputs().empty
+    )
     paper = glw.GeneralizedLikelihoodWeighted(model, candidates)
     assert glw.optimize_acqf_mcdo(paper)[0].shape == (1, len(T))
 
