@@ -93,9 +93,10 @@ def initial_design(
     and a longer design starts with a shorter one.
 
     Args:
-        candidates: They carry p_x.
-        n: The default is that of a `Study`: 2d + 2, and d + 22 past 20 inputs. With
-            a `RandomField` it is 12, and two more for each scalar input.
+        candidates: The `CandidateSet` of the inputs' distribution, p_x.
+        n: The number of points. The default is that of a `Study`: 2d + 2, and d + 22
+            past 20 inputs. With a `RandomField` the default is 12, and two more for
+            each scalar input.
         seed: The same seed gives the same points.
 
     Example:
@@ -116,29 +117,30 @@ class Results(NamedTuple):
         Yvar: Their known variances, with NaN where there is none.
         sides: 1 where an output is only known to be above its entry of `Y`, -1 below
             it, and else 0. Such an entry may be infinite.
+        excused: An `n x m` mask of the gaps that mark no region: the output was added
+            after the run, or another run at that point has given it.
         series: The `n x T` values of each `Series`.
         size: The inputs' `size_of`, if that is not d.
-        since: For each output, the number of results from before it was added.
     """
 
     X: Array
     Y: Array
     Yvar: Array
     sides: Array
+    excused: Array = np.zeros((1, 1), bool)
     series: Any = {}
     size: int = 0
-    since: Any = 0
 
     def first(self, n: int) -> Results:
         """Return the first `n` evaluations."""
         series: Any = {own: values[:n] for own, values in self.series.items()}
-        X, Y, Yvar, sides = (part[:n] for part in self[:4])
-        return Results(X, Y, Yvar, sides, series, *self[5:])
+        X, Y, Yvar, sides, excused = (part[:n] for part in self[:5])
+        return Results(X, Y, Yvar, sides, excused, series, self.size)
 
     @property
     def gaps(self) -> Array:
-        """An `n x m` mask of the outputs that a run was asked for, and did not give."""
-        return np.isnan(self.Y) & (np.arange(len(self.Y))[:, None] >= self.since)
+        """An `n x m` mask of the outputs that are missing, and mark a region."""
+        return np.isnan(self.Y) & ~self.excused
 
     @property
     def suffice(self) -> bool:

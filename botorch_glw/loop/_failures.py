@@ -34,7 +34,7 @@ _MEANINGS = {
 
 @dataclass(frozen=True, eq=False)
 class FailingRegion(Stored):
-    """The points less than `ratio` times as far from a failed run as from a success.
+    """The points less than `ratio` times as far from a crash as from a result.
 
     Attributes:
         spread: The unit of each input.
@@ -47,21 +47,8 @@ class FailingRegion(Stored):
     ratio: float = 1.0
     meaning: str | None = None
 
-    @classmethod
-    def among(
-        cls, candidates: CandidateSet, succeeded: Array, failed: Array
-    ) -> FailingRegion:
-        """Return the region that is nearer to a failed run than to a success."""
-        spread = np.ptp(np.quantile(candidates.points, [0.1, 0.9], axis=0), axis=0)
-        width = np.ptp(candidates.box, axis=0)  # For an input that rarely changes.
-        return cls(
-            succeeded,
-            failed,
-            np.where(spread > 0, spread, np.where(width > 0, width, np.inf)),
-        )
-
     def ratios(self, X: Array) -> Array:
-        """Return each point's distance from a failed run over that from a success."""
+        """Return each point's distance from a crash over that from a result."""
         bad, good = (
             KDTree(P / self.spread).query(X / self.spread)[0]
             for P in (self.failed, self.succeeded)
@@ -88,16 +75,16 @@ def avoid_failures(
     failed: TensorLike,
     failed_runs: str | None = None,
 ) -> CandidateSet:
-    """Return the same candidates, of which none is chosen where the simulator may fail.
+    """Return the same candidates, of which none is chosen where runs may crash.
 
-    That is wherever a failed run is less than twice as far as a successful one, though
-    a tenth of the candidates always stays. The points and p_x do not change, so a cache
-    of `candidates` still serves.
+    A point is avoided if a crash is less than twice as far from it as a result is,
+    though a tenth of the candidates always stays. The points and p_x do not change, so
+    a cache of `candidates` still serves.
 
     Args:
-        candidates: The candidates.
-        X: The `n x d` inputs of the runs that succeeded.
-        failed: The `m x d` inputs of those that did not, which may be none.
+        candidates: The `CandidateSet` from which runs are chosen.
+        X: The `n x d` inputs of the runs that gave a result.
+        failed: The `m x d` inputs of the runs that crashed, which may be none.
         failed_runs: What a run without a result means, if you know. With "event" the
             structure has failed there, and with "extrapolate" the response goes on as
             elsewhere. By default an estimate from these candidates extrapolates, and
@@ -111,7 +98,10 @@ def avoid_failures(
     check_meaning(failed_runs)
     if not len(failed := candidates.read(failed, "failed", True)):
         return candidates.replace(failing=None) if candidates.failing else candidates
-    region = FailingRegion.among(candidates, X, failed)
+    spread = np.ptp(np.quantile(candidates.points, [0.1, 0.9], axis=0), axis=0)
+    width = np.ptp(candidates.box, axis=0)  # For an input that rarely changes.
+    units = np.select([spread > 0, width > 0], [spread, width], np.inf)
+    region = FailingRegion(X, failed, units)
     most = np.quantile(
         region.ratios(candidates.points[:: len(candidates) // 4096 + 1]), 0.9
     )
@@ -119,43 +109,22 @@ def avoid_failures(
     return candidates.replace(failing=region)
 
 
-def _count(n: int) -> str:
-    return f"{n} evaluation{'s' * int(n != 1)}"
-
-
 def failure_notice(
-    candidates: CandidateSet,
-    X: Array,
-    gaps: dict[str, Array],
-    failed: Array,
-    at: Values,
-    failed_runs: str | None = None,
+    candidates: CandidateSet, counts: dict[str, int], at: Values
 ) -> str | None:
     """Return how much of the input probability lies where runs gave no response.
 
     Args:
-        candidates: They carry p_x.
-        X: The successful evaluations.
-        gaps: For each output that the response needs, which rows of `X` lack it.
-        failed: The other evaluations.
+        candidates: The candidates from `avoid_failures`.
+        counts: For each phrase, such as "gave no 'stress'", how many runs did that.
         at: The values of the ranges, or none for all of them.
-        failed_runs: As in `avoid_failures`.
     """
-    causes = [f"{_count(len(failed))} failed"] if len(failed) else []
-    regions = []
-    for name, gap in gaps.items():
-        if gap.any():
-            causes.append(f"{_count(gap.sum())} gave no {name!r}")
-        if len(bad := np.vstack([failed, X[gap]])):
-            regions.append(FailingRegion.among(candidates, X[~gap], bad))
-    if not causes:
+    if not (region := candidates.failing):
         return None
-    if candidates.fields:  # Among so many terms, the nearest run says nothing.
-        return f"{' and '.join(causes)}. {_MEANINGS[failed_runs]}"
-    own = candidates.at(at)
-    failing = np.any([region.contains(own.points) for region in regions], axis=0)
-    return (
-        f"{' and '.join(causes)}, in a region that holds about "
-        f"{own.masses[failing].sum():.2g} of the input probability. "
-        + _MEANINGS[failed_runs]
-    )
+    causes = (f"{n} run{'s' * int(n > 1)} {what}" for what, n in counts.items() if n)
+    text = " and ".join(causes)
+    if not candidates.fields:  # Among so many terms, the nearest run says nothing.
+        own = candidates.at(at)
+        mass = own.masses @ region.contains(own.points, 1.0)
+        text += f", in a region that holds about {mass:.2g} of the input probability"
+    return f"{text}. {_MEANINGS[region.meaning]}"

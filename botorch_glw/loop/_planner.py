@@ -11,7 +11,6 @@ import numpy as np
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model, ModelList
 
-from botorch_glw._arrays import match_rows
 from botorch_glw._checks import Array, as_count, as_number, as_tensor
 from botorch_glw._exceptions import InputError
 from botorch_glw._threads import computation
@@ -105,6 +104,11 @@ class Options:
         return call
 
 
+def _members(model: Any) -> Any:
+    """Return the model of each output."""
+    return getattr(model, "models", [model])
+
+
 class Planner:
     """Turns the evaluations so far, of `width` outputs, into a model and new points.
 
@@ -114,6 +118,7 @@ class Planner:
         is_noisy: Whether a point may have two different results.
         search: Whether a focus on one number gets the search for missed modes.
         rule: What follows that number, and says when to search and when to stop.
+        described: The latest fit of each output as plain data, if there is one.
     """
 
     def __init__(
@@ -134,17 +139,18 @@ class Planner:
         self.has_response = width == 1 or self.objective is not None
         self.cache = PosteriorCache(candidates)
         self._acquisition = options.bind(width)
+        self.described: list[Any] | None = None
         self._said: list[Diagnostic] = []
-        self._fitted: tuple[Array, Model] | None = None
+        self._fitted: tuple[Array, Any] = np.empty(0), None
         self._designed: tuple[object, Design] | None = None
         self._first = np.empty(0)  # The first design, as far as it has been drawn.
         self.search = check_search(options.search, self.focus, candidates) is not False
         if candidates.fields and options.noise != 0:
             raise InputError("`noise` cannot be combined with a RandomField.")
-        self.follow(None)
+        self.follow()
 
-    def follow(self, precision: float | None) -> StoppingRule | None:
-        """Return a new `rule`, which never stops unless it has a `precision`."""
+    def follow(self, precision: float | None = None) -> None:
+        """Make a new `rule`, which never stops unless it has a `precision`."""
         self.rule = None
         self._looked: tuple[Any, int, bool] = None, 0, False
         if self.focus and is_a_number(self.focus):
@@ -153,30 +159,16 @@ class Planner:
                 self.focus,
                 precision or 0.1,
                 cache=self.cache,
-                objective=self.objective,
                 search=self.search,
-                failed_runs=self.options.failed_runs,
             )
             self.rule.least += 0 if precision else math.inf
-        return self.rule
 
     def look(self, results: Results, failed: Array) -> bool:
         """Give the rule the model of the results, once, and return whether to stop."""
         seen = self.fit(results), len(failed)
         if self.rule and self._looked[:2] != seen:
-            self._looked = *seen, self.rule(seen[0], self._lost(results, failed))
+            self._looked = *seen, self.rule.judge(self.question(results, failed))
         return self._looked[2]
-
-    def _lost(
-        self, results: Results, failed: Array, output: int | None = None
-    ) -> Array:
-        """Return the failed runs, and the others that gave no value of the response."""
-        gaps: Any = results.gaps[:, slice(None) if output is None else [output]].any(
-            axis=1
-        )
-        gaps &= output is not None or self.has_response
-        gaps[gaps] = match_rows(results.X[gaps], results.X[~gaps]) < 0
-        return np.vstack([failed, results.X[gaps]])
 
     def avoiding(
         self,
@@ -186,11 +178,11 @@ class Planner:
         output: int | None = None,
     ) -> CandidateSet:
         """Return candidates that know where runs gave no value of the response."""
-        lost = self._lost(results, failed, output)
-        X = results.X[match_rows(results.X, lost[len(failed) :]) < 0]
-        return avoid_failures(
-            candidates, X if len(X) else results.X, lost, self.options.failed_runs
-        )
+        gaps = results.gaps
+        lacks = gaps.any(1) & self.has_response if output is None else gaps[:, output]
+        X = results.X if lacks.all() else results.X[~lacks]
+        lost = np.vstack([failed, results.X[lacks]])
+        return avoid_failures(candidates, X, lost, self.options.failed_runs)
 
     def _variances(self, results: Results) -> Array | float | None:
         """Return the known variances, with `noise` for results that have none."""
@@ -219,23 +211,17 @@ class Planner:
     def fit(self, results: Results) -> Model:
         """Return the surrogate of the results, which is remembered."""
         data = np.hstack(results[:4])
-        seen, model = self._fitted or (np.empty(0), None)
-        if model is None or not np.array_equal(seen, data, equal_nan=True):
+        seen, model = self._fitted
+        if not np.array_equal(seen, data, equal_nan=True):
             model = self.refit(results, model)
             self._fitted = data, model
+            if not self.candidates.fields:
+                self.described = list(map(StoredFit.describe, _members(model)))
         return model
 
-    def describe_fit(self) -> list[Any] | None:
-        """Return the latest fit of each output as plain data, if there is one."""
-        model: Any = self._fitted and self._fitted[0].size and self._fitted[1]
-        return (
-            list(map(StoredFit.describe, getattr(model, "models", [model])))
-            if model and not self.candidates.fields
-            else None
-        )
-
     def recall_fit(self, data: list[Any] | None) -> None:
-        """Let the next fit go on from the one that `describe_fit` gave."""
+        """Let the next fit go on from one that was `described`."""
+        self.described = data
         if data:
             self._fitted = np.empty(0), ModelList(*map(StoredFit, data))
 
@@ -262,8 +248,7 @@ class Planner:
             or not (unique and results.suffice and np.isnan(results.Yvar).all())
         ):
             return None
-        model = self.fit(results)
-        for member in filter(looks_random, getattr(model, "models", [model])):
+        for member in filter(looks_random, _members(self.fit(results))):
             runs: Any = read_model(member, self.candidates.box).runs
             # The largest result that the fit believes.
             return runs.X[abs(runs.results * (runs.sides == 0)).argmax()]
@@ -273,30 +258,22 @@ class Planner:
     def response(
         self,
         results: Results,
+        failed: Array,
+        at: Values,
         output: int | None,
         revised: CandidateSet | None,
-        failed: Array,
-        notes: list[str],
-        at: Values,
-        observed: Any = None,
+        observed: Any,
     ) -> ResponseDistribution:
         """Return the distribution of the objective, or else of one `output`.
 
-        Its events carry the warnings `notes`. `observed` replaces the planner's own.
+        `revised` candidates and `observed` replace the planner's own, unless None.
         """
-        model: Any = self.fit(results)
-        lone = output is None or (self.objective is None and self.has_response)
-        whole = lone and not revised
+        model = self.fit(results)
         given = self.options.observed if observed is None else observed
         candidates = (revised or self.candidates).with_observed(given, self._outputs)
         candidates = self.avoiding(candidates, results, failed, output)
-        objective = self.objective if output is None else None
+        objective = self.objective if output is None else Column(output)
         of_series = None
-        if output is not None and results.Y.shape[1] > 1:
-            if candidates.fields or candidates.observed:
-                objective = Column(output)
-            else:
-                model = model.models[output]
         if results.series and candidates.joint and not (candidates.fields or at):
             own = fit_surrogate(
                 *results[:2],
@@ -304,7 +281,14 @@ class Planner:
                 censored=results.sides,
                 series=results.series,
             )
-            of_series = own, self.objective if output is None else Column(output)
+            of_series = own, objective
+        is_lone = results.Y.shape[1] == 1
+        if output is not None and (
+            is_lone or not (candidates.fields or candidates.observed)
+        ):  # That output's own model is then enough.
+            model = _members(model)[output]
+            objective = None
+        whole = (output is None or is_lone and not self.objective) and not revised
         question = Question(
             frozen(model, None)[0],
             candidates,
@@ -315,7 +299,6 @@ class Planner:
             of_series=of_series,
         )
         response = ResponseDistribution.checked(question, self.cache if whole else None)
-        response.notes = notes
         response.said = self._said
         return response
 
@@ -351,12 +334,11 @@ class Planner:
     def acquisition(
         self, results: Results, failed: Array, pending: Array
     ) -> tuple[AcquisitionFunction, CandidateSet]:
-        """Return the acquisition, and the candidates that are unlikely to fail."""
-        X = results.X
+        """Return the acquisition, and the candidates that are unlikely to crash."""
         model = self.fit(results)
         safe = self.avoiding(self.updated, results, failed)
         # An output stays uncertain where it is missing, and would draw every run there.
-        held = as_tensor(np.vstack([pending, X[results.gaps.any(axis=1)]]))
+        held = as_tensor(np.vstack([pending, results.X[results.gaps.any(axis=1)]]))
         return self._acquisition(model, safe, cache=self.cache, X_pending=held), safe
 
     def propose(

@@ -4,6 +4,7 @@ from __future__ import annotations  # So that help() shows aliases by name.
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_glw._checks import TensorLike, as_number
-from botorch_glw._exceptions import InputError, SurrogateWarning, warn
+from botorch_glw._exceptions import InputError, StudyError, SurrogateWarning, warn
 from botorch_glw._stored import Stored
 from botorch_glw._threads import computation
-from botorch_glw.design._design import is_served
+from botorch_glw.design._design import design_of, is_served
 from botorch_glw.design._sizing import (
     CAUTIOUS,
     CURVE_VALUES,
@@ -44,15 +45,20 @@ _SEARCH_FROM = 0.1  # A search begins at this precision, if a finer one is asked
 _NOT_YET = "The answer is that precise, but has not been for long enough."
 
 
+def require_number(focus: Focus | None, subject: str) -> None:
+    """Refuse an argument or a method, the `subject`, without a focus on one number."""
+    if not is_a_number(focus):
+        raise InputError(
+            f"`{subject}` concerns one probability, so it needs a `focus` with a "
+            '`threshold` or a `probability`, such as `Focus("upper", threshold=30.0)`.'
+        )
+
+
 def as_precision(precision: Any, focus: Focus | None) -> float:
     """Return the checked argument `precision`, which needs a focus on one number."""
     if (value := as_number(precision, "precision", positive=True)) >= 1:
         raise InputError(f"`precision` is a fraction, such as 0.1, not {value:g}.")
-    if not is_a_number(focus):
-        raise InputError(
-            "`precision` concerns one probability, so it needs a `focus` with a "
-            '`threshold` or a `probability`, such as `Focus("upper", threshold=30.0)`.'
-        )
+    require_number(focus, "precision")
     return value
 
 
@@ -150,14 +156,15 @@ def _obstacle(
 class StoppingRule(Stored):
     """Says when a focus's probability is known well enough. Call it with each model.
 
-    It returns True once the 90% interval has been within `precision` of the estimate,
-    without a warning, for five runs in a row, and a search for missed modes has ended.
-    `ResponseDistribution.from_model` then gives that very answer. With ranges, the
-    answer is that at the design, whose cost must have settled too, or a whole curve.
+    The rule returns True once the 90% interval has been within `precision` of the
+    estimate, without a warning, for five runs in a row, and a search for missed modes
+    has ended. `ResponseDistribution.from_model` then gives that very answer. With
+    ranges, the answer is that of `find_design`, whose cost must have settled too, or
+    else a whole curve.
 
-    It also returns True, with a warning, once the surrogate is precise and something
-    that no run can change keeps the interval wide: a region where runs crash, the
-    number of given points, or the user's own `bounds`.
+    The rule also returns True, with a warning, once the surrogate is precise and
+    something that no run can change keeps the interval wide: a region where runs crash,
+    the number of given points, or the user's own `bounds`.
 
     Args:
         candidates: The candidates, which carry `p_x`.
@@ -260,27 +267,38 @@ class StoppingRule(Stored):
         searched = search.finished if search else not self._searches
         return Checkpoint(found, own.question.at, shortfall, searched, obstacle)
 
-    @computation
     def __call__(self, model: Model, failed: TensorLike = ()) -> bool:
-        """Return whether a model's runs suffice, given the `m x d` that failed."""
+        """Return whether a model's runs suffice.
+
+        Args:
+            model: A fitted BoTorch model of all results so far.
+            failed: The `m x d` inputs of the runs that crashed.
+        """
         candidates = self._candidates
-        history = self.history
         if len(failed := candidates.read(failed, "failed", True)):
             X: Any = (
                 model.X if candidates.fields else training_inputs(model, candidates.dim)
             )
             candidates = avoid_failures(candidates, X, failed, self._failed_runs)
-        question = Question(
-            model, candidates, objective=self._objective, focus=self._focus
+        return self.judge(
+            Question(model, candidates, objective=self._objective, focus=self._focus)
         )
-        at, doubts = _followed(
-            question, predictor := question.predictor(), self._precision
-        )
-        question = question.but(at=at)
+
+    @computation
+    def judge(self, question: Question) -> bool:
+        """Add a checkpoint for what is asked of a model, and return whether to stop."""
+        history = self.history
+        predictor = question.predictor()
+        at, doubts = _followed(question, predictor, self._precision)
+        question = question.but(at=at, search=None)
         history.append(
             self._judged(estimate_of(question, None, predictor, True), doubts, True)
         )
         if should_stop(history, self.least):  # The full answer decides.
+            # The design that the user gets lies a little apart from the one followed.
+            if self._focus.cost:
+                with suppress(StudyError):  # No values are known to meet the target.
+                    question = question.but(at=design_of(question).values)
             history[-1] = self._judged(
                 estimate_of(question, self._cache, predictor), doubts, False
             )

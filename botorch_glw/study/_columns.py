@@ -6,19 +6,17 @@ if it is exact. An output without a value is a gap, which is stored as NaN.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence, Set
-from contextlib import suppress
+from collections.abc import Iterable, Sequence, Set
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from botorch_glw._checks import Array, as_array, as_tensor, without_tensors
 from botorch_glw._exceptions import InputError
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._labelled import (
-    as_frame,
-    flat_headers,
+    columns_of,
+    find_columns,
     has_text,
     names_if_any,
     names_or_default,
@@ -43,16 +41,17 @@ def is_known(value: Value) -> bool:
 
 
 def failure_message(values: Sequence[Value]) -> str | None:
-    """Return why a run's outputs count as a failed run, or None if any is known."""
+    """Return why a run's outputs count as a crash, or None if any is known."""
     if any(map(is_known, values)):
         return None
     return f"{RETURNED} {', '.join(map(str, values))}."
 
 
-def numbers_of(values: Sequence[Value]) -> tuple[list[float], list[float]]:
+def numbers_of(values: Sequence[Value]) -> list[list[float]]:
     """Return the numbers and the sides of a run's outputs."""
-    numbers, sides = as_arrays([v if is_known(v) else math.nan for v in values], "f")
-    return numbers.tolist(), sides.tolist()
+    known = (value if is_known(value) else math.nan for value in values)
+    pairs = [as_numbers(v) if isinstance(v, Censored) else (v, 0) for v in known]
+    return np.reshape(pairs, (-1, 2)).T.tolist()
 
 
 def value_of(y: float, side: float) -> Value:
@@ -67,49 +66,53 @@ def values_of(y: Iterable[float], sides: Iterable[float]) -> list[Value]:
     return list(map(value_of, y, sides))
 
 
-def _is_nested(value: Any) -> bool:
-    """Return whether `value` is a list or an array that may hold any object."""
-    objects = getattr(value, "dtype", None) == np.dtype(object) and np.ndim(value) > 0
-    return objects or isinstance(value, list | tuple)
-
-
-def returned_values(returned: Any) -> list[Value]:
-    """Return all that a simulator gave as a flat list, or raise a `ValueError`."""
-    if isinstance(returned, Censored | Worst):
-        return [returned]
-    if _is_nested(returned):
-        items = (math.nan if item is None else item for item in returned)
-        return [value for item in items for value in returned_values(item)]
-    if "complex" in str(getattr(returned, "dtype", type(returned))):
-        numbers = returned.tolist() if hasattr(returned, "tolist") else returned
-        return [z if z.imag else z.real for z in np.ravel(numbers).tolist()]
-    return as_array(returned, "f").ravel().tolist()
-
-
-def as_arrays(value: Any, name: str) -> tuple[Array, Array]:
-    """Return the numbers and the sides of an array or a list that may be `Censored`."""
-
-    def replaced(item: Any, part: int, sign: int = 1) -> Any:
-        if _is_nested(item) and len(item):
-            parts = [replaced(inner, part, sign) for inner in item]
-            return parts if isinstance(item, list | tuple) else np.array(parts, object)
-        return sign * as_numbers(item)[part] if isinstance(item, Censored) else item
-
-    # Only the censored entries differ between the last two.
-    numbers, sides, opposite = (
-        as_array(replaced(value, *way), name) for way in ([0], [1], [1, -1])
-    )
-    return numbers, 1.0 * (sides > opposite) - (sides < opposite)
-
-
-def _name_of(output: Any) -> Any:
-    return output.name if isinstance(output, Series) else output
-
-
 class Worst(float):
     """The worst value of a series, which carries the whole series to the store."""
 
     series: Array
+
+
+def unpack_series(cells: Iterable[bytes | None], length: int) -> Array:
+    """Return the values in some cells `series`, with NaN up to a common `length`."""
+    # Eight bytes with every bit set are a NaN.
+    padded = [(cell or b"").ljust(8 * length, b"\xff") for cell in cells]
+    return np.frombuffer(bytearray().join(padded), "<f8").reshape(len(padded), length)
+
+
+def split(value: Any) -> Any:
+    """Return a list as it is, and anything else as an array that can be iterated."""
+    is_list = isinstance(value, list | tuple)
+    return value if is_list else np.array(without_tensors(value), ndmin=1)
+
+
+def _lone_value(entry: Any, argument: str) -> Value | None:
+    """Return the one number or `Censored` in `entry`, or None if it has not one."""
+    if isinstance(entry, Censored):
+        return entry
+    if len(items := split(without_tensors(entry))) != 1:
+        return None
+    (item,) = items
+    if isinstance(item, list | tuple | np.ndarray | Censored):
+        return _lone_value(item, argument)
+    if np.iscomplexobj(item):
+        return complex(item) if item.imag else float(item.real)
+    return as_array(items, argument).item()
+
+
+def _output(entry: Any, series: Series | None, argument: str) -> Value:
+    """Return one output of a run. A gap or `Censored` may stand for a `series`."""
+    value = _lone_value(entry, argument)
+    if series and (value is None or isinstance(value, float) and is_known(value)):
+        (values,) = series.read(entry, 1)
+        value = Worst(series.worst_of(values))
+        value.series = values
+    if value is None:
+        raise TypeError("An output has several values, and is no `Series`.")
+    return value
+
+
+def _name_of(output: Any) -> Any:
+    return output.name if isinstance(output, Series) else output
 
 
 def as_outputs(outputs: Any) -> Any:
@@ -153,10 +156,8 @@ class Columns:
         self.dim = candidates.dim
         self.names = candidates.names
         self.entries = outputs
-        self.outputs = outputs = outputs and tuple(
-            str(_name_of(own)) for own in outputs
-        )
-        self.series = {s.name: s for s in self.entries or () if isinstance(s, Series)}
+        self.outputs: Any = outputs and names_if_any(map(_name_of, outputs))
+        self.series = {s.name: s for s in outputs or () if isinstance(s, Series)}
         self.size = size_of(candidates)
         # Workers get these columns, and need no more of the candidates.
         self._fields = candidates.joint if candidates.fields else None
@@ -171,7 +172,7 @@ class Columns:
             i for i, entry in pairs if getattr(entry, "is_integer", False)
         ]
         self.x_labels = names_or_default(self.names, self.dim)
-        self.y_labels = list(outputs or [_unlike(self.x_labels, "y")])
+        self.y_labels = list(self.outputs or [_unlike(self.x_labels, "y")])
         own = self.x_labels + self.y_labels
         notes = "state", "message", "id", "seconds", "reason", "folder"
         self.note_labels = [_unlike(own, header) for header in notes]
@@ -215,63 +216,63 @@ class Columns:
         integers = {self.x_labels[i]: int(x[i]) for i in self._integers}
         return self.argument(x) | integers | places
 
-    def with_worst(self, returned: Any) -> Any:
-        """Return one run's outputs, with a `Worst` value in place of each series."""
-        if not isinstance(returned, Mapping):
-            if self.width == 1 and np.ndim(without_tensors(returned)) > 0:
-                returned = [returned]
-            if (
-                not _is_nested(returned)
-                and np.ndim(returned) < 2
-                or len(returned) != self.width
-            ):
-                return returned
-            returned = dict(zip(self.y_labels, returned, strict=True))
-        found = dict(returned)
-        for name, series in self.series.items():
-            given = found.get(name)
-            if not (isinstance(given, Censored | None) or pd.isna(given) is True):
-                values = series.read(given, 1)[0]
-                found[name] = Worst(series.worst_of(values))
-                found[name].series = values
-        return found
+    def _entries(self, returned: Any, argument: str) -> Sequence[Any]:
+        """Return what one run gave for each output: by name, or else in order."""
+        names = self.y_labels
+        if {*names} <= {*getattr(returned, "_fields", ())}:
+            returned = returned._asdict()
+        if table := columns_of(returned):
+            headers, cells = zip(*table, strict=True)
+            if self.outputs and has_text(headers):
+                return [cells[j] for j in find_columns(headers, names, argument)]
+            # A program names even a lone output, but `f` may return its own argument.
+            if self.width == 1 and list(headers) != self.names:
+                return cells
+        if len(entries := split(returned)) != 1:
+            return [returned] if self.width == 1 else entries
+        if entries is returned or np.ndim(returned):
+            return self._entries(entries[0], argument)
+        value: Any = _lone_value(returned, argument)
+        is_for_all = isinstance(value, Censored) or not is_known(value)
+        return [returned] * (self.width if is_for_all else 1)
 
-    def pack_series(self, values: Sequence[Any]) -> bytes | None:
+    def with_worst(self, returned: Any, argument: str = "result") -> dict[str, Value]:
+        """Return one run's outputs by name, with a `Worst` value for each series.
+
+        Args:
+            returned: What `f` returned, or a row of what was told.
+            argument: What a message calls `returned`. "Yvar" has one number for a
+                series.
+
+        Raises:
+            ValueError, TypeError: If `returned` is not one entry for each output.
+        """
+        pairs = zip(self.y_labels, self._entries(returned, argument), strict=True)
+        series = {} if argument == "Yvar" else self.series
+        return {name: _output(own, series.get(name), argument) for name, own in pairs}
+
+    def pack_series(self, values: Iterable[Any]) -> bytes | None:
         """Return the cell `series` of a run whose outputs are `values`."""
         given = dict(zip(self.y_labels, values, strict=False))
+        if not any(isinstance(value, Worst) for value in given.values()):
+            return None
         each = [
-            getattr(given.get(n), "series", np.nan * s.times)
-            for n, s in self.series.items()
+            getattr(given[name], "series", np.nan * own.times)
+            for name, own in self.series.items()
         ]
-        return np.concatenate(each).astype("<f8").tobytes() if each and given else None
+        return np.concatenate(each, dtype="<f8").tobytes()
 
     def result(self, returned: Any, x: Array) -> list[Value]:
         """Return the `m` outputs in what `f` returned at `x`, or refuse it."""
-        values = self.with_worst(returned) if self.series else returned
-        names = self.y_labels
-        # A program names even a lone output. A function may have returned its argument.
-        lone = isinstance(values, Mapping) and len(values) == 1 and not self.outputs
-        if lone and list(values) != self.names:
-            (values,) = values.values()
-        if self.outputs and not isinstance(values, Mapping):
-            frame = as_frame(values, "f", names)
-            if frame is not None and has_text(frame.columns):
-                frame = frame.set_axis(flat_headers(frame.columns, names), axis=1)
-                values = {header: frame[header].to_numpy() for header in frame}
-        if self.outputs and isinstance(values, Mapping) and set(names) <= set(values):
-            values = [values[name] for name in names]
-        with suppress(ValueError):
-            if isinstance(values, list | tuple) and len(values) == self.width:
-                return [value for (value,) in (returned_values([v]) for v in values)]
-            if len(found := returned_values(values)) == self.width:
-                return found
-            (value,) = found
-            is_outcome = isinstance(value, Censored) or not is_known(value)
-            if np.ndim(values) == 0 and is_outcome:
-                return found * self.width  # It holds for the whole run.
-        several = f"a number for each of {names}, in a dict or in that order"
-        wanted = several if self.outputs else "one number, as there are no `outputs=`"
-        raise InputError(
-            f"`f` must return {wanted}, but at {self.point(x)} it returned "
-            f"{returned!r:.400}."
-        )
+        try:
+            return list(self.with_worst(returned).values())
+        except (ValueError, TypeError) as error:
+            several = (
+                f"a number for each of {self.y_labels}, in a dict or in that order"
+            )
+            cause = f" {error}" if isinstance(error, InputError) else ""
+            one = "one number, as there are no `outputs=`"
+            raise InputError(
+                f"`f` must return {several if self.outputs else one}, but at "
+                f"{self.point(x)!s:.2000} it returned {returned!r:.400}.{cause}"
+            ) from error

@@ -8,6 +8,8 @@ a row whose meaning is in doubt is refused.
 
 import functools
 import re
+from itertools import compress
+from typing import Any
 
 import numpy as np
 from botorch.exceptions import InputDataWarning
@@ -16,9 +18,9 @@ from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, warn
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._labelled import input_label
-from botorch_glw.study._columns import values_of
+from botorch_glw.study._columns import failure_message, numbers_of, values_of
 from botorch_glw.study._store import Transaction
-from botorch_glw.study._tables import Note, Told
+from botorch_glw.study._tables import Told, ToldRun
 from botorch_glw.study.storage import NO_RESULT, PENDING, Row, pack
 
 _FLOAT32 = 1.2e-7  # The relative error of a value that has been held in float32.
@@ -60,17 +62,21 @@ class Matcher:
         # Two values of a discrete input are different points, however near they are.
         self._tolerance = spread * [values is None for values in self._values]
 
-    def restored(self, X: Array) -> Array:
-        """Return `X` with the rounding of constants and discrete values undone."""
-        X = X.copy()
-        for column, values in zip(X.T, self._values, strict=True):
-            if values is not None:
-                nearest = np.array([values[abs(values - x).argmin()] for x in column])
-                close = abs(column - nearest) <= 0.1 * abs(nearest)
-                np.copyto(
-                    column, nearest, where=close & _could_round_to(column, nearest)
-                )
-        return X
+    def stack(self, runs: list[Any]) -> Array:
+        """Return the `n x d` inputs of stored rows or of told runs."""
+        return np.reshape([run.x for run in runs], (-1, len(self._spread)))
+
+    def restored(self, x: Array) -> Array:
+        """Return a point with the rounding of constants and discrete values undone."""
+        nearest = np.array(
+            [
+                own if values is None else values[abs(values - own).argmin()]
+                for own, values in zip(x, self._values, strict=True)
+            ]
+        )
+        close = (x != nearest) & (abs(x - nearest) <= 0.1 * abs(nearest))
+        close[close] = _could_round_to(x[close], nearest[close])
+        return np.where(close, nearest, x)
 
     def distances(self, x: Array, X: Array, places: Array | None = None) -> Array:
         """Return how far `x` is from each row of `X`, or infinity unless it is a copy.
@@ -82,7 +88,7 @@ class Matcher:
         if places is None:
             places = np.maximum(_last_place(x), 1e-3 * self._tolerance)
         slack = np.minimum(places, _MOST_ROUNDING * self._tolerance) + _FLOAT32 * abs(x)
-        gaps = abs(X.reshape(-1, len(x)) - x)
+        gaps = abs(X - x)
         near = (gaps <= slack).all(axis=1)
         return np.where(near, (gaps / self._spread).max(axis=1), np.inf)
 
@@ -98,7 +104,7 @@ class Matcher:
         to 0 for a lognormal law, the range ends where the probability does.
         """
         own = self._candidates
-        points = self._candidates.points
+        points = own.points
         if own.joint:
             Z = np.outer([-7.0, 7.0], np.ones(own.joint.dim))
             points = np.vstack([points, own.insert_fixed(own.joint.from_normal(Z))])
@@ -135,16 +141,15 @@ class Matcher:
 class _StoredRows:
     """A study's rows as arrays, for told rows to be compared with."""
 
-    def __init__(self, rows: list[Row], matcher: Matcher, dim: int) -> None:
+    def __init__(self, rows: list[Row], matcher: Matcher) -> None:
         self.rows = rows
         self.matcher = matcher
-        self.X = np.reshape([row.x for row in rows], (-1, dim))
+        self.X = matcher.stack(rows)
         self.states = np.array([row.state for row in rows], str)
         self.pending = np.isin(self.states, PENDING)
         self.awaits_result = np.array([row.awaits(True) for row in rows], bool)
         self.has_result = np.array([bool(row.y) for row in rows], bool)
-        self.Y = np.array([row.y for row in rows if row.y])
-        self.sides = np.array([row.sides for row in rows if row.y])
+        self.results = np.array([[row.y, row.sides] for row in rows if row.y])
         self.unpaired = np.ones(len(rows), bool)
 
     @functools.cached_property
@@ -158,33 +163,31 @@ class _StoredRows:
 
     def has_crashed(self, x: Array) -> bool:
         """Return whether a run at `x` is on record as giving no result."""
-        return bool(
-            (self.distances(x)[~self.has_result & ~self.pending] < np.inf).any()
-        )
+        return np.isfinite(self.distances(x)[~self.has_result & ~self.pending]).any()
 
-    def _agreeing(self, told: Told, i: int) -> Array:
-        """Return which rows have a result that told row `i` does not contradict."""
+    def _agreeing(self, run: ToldRun) -> Array:
+        """Return which rows have a result that a told run does not contradict."""
         agree = self.has_result.copy()
-        y = told.Y[i]
         if agree.any():
-            same = _could_round_to(y, self.Y) & (told.sides[i] == self.sides)
-            agree[self.has_result] = (same | np.isnan(self.Y) | np.isnan(y)).all(axis=1)
+            y, side = np.array(numbers_of(run.values))
+            Y, sides = self.results.swapaxes(0, 1)
+            same = _could_round_to(y, Y) & (side == sides)
+            agree[self.has_result] = (same | np.isnan(Y) | np.isnan(y)).all(axis=1)
         return agree
 
-    def pair(self, told: Told, notes: list[Note]) -> dict[int, Row]:
-        """Return the row that each told row stands for: one to one, nearest first."""
+    def pair(self, runs: list[ToldRun]) -> dict[int, Row]:
+        """Return the row that each told run stands for: one to one, nearest first."""
         options = []
-        for i, x in enumerate(told.X):
-            success = told.messages[i] is None
-            awaiting = self.awaits_result if success else self.pending
-            distance = np.where(awaiting, self.matcher.distances(x, self.X), np.inf)
-            if told.listing:
-                same = self._agreeing(told, i) if success else ~awaiting
-                distance = np.where(same, self.distances(x), distance)
-            state = "done" if success else "failed"
-            state = "withdrawn" if notes[i].state == "withdrawn" else state
+        for i, run in enumerate(runs):
+            awaiting = self.awaits_result if run.success else self.pending
+            distance = np.where(awaiting, self.matcher.distances(run.x, self.X), np.inf)
+            if run.place:
+                same = self._agreeing(run) if run.success else ~awaiting
+                distance = np.where(same, self.distances(run.x), distance)
+            state = "done" if run.success else "failed"
+            state = "withdrawn" if run.state == "withdrawn" else state
             unlike = self.states != state
-            # A failure or a withdrawal is its own record, sooner than its rerun.
+            # A crash or a withdrawal is its own record, sooner than its rerun.
             options += [
                 (unlike[j] and state != "done", distance[j], unlike[j], i, j)
                 for j in np.flatnonzero(distance < np.inf)
@@ -196,60 +199,73 @@ class _StoredRows:
                 self.unpaired[j] = False
         return pairs
 
-    def is_repeat(self, told: Told, i: int, note: Note, noisy: bool) -> bool:
+    def is_repeat(self, run: ToldRun, noisy: bool) -> bool:
         """Return whether an unpaired row of a table repeats a stored one.
 
         A row that contradicts a stored result is refused, and so is one that is
         rounded too coarsely to tell.
         """
-        x = told.X[i]
-        agreeing = self._agreeing(told, i)
-        here = self.distances(x) < np.inf
-        if not noisy and (here & (agreeing | (told.messages[i] is not None))).any():
+        agreeing = self._agreeing(run)
+        here = self.distances(run.x) < np.inf
+        if not noisy and (here & (agreeing | (not run.success))).any():
             return True
         rivals = (self.states == "done") & (not noisy)
-        if note.state == "withdrawn":
+        if run.state == "withdrawn":
             rivals = self.unpaired & (rivals | (self.states == "withdrawn"))
-        for j in np.flatnonzero(here & rivals)[:1]:
-            row = self.rows[j]
-            result = values_of(told.Y[i], told.sides[i])
+        for row in compress(self.rows, here & rivals):
             raise InputError(
-                f"{note.place} has the new result {result}, but is still marked as "
+                f"{run.place} has the new result {run.values}, but is still marked as "
                 'withdrawn. Set its state to "done" to store it.'
                 if row.state == "withdrawn"
-                else f"{note.place} has the result {result}, but that point is stored "
-                f"with {values_of(row.y, row.sides)}, and no result is overwritten. "
-                "Put that back, `withdraw` it first, or add yours as another run with "
-                "`tell(X, Y)`."
+                else f"{run.place} has the result {run.values}, but that point is "
+                f"stored with {values_of(row.y, row.sides)}, and no result is "
+                "overwritten. Put that back, `withdraw` it first, or add yours as "
+                "another run with `tell(X, Y)`."
             )
-        coarse = _could_round_to(x, self.X).all(axis=1) & self.unpaired & ~here
+        coarse = _could_round_to(run.x, self.X).all(axis=1) & self.unpaired & ~here
         coarse &= agreeing | self.pending
-        if note.state in (*PENDING, "done", "withdrawn") and coarse.any():
+        if run.state in (*PENDING, "done", "withdrawn") and coarse.any():
             raise InputError(
-                f"{note.place} has the inputs {x.tolist()}, which are rounded too "
+                f"{run.place} has the inputs {run.x.tolist()}, which are rounded too "
                 f"coarsely to tell whether they are {self.rows[coarse.argmax()].x}. "
                 "Keep more digits, or add it as a new point with `tell(X, Y)`."
             )
         return False
 
-    def object_to_edits(self, row: Row, x: Array, success: bool, note: Note) -> None:
+    def refuse_placeholder(self, run: ToldRun) -> None:
+        """Refuse a new result whose state says that the run crashed.
+
+        If that crash is on record, a result other than 0 is that of another attempt.
+        """
+        if (
+            run.success
+            and _CRASHED.search(run.state)
+            and not (any(run.values) and self.has_crashed(run.x))
+        ):
+            raise InputError(
+                f"{run.place} has the state '{run.state}', and also a result. If that "
+                'is a placeholder, clear it and set the state to "failed". If it is '
+                'real, set the state to "done".'
+            )
+
+    def object_to_edits(self, row: Row, run: ToldRun) -> None:
         """Warn or raise if a table asks for what `tell` will not do to a stored row."""
-        if row.state == "withdrawn" and success:
+        if row.state == "withdrawn" and run.success:
             warn(
-                f"{note.place} has a result that was withdrawn, and it stays so. To "
+                f"{run.place} has a result that was withdrawn, and it stays so. To "
                 "put it back, use `tell(X, Y)`.",
                 InputDataWarning,
             )
-        if row.state != "done" or note.message.startswith(NO_RESULT):  # It came late.
+        if row.state != "done" or run.message.startswith(NO_RESULT):  # It came late.
             return
-        if not success:
+        if not run.success:
             raise InputError(
-                f"{note.place} is a failure, but that point is stored with a result, "
+                f"{run.place} has no result, but that point is stored with a result, "
                 f"and no result is overwritten. {_HOW}"
             )
-        if note.state == "failed" and not self.has_crashed(x):
+        if run.state == "failed" and not self.has_crashed(run.x):
             warn(
-                f'{note.place} has the state "failed", but its result is stored and '
+                f'{run.place} has the state "failed", but its result is stored and '
                 f"counts. {_HOW}",
                 InputDataWarning,
             )
@@ -257,75 +273,57 @@ class _StoredRows:
 
 def record(
     transaction: Transaction, told: Told, matcher: Matcher, noisy: bool
-) -> list[int]:
-    """Store what was told, and return the positions of the rows that were new.
+) -> Array:
+    """Store what was told, and return the `k x d` points that stand for no stored row.
 
     Args:
         transaction: The open transaction, which an error must roll back.
-        told: The evaluations. Of a whole table, rows that are stored are skipped.
+        told: The runs. Of a whole table, rows that are stored are skipped.
         matcher: The matcher of the study's inputs.
         noisy: Whether one point may have two different results.
     """
-    stored = _StoredRows(transaction.rows(), matcher, told.X.shape[1])
-    notes = told.listing or [Note()] * len(told.X)
-    pairs = stored.pair(told, notes)
+    stored = _StoredRows(transaction.rows(), matcher)
+    runs = [run._replace(x=matcher.restored(run.x)) for run in told.runs]
+    pairs = stored.pair(runs)
     new = []
-    for i, (x, y, sides, message, note) in enumerate(
-        zip(*told[:4], notes, strict=True)
-    ):
-        row = pairs.get(i)
-        success = message is None
-        if not row and told.listing and stored.is_repeat(told, i, note, noisy):
+    for i, (run, series) in enumerate(zip(runs, told.series, strict=True)):
+        if row := pairs.get(i):
+            id = row.id
+        elif run.place and stored.is_repeat(run, noisy):
             continue
-        id = row.id if row else transaction.add(x, "asked", purpose="told")
-        if not row or row.awaits(success):
-            if (
-                success
-                and _CRASHED.search(note.state)
-                and not (y.any() and stored.has_crashed(x))
-            ):
-                raise InputError(
-                    f"{note.place} has the state '{note.state}', and also a result. If "
-                    'that is a placeholder, clear it and set the state to "failed". If '
-                    'it is real, set the state to "done".'
-                )
-            variance = told.Yvar[i].tolist()
-            cell = pack(variance) if success and np.isfinite(variance).any() else None
+        else:
+            id = transaction.add(run.x, "asked", purpose="told")
+            new.append(run)
+        if not row or row.awaits(run.success):
+            stored.refuse_placeholder(run)
+            cause = (cause := failure_message(run.values)) and (run.message or cause)
+            is_known = run.success and np.isfinite(run.variance).any()
+            variance = pack(run.variance) if is_known else None
             transaction.finish(
-                id,
-                x,
-                message,
-                y.tolist(),
-                sides.tolist(),
-                variance=cell,
-                series=told.series[i] if told.series else None,
+                id, run.x, cause, run.values, variance=variance, series=series
             )
-            new.append(i)
-        elif note.state != "withdrawn":
-            stored.object_to_edits(row, x, success, note)
-            if row.state == "done" and (np.isnan(row.y) & ~np.isnan(y)).any():
-                both = np.where(
-                    np.isnan(row.y), [y, sides], np.array([row.y, row.sides])
-                )
-                transaction.complete(id, *both.tolist())
-        if note.state == "withdrawn" and not (row and row.state == "withdrawn"):
-            transaction.withdraw(id, note.message)
-    return new
+        elif run.state != "withdrawn":
+            stored.object_to_edits(row, run)
+            if row.state == "done":
+                transaction.fill(row, run.values, series)
+        if run.state == "withdrawn" and not (row and row.state == "withdrawn"):
+            transaction.withdraw(id, run.message)
+    return matcher.stack(new)
 
 
-def withdraw(transaction: Transaction, X: Array, reason: str, matcher: Matcher) -> None:
+def withdraw(
+    transaction: Transaction, X: list[Array], reason: str, matcher: Matcher
+) -> None:
     """Withdraw every finished evaluation at each of the points `X`, up to rounding."""
-    rows = [row for row in transaction.rows() if row.state not in PENDING]
-    stored = _StoredRows(rows, matcher, X.shape[1])
-    chosen = np.zeros(len(rows), bool)
+    stored = _StoredRows(transaction.rows("WHERE position IS NOT NULL"), matcher)
     for i, x in enumerate(X):
-        distances = stored.distances(x)
+        distances = stored.distances(matcher.restored(x))
         if np.isinf(distances).all():
             raise InputError(
                 f"Row {i} of `X`, {x.tolist()}, is not a point with a stored result or "
-                "failure, so nothing was withdrawn. Take it from `study.X`, "
+                "crash, so nothing was withdrawn. Take it from `study.X`, "
                 "`study.failed` or `study.table()`."
             )
-        chosen |= distances == distances.min()
-    for j in np.flatnonzero(chosen & (stored.states != "withdrawn")):
-        transaction.withdraw(rows[j].id, reason)
+        for row in compress(stored.rows, distances == distances.min()):
+            if row.state != "withdrawn":
+                transaction.withdraw(row.id, reason)

@@ -1,19 +1,18 @@
 """One reading of a study's rows, as the arrays that the loop works with."""
 
 import itertools
-import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from botorch_glw._checks import Array
 from botorch_glw._exceptions import InputError, StudyError
 from botorch_glw.loop._design import Results
-from botorch_glw.study._columns import RETURNED, Columns
-from botorch_glw.study._recording import Matcher
+from botorch_glw.study._columns import RETURNED, unpack_series
 from botorch_glw.study.storage import Row
 
-# With no success on record, this many failures in a row mean a broken simulator.
+# With no success on record, this many crashes in a row mean a broken simulator.
 PATIENCE = 8
 
 
@@ -27,62 +26,48 @@ def _raised(row: Row) -> bool:
 class Records:
     """The rows of a study at one moment. Other processes may add more at any time.
 
-    A point that failed, and also has a result, failed by chance, as for want of a
-    licence. A random simulator may fail by a chance of its own, so for such a simulator
-    only a result that was told makes a failure good.
+    A point that crashed, and also has a result, crashed by chance, as for want of a
+    licence. A random simulator may crash by a chance of its own, so for such a
+    simulator only a result that was told makes a crash good.
 
     Args:
         rows: The finished evaluations in the order they ended, then the pending ones.
-        columns: The study's inputs and outputs.
-        matcher: Recognizes a point up to rounding.
-        stochastic: Whether the simulator is random.
-        added: For each output that was added later, the last `id` from before that.
+        study: The `Study` whose rows they are.
     """
 
-    def __init__(
-        self,
-        rows: list[Row],
-        columns: Columns,
-        matcher: Matcher,
-        stochastic: bool,
-        added: dict[str, int],
-    ) -> None:
+    def __init__(self, rows: list[Row], study: Any) -> None:
         self.rows = rows
-        self._columns = columns
-        self._matcher = matcher
-        self._stochastic = stochastic
         self.done = [row for row in rows if row.state == "done"]
-        last = (added.get(name, 0) for name in columns.y_labels)
-        self._since = [sum(row.id <= id for row in self.done) for id in last]
-        self._remedies = [r for r in self.done if not stochastic or r.seconds is None]
-
-    def _stack(self, rows: list[Row]) -> Array:
-        return np.reshape([row.x for row in rows], (-1, self._columns.dim))
+        self._added = study.store.added
+        self._columns = study.columns
+        self._matcher = study.matcher
+        self._stochastic = study.options.stochastic
+        self._remedies = [
+            row for row in self.done if not self._stochastic or row.seconds is None
+        ]
 
     def points(self, *states: str) -> Array:
         """Return the `n x d` inputs of the rows that are in one of the `states`."""
-        return self._stack([row for row in self.rows if row.state in states])
+        return self._matcher.stack([row for row in self.rows if row.state in states])
 
     @cached_property
     def results(self) -> Results:
         """The successful evaluations, censored ones included."""
         done = self.done
-        width = self._columns.width
-        Y = np.reshape([row.y for row in done], (-1, width))
-        Yvar = np.reshape([row.variance or [np.nan] * width for row in done], Y.shape)
-        sides = np.reshape([row.sides for row in done], Y.shape).astype(float)
-        series = {}
-        start = 0
-        for own in self._columns.series.values():
-            series[own] = values = np.full((len(done), len(own.times)), np.nan)
-            stop = start + len(own.times)
-            for i, row in enumerate(done):
-                if len(cell := np.frombuffer(row.series or b"", "<f8")) >= stop:
-                    values[i] = cell[start:stop]
-            start = stop
-        return Results(
-            self._stack(done), Y, Yvar, sides, series, self._columns.size, self._since
-        )
+        columns = self._columns
+        unknown = [np.nan] * columns.width
+        cells = [[row.y, row.variance or unknown, row.sides] for row in done]
+        Y, Yvar, sides = np.reshape(cells, (len(done), 3, columns.width)).swapaxes(0, 1)
+        ends = np.cumsum([0, *(len(own.times) for own in columns.series.values())])
+        values = unpack_series([row.series for row in done], ends[-1])
+        each = zip(columns.series.values(), np.hsplit(values, ends[1:]), strict=False)
+        excused = np.isnan(Y)
+        for i, j in np.argwhere(excused):
+            is_older = done[i].id in self._added.get(columns.y_labels[j], ())
+            others = (row.y[j] for row in self._results_at(done[i]))
+            excused[i, j] = is_older or not all(map(np.isnan, others))
+        X = self.points("done")
+        return Results(X, Y, Yvar, sides, excused, dict(each), columns.size)
 
     @property
     def usable(self) -> Results:
@@ -108,7 +93,7 @@ class Records:
 
     @cached_property
     def _remedy_points(self) -> Array:
-        return self._stack(self._remedies)
+        return self._matcher.stack(self._remedies)
 
     def _results_at(self, row: Row) -> list[Row]:
         copies = self._matcher.copies(np.array(row.x), self._remedy_points)
@@ -116,22 +101,13 @@ class Records:
 
     @cached_property
     def failing(self) -> Array:
-        """The `k x d` inputs of the failures that mark a failing region.
+        """The `k x d` inputs of the crashes that mark a region.
 
-        Failures that were made good do not, nor do the first ones of a simulator that
+        Crashes that were made good do not, nor do the first ones of a simulator that
         was broken, whatever its inputs.
         """
         broken = len(list(itertools.takewhile(_raised, self.rows)))
         rows = self.rows[broken if broken >= PATIENCE else 0 :]
-        return self._stack(
+        return self._matcher.stack(
             [row for row in rows if row.state == "failed" and not self._results_at(row)]
         )
-
-    def gaps(self, output: int) -> Array:
-        """Return, for each result, whether no run at its point has given an output."""
-
-        def lacks(row: Row) -> bool:
-            return math.isnan(row.y[output])
-
-        found = [lacks(r) and all(map(lacks, self._results_at(r))) for r in self.done]
-        return np.array(found, dtype=bool) & self.results.gaps[:, output]

@@ -10,19 +10,17 @@ import functools
 import os
 import re
 import tempfile
-import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from botorch.exceptions import BotorchWarning
-from tqdm import tqdm
 
 from botorch_glw._checks import Array, as_count, as_number, as_tensor
 from botorch_glw._exceptions import (
@@ -37,7 +35,8 @@ from botorch_glw.programs._outputs import Unreadable
 from botorch_glw.programs._program import Program
 from botorch_glw.study import _worker
 from botorch_glw.study._code import forget_own_modules, function_digest
-from botorch_glw.study._columns import Columns, numbers_of, values_of
+from botorch_glw.study._columns import Columns, Value, is_known, numbers_of
+from botorch_glw.study._problem import check_program
 from botorch_glw.study._records import PATIENCE
 from botorch_glw.study._store import Store, Transaction
 from botorch_glw.study._worker import Evaluation, Outcome, Overdue, Raised, Terminated
@@ -52,55 +51,56 @@ _SAME = 1e-6  # The relative difference of two results that count as one.
 _KILLED = "after repeated attempts: the process died or was killed each time"
 
 
-def unstored(error: StorageError, X: Array, Y: Any) -> StorageError:
+def unstored(error: StorageError, X: list[Array], Y: Any) -> StorageError:
     """Return a copy of `error` that carries the results which it kept off the file."""
-    Y = [values_of(*numbers_of(row)) for row in Y]
+    rows: Any = [
+        [getattr(y, "series", y) if is_known(y) else np.nan for y in r] for r in Y
+    ]
+    points = as_tensor(X)
     carrier = StorageError(
-        f"{error} Not stored: X={X.tolist()}, Y={Y}. They are also in this "
+        f"{error} Not stored: X={points.tolist()}, Y={rows}. They are also in this "
         "error's `X` and `Y`: pass them to `tell` once the file can be written."
     )
     # In a tensor, the bound of a censored result would pass for an exact one.
-    exact = all(isinstance(value, float) for row in Y for value in row)
-    carrier.X = as_tensor(X)
-    carrier.Y = as_tensor(np.array(Y)) if exact else Y
+    exact = all(isinstance(value, float) for row in rows for value in row)
+    carrier.X = points
+    carrier.Y = as_tensor(rows) if exact else rows
     return carrier
 
 
 def read_again(store: Store, columns: Columns, program: Program, changed: bool) -> None:
     """Read the kept folders again, if the program's `censored` or an output is new.
 
-    Nothing is done for a program that differs in other ways, unless it has `changed`.
+    A run that `censored` now matches becomes that result. Any other keeps the outputs
+    that it has, and gains those that it lacks. Nothing is done for a program that
+    differs in other ways, unless it has `changed`.
     """
     stored = store.get(DIGEST) or {}
     now = program.digest()
     censors = stored and CENSORED in now.keys() - stored.keys()
     if not (censors or store.added) or (refusal(stored, now) and not changed):
         return
-    last = max(store.added.values(), default=0)
-    with store.writing() as transaction:
-        for row in transaction.rows():
-            has_ended = not (row.message or "").startswith(("TimeoutError", NO_RESULT))
-            lacks = row.state == "done" and row.id <= last and np.isnan(row.y).any()
-            if (
-                row.folder
-                and has_ended
-                and (lacks or censors and row.state in ("done", "failed"))
-            ):
+
+    def read(row: Row, code: int | None) -> list[Value]:
+        has_ended = not (row.message or "").startswith(("TimeoutError", NO_RESULT))
+        if row.folder and has_ended:
+            with suppress(Unreadable, InputError):
                 folder = Path(program.folder, Path(row.folder).name)  # It may move.
-                with suppress(Unreadable):
-                    read = program.read(
-                        folder, program.exit_codes[0] if lacks else None
-                    )
-                    y = columns.result(read, np.array(row.x))
-                    transaction.complete(
-                        row.id, *numbers_of(y), series=columns.pack_series(y)
-                    )
+                return columns.result(program.read(folder, code), np.array(row.x))
+        return []
+
+    with store.writing() as transaction:
+        for row in transaction.rows("WHERE withdrawn IS NULL AND position"):
+            if censors and (y := read(row, None)):
+                transaction.replace(row.id, *numbers_of(y), series=None)
+            elif np.isnan(row.y).any() and (y := read(row, program.exit_codes[0])):
+                transaction.fill(row, y, columns.pack_series(y))
         if censors:
             transaction.put(DIGEST, stored | {CENSORED: now[CENSORED]})
 
 
 def _no_result(cause: str) -> Outcome:
-    """Return a failure that a result may yet replace."""
+    """Return a crash that a result may yet replace."""
     return Outcome([], f"{NO_RESULT} {cause.rstrip('.')}.")
 
 
@@ -227,13 +227,7 @@ class Job:
         if error is None:
             return self.future.result()
         if isinstance(error, Raised):
-            message, seconds, trace, portable = error.args
-            own = portable.error or StudyError(
-                f"No evaluation has succeeded. {message}"
-            )
-            if own.__traceback__ is None:
-                own.add_note(f"In the worker:\n{trace}")
-            return Outcome([], message, seconds, own)
+            return error.args[0]
         if isinstance(error, Overdue):
             return _no_result(f"within the `timeout` of {timeout:g} s")
         if isinstance(error, Terminated):
@@ -265,42 +259,48 @@ class Job:
         return self.before or Attempts()  # The executor spoiled this one.
 
 
-@dataclass
 class Run:
     """One call of `Study.run` or `Study.verify`, whose arguments it checks.
 
     Args:
-        store: The study's evaluations.
-        columns: The study's inputs and outputs.
+        study: The `Study` that is run.
         f, executor, workers, timeout, progress: As in `Study.run`.
     """
 
-    store: Store
-    columns: Columns
-    f: Callable[[Any], Any]
-    executor: Any
-    workers: int
-    timeout: float | None
-    progress: bool
-
-    def __post_init__(self) -> None:
-        if not callable(self.f):
-            raise InputError(f"`f` must be callable, not a {type(self.f).__name__}.")
-        if not isinstance(self.executor, Executor | None):
+    def __init__(
+        self,
+        study: Any,
+        f: Any,
+        executor: Any,
+        workers: int,
+        timeout: float | None,
+        progress: bool,
+    ) -> None:
+        if not callable(f):
+            raise InputError(f"`f` must be callable, not a {type(f).__name__}.")
+        if isinstance(f, Program):
+            check_program(f, study.columns, study.candidates)
+        if not isinstance(executor, Executor | None):
             raise InputError(
                 "`executor` must be a `concurrent.futures.Executor`, not "
-                f"{self.executor!r:.60}. For Dask, pass `client.get_executor()`."
+                f"{executor!r:.60}. For Dask, pass `client.get_executor()`."
             )
-        if self.timeout is not None:
-            self.timeout = as_number(self.timeout, "timeout", positive=True)
-        self.workers = as_count(self.workers, "workers")
-        self._dask: Any = getattr(self.executor, "_client", None)  # It is not public.
+        self.store: Store = study.store
+        self.columns: Columns = study.columns
+        self.f = f
+        self.executor: Any = executor
+        self.workers = as_count(workers, "workers")
+        self.timeout = (
+            None if timeout is None else as_number(timeout, "timeout", positive=True)
+        )
+        self._progress = progress
+        self._is_noisy = study.planner.is_noisy
+        self._dask: Any = getattr(executor, "_client", None)  # It is not public.
         self._folder: str | None = None
         self._active: list[Job] = []
         self._stuck: list[Future[Any]] = []
         self._fetches: list[Future[Any]] = []
-        self._errors: list[BaseException] = []
-        self._news = threading.Event()
+        self._blanks: list[Outcome] = []  # The runs that gave no result.
         self._proven = False
         self._closed = False
         self._digest: Any = None
@@ -308,14 +308,14 @@ class Run:
         self._crashes: dict[int, float] = {}
 
     @contextmanager
-    def accepting(self, changed: bool, is_noisy: bool) -> Iterator[None]:
+    def accepting(self, changed: bool = False) -> Iterator[None]:
         """Hold the lock on running, if `f` is the simulator of the stored results.
 
         A program that has changed is refused. A function that has changed is refused
-        only if it no longer gives a stored result, or if the study `is_noisy`, so that
+        only if it no longer gives a stored result, or if the study is noisy, so that
         no run could show that. With `changed`, the change is recorded instead.
         """
-        f = cast(Any, self.f)
+        f = self.f
         store = self.store
         has_files = hasattr(type(f), "digest")  # A mock itself has any attribute.
         key, now = (DIGEST, f.digest()) if has_files else ("code", function_digest(f))
@@ -327,7 +327,7 @@ class Run:
                 read_again(store, self.columns, f, changed)
             if now != store.last_digest:
                 if store.changes(key, now) and not changed:
-                    self._require_same_results(refusal(store.get(key), now), is_noisy)
+                    self._require_same_results(refusal(store.get(key), now))
                 store.accept_digest(key, now, changed)
             self._digest = has_files and store.get(key)
             try:
@@ -335,24 +335,16 @@ class Run:
             finally:  # What a function does to its own state is no edit.
                 store.last_digest = has_files or function_digest(f)
 
-    def _require_same_results(self, refused: str | None, is_noisy: bool) -> None:
+    def _require_same_results(self, refused: str | None) -> None:
         """Refuse an edited `f`, unless it is a function that gives a result again."""
         row = self._known_run()
-        if isinstance(self.f, Program) or (row and is_noisy):
+        if isinstance(self.f, Program) or (row and self._is_noisy):
             raise StudyError(refused)
         if row and row.seconds is not None:  # Or else all results were told.
             y, message, *_ = self._repeat(row)
-            numbers, sides = numbers_of(y)
-            # An output that was added since has nothing to be compared with.
-            same = (
-                np.isclose(numbers, row.y, _SAME, 0, True) & np.equal(sides, row.sides)
-                if y
-                else False
-            )
-            added = [
-                row.id <= self.store.added.get(n, 0) for n in self.columns.y_labels
-            ]
-            if not np.all(same | np.array(added)):
+            known = ~np.isnan(row.y)  # A gap has nothing to be compared with.
+            then = row.y, row.sides
+            if message or not np.isclose(numbers_of(y), then, _SAME, 0)[:, known].all():
                 raise StudyError(
                     f"{refused} Run {row.id} gave {row.y}, but now gives {message or y}"
                 )
@@ -402,26 +394,25 @@ class Run:
         self,
         budget: int,
         owns: Callable[[Row], bool],
-        propose: Callable[[list[Row]], tuple[int, Array] | None],
-        report: Callable[[list[Row], tqdm], bool] = lambda *_: False,
+        propose: Callable[[], Any],
+        report: Callable[[bool], dict[str, str]] = lambda _: {},
     ) -> None:
         """Run until the budget is spent. Unfinished points stay on file as running.
 
         Args:
             budget: How many of this run's rows may finish.
             owns: Tells whether a row is this run's. Others are not counted or resumed.
-            propose: Given the rows, records one new point as running, and returns its
-                id and inputs. It returns None if no point is left.
-            report: Is given the rows whenever they change, and the progress bar to add
-                its figures to. It returns True to stop.
+            propose: Records one new point as running, and returns its id and inputs. It
+                returns None if no more points are wanted.
+            report: Is told whenever the rows change whether there is a progress bar,
+                and returns the figures for it.
         """
 
         def spent(rows: list[Row]) -> int:
             return min(sum(owns(r) and r.state not in PENDING for r in rows), budget)
 
         self._give_up()
-        satisfied = False
-        bar = progress_bar(self.progress, spent(self.store.rows()), budget)
+        bar = progress_bar(self._progress, spent(self.store.rows()), budget)
         with bar, ExitStack() as stack:
             stack.callback(self._cancel_fetches)
             if self.executor is not None:
@@ -436,23 +427,17 @@ class Run:
                         self._wait()
                         continue
                     self._rule_out_outage()
-                rows = self.store.rows()
-                own = list(filter(owns, rows))
-                unspent = budget - spent(rows)
+                own = list(filter(owns, self.store.rows()))
+                unspent = budget - spent(own)
                 self._proven = any(row.state == "done" for row in own)
-                failures = 0 if self._proven else len(self._errors)
-                if failures >= PATIENCE or (failures and unspent <= 0):
+                blanks = 0 if self._proven else len(self._blanks)
+                if blanks >= PATIENCE or (blanks and unspent <= 0):
                     if not self._active:
-                        raise self._errors[0]
+                        raise self._blanks[0].as_error()
                 else:
-                    satisfied = report(rows, bar) or satisfied
-                    bar.update(spent(rows) - bar.n)
-                    new = (
-                        (lambda: None)
-                        if satisfied
-                        else functools.partial(propose, rows)
-                    )
-                    if self._start_next(own, unspent, new):
+                    bar.set_postfix(report(not bar.disable), refresh=False)
+                    bar.update(spent(own) - bar.n)
+                    if self._start_next(own, unspent, propose):
                         continue
                     if not self._active:
                         return
@@ -471,7 +456,7 @@ class Run:
                 else:
                     message = _no_result(_KILLED).message
                     transaction.finish(row.id, np.array(row.x), message)
-                    fate = "counts as a failure"
+                    fate = "counts as crashed"
             warn(
                 f"The point {self.columns.point(row.x)} was started {restarts + 1} "
                 f"times and never finished. It is not run again, and {fate} until you "
@@ -521,7 +506,6 @@ class Run:
                 job.future = self.executor.submit(evaluation, x.copy())
         except Exception as error:
             raise _executor_fault(error) from error
-        job.future.add_done_callback(lambda _: self._news.set())
 
     def _require_open(self) -> None:
         """Notice a closed Dask client, whose futures may never finish."""
@@ -547,10 +531,7 @@ class Run:
     def _wait(self) -> None:
         """Return once an active job has ended."""
         since = checked = time.monotonic()
-        while True:
-            self._news.clear()
-            if any(job.has_ended(self.timeout) for job in self._active):
-                return
+        while not any(job.has_ended(self.timeout) for job in self._active):
             self._require_open()
             self._notice_starts()
             stuck = sum(not future.done() for future in self._stuck)
@@ -565,7 +546,7 @@ class Run:
             if self._dask and time.monotonic() > checked + _STARVED / 4:
                 self._require_workers()
                 checked = time.monotonic()
-            self._news.wait(_worker.POLL)
+            wait([job.future for job in self._active], _worker.POLL, "FIRST_COMPLETED")
 
     def _require_workers(self) -> None:
         """Say so if Dask has no workers, and end the run if none come for long."""
@@ -581,7 +562,7 @@ class Run:
     def _collect(self, stopping: bool = False) -> None:
         """Store every evaluation that has ended, then raise what must end the run.
 
-        When `stopping`, failures are left as running: Ctrl-C reaches the simulator's
+        When `stopping`, crashes are left as running: Ctrl-C reaches the simulator's
         own processes too, and their death says nothing about their inputs.
         """
         outcomes: dict[Job, Outcome | None] = {}
@@ -600,12 +581,15 @@ class Run:
             raise fatal
 
     def _finish(self, transaction: Transaction, job: Job, outcome: Outcome) -> None:
-        y, message, seconds, _ = outcome
-        cells: Any = {"seconds": seconds, "series": self.columns.pack_series(y)}
+        y, message, seconds, *_ = outcome
+        folder = None
         if isinstance(self.f, Program):
             with suppress(OSError):
-                cells["folder"] = str(self.f.folder_of(job.id))
-        transaction.finish(job.id, job.x, message, *numbers_of(y), **cells)
+                folder = str(self.f.folder_of(job.id))
+        series = self.columns.pack_series(y)
+        transaction.finish(
+            job.id, job.x, message, y, seconds=seconds, series=series, folder=folder
+        )
 
     def _record(self, outcomes: dict[Job, Outcome | None]) -> None:
         """Store the outcomes in one transaction. A job without one is run again."""
@@ -619,21 +603,18 @@ class Run:
                         transaction.note(job.id, str(job.attempts()))
         except StorageError as error:
             gaps = [np.nan] * self.columns.width
-            X = [job.x for job in ended]
-            Y = [o.y or gaps for o in ended.values()]
-            raise unstored(error, np.array(X), Y) from error
+            Y = [outcome.y or gaps for outcome in ended.values()]
+            raise unstored(error, [job.x for job in ended], Y) from error
         with suppress(StorageError):
             self._notice_starts()
         self._active = [job for job in self._active if job not in outcomes]
-        for job, (_, message, _, cause) in ended.items():
-            if message is None:
+        for job, outcome in ended.items():
+            if outcome.message is None:
                 crashes = self._crashes.items()
                 self._crashes = {id: at for id, at in crashes if at > job.created}
                 continue
             self._crashes[job.id] = time.monotonic()
-            self._errors.append(
-                cause or StudyError(f"No evaluation has succeeded. {message}")
-            )
+            self._blanks.append(outcome)
             self._await_late_result(job, job.future)
             if not job.future.done():
                 self._stuck.append(job.future)

@@ -18,8 +18,14 @@ from botorch_glw._exceptions import StorageError, StudyError
 from botorch_glw.inputs._candidates import CandidateSet
 from botorch_glw.inputs._labelled import names_or_default
 from botorch_glw.study import storage
-from botorch_glw.study._columns import Columns
+from botorch_glw.study._columns import Columns, Value, numbers_of, unpack_series
 from botorch_glw.study.storage import Row, State, pack
+
+
+def _constants(problem: dict[str, Any]) -> Array:
+    """Return the value of each input that is a constant, and NaN for the others."""
+    lower, upper = problem["bounds"]
+    return np.where(np.equal(lower, upper), lower, np.nan)
 
 
 class Identity:
@@ -30,6 +36,7 @@ class Identity:
         columns: The study's inputs and outputs.
 
     Attributes:
+        parts: The cells of that table, by key.
         scales: For each array of numbers, the size against which a gap is measured.
     """
 
@@ -48,67 +55,22 @@ class Identity:
             "labels": labels if any(labels) else None,
             "ranges": list(candidates.ranges.values()) or None,
         }
-        self._parts = json.loads(json.dumps(parts, default=np.ndarray.tolist))
-
-    def missing_from(self, stored: dict[str, Any]) -> dict[str, Any]:
-        """Return the parts that a file has yet to record. A new file lacks them all."""
-        return {k: part for k, part in self._parts.items() if part and k not in stored}
+        plain = json.loads(json.dumps(parts, default=np.ndarray.tolist))
+        self.parts = {key: part for key, part in plain.items() if part}
 
     def new_outputs(self, stored: dict[str, Any]) -> list[str]:
         """Return the outputs that a file lacks, if it has named others and no more."""
-        old, new = (own.get("outputs") or [] for own in (stored, self._parts))
+        old, new = (own.get("outputs", []) for own in (stored, self.parts))
         return [name for name in new if name not in old and old and {*old} <= {*new}]
 
-    def revise(
-        self, transaction: "Transaction", stored: dict[str, Any], laws: bool
-    ) -> None:
-        """Record other `laws` or new outputs, for which the stored runs have a gap."""
-        rows = transaction.rows()
-        revision: Any = {
-            "results": storage.tally(rows)["results"],
-            "last": max([0, *(r.id for r in rows)]),
-        }
-        if laws:
-            revision["laws"] = True
-        if added := self.new_outputs(stored):
-            revision["outputs"] = added
-            places = [
-                [*stored["outputs"], name].index(name)
-                for name in self._parts["outputs"]
-            ]
-            for row in rows:
-                transaction.rearrange(row, places)
-        earlier = storage.read_entry(transaction.connection, storage.REVISIONS) or []
-        transaction.put(storage.REVISIONS, [*earlier, revision])
-        for key in (storage.ANSWER, storage.FIT):
-            transaction.put(key, None)
-        for key, part in self.missing_from({}).items():
-            transaction.insert("study", key=key, value=json.dumps(part))
-
-    def keeps_runs(self, stored: dict[str, Any]) -> bool:
-        """Return whether the stored runs hold under these laws.
-
-        They do if each input is known by its name, and no constant has changed. A field
-        is stored as its terms, which would mean other values under another law.
-        """
-        old, new = (np.array(own["quantiles"])[:7] for own in (stored, self._parts))
-        if not (
-            stored.get("names") and self._parts["names"]
-        ) or "fields" in self._unequal(stored, self._numbers):
-            return False
-        constant = [np.ptp(own["bounds"], axis=0) == 0 for own in (stored, self._parts)]
-        return np.array_equal(*constant) and np.allclose(
-            old[:, constant[0]], new[:, constant[0]], 1e-6, 0
-        )
-
-    def compare_names(self, stored: dict[str, Any], may_add: bool) -> str | None:
+    def compare_names(self, stored: dict[str, Any]) -> str | None:
         """Return how the names, categories or ranges on file differ, if they do.
 
-        A lone output may be named, and with `may_add` there may be more outputs.
+        A lone output may be named, and there may be more outputs than on file.
         """
-        names, outputs, labels, ranges = (
-            (stored.get(key, []), self._parts[key] or [])
-            for key in ("names", "outputs", "labels", "ranges")
+        names, outputs, series, labels, ranges = (
+            (stored.get(key, []), self.parts.get(key, []))
+            for key in ("names", "outputs", "series", "labels", "ranges")
         )
         if all(names) and ne(*names):
             return "its inputs have the names {}, not {}".format(*names)
@@ -117,19 +79,13 @@ class Identity:
             default = names_or_default(None, len(own))
             if own != default and set(own) == set(default):
                 return f"its inputs are not in the same order: {max(names)}"
-        if (
-            ne(*outputs)
-            and sum(map(len, outputs)) > 1
-            and not (may_add and self.new_outputs(stored))
-        ):
+        added = self.new_outputs(stored)
+        if ne(*outputs) and sum(map(len, outputs)) > 1 and not added:
             return f"its `outputs` are {outputs[0] or None}, not {outputs[1] or None}"
-        old, new = (
-            list(own.get("series", {}).items()) for own in (stored, self._parts)
-        )
-        if old != new[: len(old)] or any(
-            name in outputs[0] for name, _ in new[len(old) :]
-        ):
-            return f"its series are {dict(old)}, not {dict(new)}"
+        # A run's series share one cell, so a new one must follow those on file.
+        old, new = (list(dict(own).items()) for own in series)
+        if old != new[: len(old)] or dict(new[len(old) :]).keys() & outputs[0]:
+            return "its series are {}, not {}".format(*series)
         for pair in zip(*labels, strict=False):
             if all(pair) and ne(*pair):
                 return "an input has the categories {}, not {}".format(*pair)
@@ -146,17 +102,27 @@ class Identity:
             or (abs(ours - stored[key]) > 1e-6 * self.scales[key]).any()
         ]
 
-    def compare_numbers(self, stored: dict[str, Any]) -> str | None:
-        """Return how the distribution or the box on file differs, if it does.
+    def other_laws(self, stored: dict[str, Any]) -> list[str]:
+        """Return the keys in which the distribution or the box on file differs.
 
         The file may also hold the numbers that an earlier release gave the problem.
         """
         keys = self._unequal(stored, self._numbers)
         inputs = self._candidates.inputs
         earlier = inputs.earlier_identities() if keys and inputs else ()
-        if keys and all(self._unequal(stored, numbers) for numbers in earlier):
-            return f"its inputs differ in their {' and '.join(keys)}"
-        return None
+        return keys if all(self._unequal(stored, own) for own in earlier) else []
+
+    def keeps_runs(self, stored: dict[str, Any], other_laws: list[str]) -> bool:
+        """Return whether the stored runs hold in spite of `other_laws`.
+
+        They do if each input is known by its name, and no constant has changed. A field
+        is stored as its terms, which would mean other values under another law.
+        """
+        return (
+            "names" in stored.keys() & self.parts
+            and "fields" not in other_laws
+            and np.allclose(_constants(stored), _constants(self.parts), 1e-6, 0, True)
+        )
 
 
 def _storable(cell: Any) -> Any:
@@ -165,40 +131,32 @@ def _storable(cell: Any) -> Any:
     return cell.encode(errors="backslashreplace").decode() if is_text else cell
 
 
-def _result_cells(y: Sequence[float], sides: Sequence[float]) -> dict[str, Any]:
-    """Return the cells that record a result, which is set aside if it is censored."""
-    if not any(sides):
-        return {"state": "done", "y": pack(y), "message": None}
-    aside = {"y_aside": pack(y), "sides": json.dumps([int(side) for side in sides])}
-    return {"state": "failed", "y": None, "message": None} | aside
-
-
-class Transaction:
-    """Reads and writes that take effect together or not at all."""
-
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self.connection = connection
+class Transaction(storage.Connection):
+    """The changes to a study's file, which take effect together or not at all."""
 
     def insert(self, table: str, **cells: Any) -> int:
         """Add a row to a table, in place of any with its key, and return its id."""
         marks = ", ".join("?" * len(cells))
         statement = f"REPLACE INTO {table} ({', '.join(cells)}) VALUES ({marks})"
-        return self.connection.execute(statement, [*cells.values()]).lastrowid or 0
+        return self.execute(statement, [*cells.values()]).lastrowid or 0
 
-    def _update(self, id: int, **cells: Any) -> None:
+    def _update(self, id: int, condition: str = "1", **cells: Any) -> None:
+        """Set cells of a row, if it meets a `condition` in SQL."""
         changes = ", ".join(f"{column} = ?" for column in cells)
-        self.connection.execute(
-            f"UPDATE evaluations SET {changes} WHERE id = ?",
+        self.execute(
+            f"UPDATE evaluations SET {changes} WHERE id = ? AND {condition}",
             [*map(_storable, cells.values()), id],
         )
 
-    def rows(self) -> list[Row]:
-        """Return the finished evaluations in the order they ended, then the pending."""
-        return storage.read_rows(self.connection)
-
-    def put(self, key: str, value: Any) -> None:
+    def put(self, key: str, value: Any, table: str = "entries") -> None:
         """Set the entry `key` to anything that JSON can hold."""
-        self.insert("entries", key=key, value=json.dumps(value))
+        self.insert(table, key=key, value=json.dumps(value))
+
+    def append(self, key: str, **facts: Any) -> None:
+        """Add to the list in the entry `key` what has changed, and after which runs."""
+        runs = [row.id for row in self.rows() if row.state == "done"]
+        earlier = self.get(key) or []
+        self.put(key, [*earlier, facts | {"results": len(runs), "runs": runs}])
 
     def add(self, x: Array, state: State, **origin: Any) -> int:
         """Record a pending point and return its id.
@@ -212,27 +170,23 @@ class Transaction:
 
     def note(self, id: int, message: str | None, state: State = "running") -> None:
         """Change the message and the state of a row, if it is still running."""
-        self.connection.execute(
-            "UPDATE evaluations SET message = ?, state = ? "
-            "WHERE id = ? AND state = 'running'",
-            (message, state, id),
-        )
+        self._update(id, "state = 'running'", message=message, state=state)
 
     def finish(
         self,
         id: int,
         x: Array,
         message: str | None,
-        y: Sequence[float] = (),
-        sides: Sequence[float] = (),
+        values: Sequence[Value] = (),
         **cells: Any,
     ) -> None:
-        """Record a result or, given a `message`, a failure, with any other `cells`.
+        """Record a result or, given a `message`, a crash, with any other `cells`.
 
         No result is overwritten. If the row has been told another outcome meanwhile,
         this one gets a row of its own.
         """
-        found = storage.read_rows(self.connection, f"WHERE id = {id:d}")
+        y, sides = numbers_of(values)
+        found = self.rows(f"WHERE id = {id:d}")
         if not any(row.awaits(message is None) for row in found):
             for row in found:
                 if message is None:
@@ -241,51 +195,60 @@ class Transaction:
                 elif message == row.message or message.startswith(storage.NO_RESULT):
                     return  # A wait that ended in vain adds nothing.
             id = self.add(x, "asked")
-        (last,) = self.connection.execute(
+        (last,) = self.execute(
             "SELECT COALESCE(MAX(position), 0) FROM evaluations"
         ).fetchone()
-        failure = {"state": "failed", "message": message}
-        cells |= _result_cells(y, sides) if message is None else failure
-        point = json.dumps(x.tolist())
-        self._update(id, x=point, finished=time.time(), position=last + 1, **cells)
+        cells.update(x=json.dumps(x.tolist()), finished=time.time(), position=last + 1)
+        self._update(id, state="failed", message=message, **cells)
+        if message is None:
+            self.replace(id, y, sides)
 
     def reopen(self, id: int) -> None:
         """Make a run without a result pending again, as if it had been left running."""
-        self.connection.execute(
-            "UPDATE evaluations SET state = 'running', message = NULL, position = NULL "
-            "WHERE id = ? AND COALESCE(y, y_aside, withdrawn) IS NULL",
-            (id,),
-        )
+        is_blank = "COALESCE(y, y_aside, withdrawn) IS NULL"
+        self._update(id, is_blank, state="running", message=None, position=None)
 
-    def complete(
+    def replace(
         self, id: int, y: Sequence[float], sides: Sequence[float], **cells: Any
     ) -> None:
-        """Give a result more of its outputs. `y` includes those that it has."""
-        self._update(id, **_result_cells(y, sides), **cells)
+        """Give a finished run this result, which is set aside if it is censored."""
+        if any(sides):
+            signs = json.dumps(list(map(int, sides)))
+            cells.update(state="failed", y=None, y_aside=pack(y), sides=signs)
+        else:
+            cells.update(state="done", y=pack(y))
+        self._update(id, message=None, **cells)
 
-    def rearrange(self, row: Row, places: list[int]) -> None:
-        """Move a result's outputs to new places. A place past the last is a gap."""
-
-        def moved(values: Sequence[float], gap: float = np.nan) -> list[float]:
-            return [[*values, gap][i] for i in places]
-
-        if row.y:
-            cells = _result_cells(moved(row.y), moved(row.sides, 0))
-            self._update(
-                row.id,
-                **cells,
-                variance=pack(moved(row.variance)) if row.variance else None,
-            )
-        if row.state == "withdrawn":
-            self.withdraw(row.id, row.message or "")
+    def fill(self, row: Row, values: Sequence[Value], series: bytes | None) -> None:
+        """Give a result those outputs and series that it lacks, and change no other."""
+        known: Any = row.y, row.sides
+        y, sides = np.where(np.isnan(row.y), numbers_of(values), known)
+        if series:
+            old, new = unpack_series([row.series, series], len(series) // 8)
+            self._update(row.id, series=np.where(np.isnan(old), new, old).tobytes())
+        if pack(y) != pack(row.y) or list(sides) != row.sides:
+            self.replace(row.id, y, sides)
 
     def withdraw(self, id: int, reason: str) -> None:
         """Set a finished evaluation aside, with its result if it has one."""
-        self.connection.execute(
+        self.execute(
             "UPDATE evaluations SET y_aside = COALESCE(y, y_aside), y = NULL, "
             "state = 'failed', withdrawn = ? WHERE id = ?",
             (_storable(reason), id),
         )
+
+    def add_outputs(self, old: list[str], new: list[str]) -> None:
+        """Move each result from the `old` outputs to the `new`, which may be gaps."""
+
+        def moved(values: Sequence[float], gap: float = np.nan) -> list[float]:
+            by_name = dict(zip(old, values, strict=True))
+            return [by_name.get(name, gap) for name in new]
+
+        for row in self.rows("WHERE COALESCE(y, y_aside) IS NOT NULL"):
+            variance = pack(moved(row.variance)) if row.variance else None
+            self.replace(row.id, moved(row.y), moved(row.sides, 0), variance=variance)
+            if row.state == "withdrawn":
+                self.withdraw(row.id, row.message or "")
 
 
 class Store:
@@ -301,125 +264,126 @@ class Store:
             only in its laws or has fewer outputs.
 
     Attributes:
-        added: For each output that was added later, the last `id` from before that.
+        added: For each output that was added later, the ids of the results from before.
+        last_digest: The digest of a function, as the latest `run` left it.
     """
 
     def __init__(self, path: Path | None, identity: Identity) -> None:
         self._path = path
         self._identity = identity
-        self._memory = None
-        self.last_digest: Any = None  # Of a function, as the latest `run` left it.
+        self._memory = None if path else Transaction(None, "")
+        self.last_digest: Any = None
         self._lock = threading.RLock()
         self._run_lock = threading.Lock()
-        if path is None:
-            self._memory = sqlite3.connect(
-                ":memory:", isolation_level=None, check_same_thread=False
-            )
-        else:
+        if path:
             _check_path(path)
-        any_table = "SELECT 1 FROM sqlite_master"
-        with self._begin(write=False, mode="rwc") as connection:
-            empty = not connection.execute(any_table).fetchone()
-        with self._begin(write=empty) as connection:
-            if not connection.execute(any_table).fetchone():  # Another may be first.
-                self._bring_up_to_date(connection, {})
-            stored = self._read_problem(connection, may_add=True)
-            old = storage.pragma(connection, "user_version") < storage.VERSION
+        with self._begin(write=not has_content(path), mode="rwc") as file:
+            if not file.execute("SELECT 1 FROM sqlite_master").fetchone():
+                self._bring_up_to_date(file, {})
+            stored = self._read_problem(file)
+            is_old = file.pragma("user_version") < storage.VERSION
         # This may be slow, so it is outside the transaction, and holds up no writer.
-        laws = identity.compare_numbers(stored)
-        self._refuse(laws and not identity.keeps_runs(stored) and laws)
+        laws = identity.other_laws(stored)
+        if laws and not identity.keeps_runs(stored, laws):
+            self._refuse(f"its inputs differ in their {' and '.join(laws)}")
         if laws or identity.new_outputs(stored):
-            with self._begin(write=True) as connection:
-                storage.upgrade(connection)
-                stored = self._read_problem(connection, may_add=True)
-                identity.revise(Transaction(connection), stored, bool(laws))
-        revisions = self.get(storage.REVISIONS) or ()
-        self.added = {
-            n: own["last"] for own in revisions for n in own.get("outputs", ())
-        }
-        if old or identity.missing_from(stored):
+            purpose = " Other laws or new outputs must be recorded there."
+            with self._begin(write=True, purpose=purpose) as file:
+                self._bring_up_to_date(file, self._read_problem(file), bool(laws))
+        elif is_old or identity.parts.keys() - stored:
             with suppress(StorageError), self.writing():
                 pass  # Every write begins by bringing the file up to date.
-            with self._begin(write=False) as connection:
-                self._read_problem(connection)  # Another may have named it first.
+            with self._begin() as file:
+                self._read_problem(file)  # Another may have named it first.
+        self.added = {
+            name: set(revision.get("runs", ()))
+            for revision in self.get(storage.REVISIONS) or ()
+            for name in revision.get("outputs", ())
+        }
 
     def __del__(self) -> None:
-        if self._memory is not None:
+        if self._memory:
             self._memory.close()
 
-    def _refuse(self, difference: Any) -> None:
+    def _refuse(self, difference: str | None) -> None:
         if difference:
             raise StudyError(
                 f"{self._path} holds a study of another problem: {difference}. Undo "
                 "that change, or start a new study in a file of another name."
             )
 
-    def _read_problem(
-        self, connection: sqlite3.Connection, may_add: bool = False
-    ) -> dict[str, Any]:
+    def _read_problem(self, file: Transaction) -> dict[str, Any]:
         """Return the table `study`, unless the file is foreign or has other names."""
-        if cause := storage.why_unreadable(connection):
+        if cause := file.why_unreadable():
             raise StudyError(f"{self._path} {cause}")
-        found = storage.select(connection, "study")
+        found = file.execute("SELECT * FROM study")
         stored = {key: json.loads(value) for key, value in found}
-        self._refuse(self._identity.compare_names(stored, may_add))
+        self._refuse(self._identity.compare_names(stored))
         return stored
 
     def _bring_up_to_date(
-        self, connection: sqlite3.Connection, stored: dict[str, Any]
+        self, file: Transaction, stored: dict[str, Any], laws: bool = False
     ) -> None:
-        if storage.pragma(connection, "user_version") < storage.VERSION:
-            storage.upgrade(connection)
-        for key, value in self._identity.missing_from(stored).items():
-            Transaction(connection).insert("study", key=key, value=json.dumps(value))
+        """Migrate the file, and record new names, new outputs and any other `laws`."""
+        parts = self._identity.parts
+        file.upgrade()
+        if added := self._identity.new_outputs(stored):
+            file.add_outputs(stored["outputs"], parts["outputs"])
+        if laws or added:
+            file.append(storage.REVISIONS, laws=laws, outputs=added)
+            file.put(storage.ANSWER, None)
+            file.put(storage.FIT, None)
+        for key in parts if laws or added else parts.keys() - stored:
+            file.put(key, parts[key], "study")
 
     @contextmanager
-    def _begin(self, write: bool, mode: str = "rw") -> Iterator[sqlite3.Connection]:
+    def _begin(
+        self, write: bool = False, mode: str = "rw", purpose: str = ""
+    ) -> Iterator[Transaction]:
         """Open a transaction, which is rolled back unless its block ends normally."""
         try:
             with self._lock, ExitStack() as stack:
-                connection: Any = self._memory
-                if self._path is not None:
-                    connection = storage.connect(self._path, f"mode={mode}")
-                    stack.callback(connection.close)
-                    connection.execute("PRAGMA synchronous = EXTRA")
+                if not (file := self._memory):
+                    file = Transaction(self._path, f"mode={mode}")
+                    stack.callback(file.close)
+                    file.execute("PRAGMA synchronous = EXTRA")
                     # On macOS a plain sync stops at the drive's cache.
-                    connection.execute("PRAGMA fullfsync = ON")
-                stack.callback(connection.rollback)
-                connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-                yield connection
-                connection.execute("COMMIT")
+                    file.execute("PRAGMA fullfsync = ON")
+                stack.callback(file.rollback)
+                file.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                yield file
+                file.commit()
         except sqlite3.Error as error:
             if write:
-                message = f"Could not write to {self._path}: {error}."
+                message = f"Could not write to {self._path}: {error}.{purpose}"
                 raise StorageError(message) from error
             raise StudyError(storage.describe_read_error(self._path, error)) from error
 
     def dump(self, table: str) -> list[dict[str, Any]]:
         """Return every row of a table as the keywords of `Transaction.insert`."""
-        with self._begin(write=False) as connection:
-            return list(map(dict, storage.select(connection, table)))
+        with self._begin() as file:
+            return list(map(dict, file.execute(f"SELECT * FROM {table}")))
 
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
         """Open a transaction that excludes other writers, and is on disk at its end."""
-        with self._begin(write=True) as connection:
+        with self._begin(write=True) as file:
             try:  # Another process may have named or migrated the file since.
-                stored = self._read_problem(connection)
+                stored = self._read_problem(file)
             except StudyError as error:
                 raise StorageError(str(error)) from None  # This one can carry results.
-            self._bring_up_to_date(connection, stored)
-            yield Transaction(connection)
+            self._bring_up_to_date(file, stored)
+            yield file
 
     def rows(self) -> list[Row]:
         """Return the finished evaluations in the order they ended, then the pending."""
-        with self._begin(write=False) as connection:
-            return storage.read_rows(connection)
+        with self._begin() as file:
+            return file.rows()
 
     def get(self, key: str) -> Any:
         """Return the entry `key`, or None."""
-        with self._begin(write=False) as connection:
-            return storage.read_entry(connection, key)
+        with self._begin() as file:
+            return file.get(key)
 
     def changes(self, key: str, now: dict[str, str]) -> list[str]:
         """Return how a digest differs from the entry `key`, once a run has finished."""
@@ -435,11 +399,9 @@ class Store:
         is_wide = any(part.startswith(storage.FOUND) for part in stored)
         if now == stored or (is_wide and not storage.differences(stored, now)):
             return
-        change = {"what": what, "results": storage.tally(self.rows())["results"]}
-        earlier = self.get(storage.CHANGES) or []
         with self.writing() as transaction:
             if what and changed:
-                transaction.put(storage.CHANGES, [*earlier, change])
+                transaction.append(storage.CHANGES, what=what)
             transaction.put(key, now)
 
     @contextmanager
@@ -456,7 +418,7 @@ class Store:
                 if not self._run_lock.acquire(blocking=False):
                     raise Timeout(name)
                 stack.callback(self._run_lock.release)
-                if self._path is not None:
+                if self._path:
                     stack.enter_context(FileLock(name, 0, fallback_to_soft=False))
             except Timeout:
                 raise StudyError(
@@ -472,18 +434,19 @@ class Store:
             yield
 
 
+def has_content(path: Path | None) -> bool:
+    """Return whether there is a file at `path` that is not empty."""
+    return bool(path and path.is_file() and path.stat().st_size)
+
+
 def _check_path(path: Path) -> None:
     """Refuse a foreign file before any transaction, which might touch it."""
     if path.is_dir() or not path.parent.is_dir():
         raise StudyError(f"`path` must be a file in an existing folder: {path}.")
-    if not path.exists() or Path(f"{path}-journal").exists():
-        return
-    with (
-        suppress(sqlite3.Error),  # A transaction will say what is wrong.
-        closing(storage.connect(path, "immutable=1")) as connection,
-    ):
-        ours = storage.is_a_study(connection)
-        # SQLite takes a file of one byte for an empty one.
-        used = storage.pragma(connection, "page_count") or path.stat().st_size == 1
-        if used and not ours:
-            raise StudyError(f"{path} is not a study file. Choose another `path`.")
+    if has_content(path) and not Path(f"{path}-journal").exists():
+        with (
+            suppress(sqlite3.Error),  # A transaction will say what is wrong.
+            closing(Transaction(path, "immutable=1")) as file,
+        ):
+            if cause := file.why_unreadable():
+                raise StudyError(f"{path} {cause}")

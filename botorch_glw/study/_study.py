@@ -12,23 +12,16 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, suppress
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from pandas import DataFrame
 from torch import Tensor
-from tqdm import tqdm
 
-from botorch_glw._checks import (
-    Array,
-    TensorLike,
-    as_count,
-    as_number,
-    as_path,
-    as_tensor,
-)
+from botorch_glw._checks import Array, TensorLike, as_count, as_path, as_tensor
 from botorch_glw._exceptions import (
     FailureWarning,
     InputError,
@@ -45,22 +38,21 @@ from botorch_glw.inputs._ranges import Values, read_values
 from botorch_glw.loop._failures import failure_notice
 from botorch_glw.loop._planner import Options, Planner
 from botorch_glw.loop._progress import Progress
-from botorch_glw.loop._stopping import as_precision
+from botorch_glw.loop._stopping import require_number
 from botorch_glw.models._series import Series
 from botorch_glw.models._surrogate import check_inputs, check_runs
-from botorch_glw.programs._program import Program
 from botorch_glw.response._answer import answer
 from botorch_glw.response._diagnostics import warn_of
 from botorch_glw.response._distribution import ResponseDistribution
-from botorch_glw.response._focus import Focus, check_search, is_a_number
+from botorch_glw.response._focus import Censored, Focus, check_search, is_a_number
 from botorch_glw.response._verification import Verification
 from botorch_glw.study import storage
-from botorch_glw.study._columns import Columns, as_outputs, values_of
-from botorch_glw.study._problem import as_candidates, check_program, revised_candidates
+from botorch_glw.study._columns import Columns, as_outputs
+from botorch_glw.study._problem import as_candidates, revised_candidates
 from botorch_glw.study._recording import Matcher, record, withdraw
 from botorch_glw.study._records import Records
 from botorch_glw.study._run import Run, unstored
-from botorch_glw.study._store import Identity, Store, Transaction
+from botorch_glw.study._store import Identity, Store, has_content
 from botorch_glw.study._tables import as_frame, read_inputs, read_told
 from botorch_glw.study._verifying import Verifier
 from botorch_glw.study.storage import FIT, PENDING, SEARCH, Row, State
@@ -97,20 +89,21 @@ class Study(Stored):
     Args:
         p_x: The input distribution, in any form that `CandidateSet` takes, or a
             `CandidateSet`, such as one of measured samples.
-        bounds: A box, as in `CandidateSet.from_distribution`.
-        path: The study's SQLite file. Without one it is kept in memory.
+        bounds: The `2 x d` box of the inputs, as in `CandidateSet.from_distribution`.
+        path: The study's SQLite file. Without one the study is kept in memory.
         seed: The seed of the candidates and the first points.
-        acquisition: Called as `acquisition(model, candidates, cache=, X_pending=)`,
-            and with `objective=` and `focus=` if set. The default is
-            `AdaptiveLikelihoodWeighted`.
+        acquisition: The class that chooses the runs. It is called as
+            `acquisition(model, candidates, cache=, X_pending=)`, and with `objective=`
+            and `focus=` if those are set. The default is `AdaptiveLikelihoodWeighted`.
         noise: The variance of a measurement error, which the answer leaves out: 0, a
             number, or None to learn it.
         outputs: The names of `m` outputs, each of which gets its own surrogate. A
             `Series` in place of a name is an output that has a value at each time.
         objective: Makes one response of the outputs: a function from `... x m` tensors
             to `...`, a function `(Y, X)`, or an `MCAcquisitionObjective`. Without one
-            the samples serve all outputs. It is not stored, and may change.
-        focus: Spends the runs on one tail or one number. It may change too.
+            the runs serve all outputs. The objective is not stored, and may change.
+        focus: A `Focus`, which spends the runs on one tail or one number. The focus is
+            not stored either.
         stochastic: Whether the simulator is random, and its scatter part of the answer.
         search: False is your word that a focus on one number has no other failure mode
             to find. Otherwise some runs search for one, and the answer warns until they
@@ -118,10 +111,10 @@ class Study(Stored):
         failed_runs: What a run without a result means: "event" if the structure has
             failed there, or "extrapolate" if the response goes on as elsewhere. By
             default the estimate extrapolates, and the high end of an interval counts
-            that region as the event. It applies to stored runs too.
+            that region as the event. The choice applies to stored runs too.
         observed: A list of `Observed`, or of functions from a dict of `n` values of
             each input and output to `n` log likelihoods. Runs and answers are then for
-            the updated distribution. It is not stored, and may change.
+            the updated distribution. The observations are not stored, and may change.
 
     Example:
         >>> study = Study([norm(0, 1), norm(0, 1)])
@@ -159,10 +152,9 @@ class Study(Stored):
             failed_runs,
             observed,
         )
-        if not (file and file.is_file() and file.stat().st_size):  # A stored one opens.
+        if not has_content(file):  # A stored study opens whatever its size.
             check_inputs(count_inputs(p_x), "p_x")
-        self._open(as_candidates(p_x, bounds, seed), file, names, options)
-        self._recall()
+        self._open(as_candidates(p_x, bounds, seed), file, names, options, {})
 
     def _open(
         self,
@@ -170,17 +162,29 @@ class Study(Stored):
         path: Path | None,
         outputs: Any,
         options: Options,
+        tables: dict[str, Any],
     ) -> None:
+        """Make the study's parts, and fill its store with the `tables` of a pickle."""
         self.path = path
         self.options = options
         self._lock = threading.RLock()
         self.columns = Columns(candidates, outputs)
-        self.planner = Planner(
-            candidates, options, self.columns.width, self.columns.y_labels
-        )
+        self.planner = self._new_planner(candidates, options)
         identity = Identity(candidates, self.columns)
         self.matcher = Matcher(candidates, identity.scales["quantiles"])
         self.store = Store(path, identity)
+        for table, rows in tables.items():
+            with self.store.writing() as transaction:
+                for cells in rows:
+                    transaction.insert(table, **cells)
+        # The study goes on from the stored fit, and with the last run's `search`.
+        self.planner.recall_fit(self.store.get(FIT))
+        if options.search is None and (stored := self.store.get(SEARCH)):
+            self.planner.search = stored["setting"] != "off"
+            self.planner.follow()
+
+    def _new_planner(self, candidates: CandidateSet, options: Options) -> Planner:
+        return Planner(candidates, options, self.columns.width, self.columns.y_labels)
 
     def __repr__(self) -> str:
         runs = storage.describe_states(self.store.rows())
@@ -193,7 +197,7 @@ class Study(Stored):
         names = () if self.path else ("evaluations", "entries")
         tables = {name: self.store.dump(name) for name in names}
         return {key: v for key, v in vars(self).items() if key not in _PARTS} | {
-            "_candidates": self.planner.candidates,
+            "_candidates": self.candidates,
             "_path": self.path and str(self.path),
             "_outputs": self.columns.entries,
             "_options": vars(self.options),
@@ -206,28 +210,12 @@ class Study(Stored):
         path = (name := pop("_path")) and Path(name)
         if path and not path.is_file():
             raise StudyError(f"The study's evaluations are in {path}, which is gone.")
-        self._open(
-            pop("_candidates"), path, pop("_outputs"), Options(**pop("_options"))
-        )
-        for table, rows in pop("_tables").items():
-            with self.store.writing() as transaction:
-                for cells in rows:
-                    transaction.insert(table, **cells)
-        self._recall()
-
-    def _recall(self) -> None:
-        """Go on from the stored fit, and with the last run's `search`."""
-        self.planner.recall_fit(self.store.get(FIT))
-        if self.options.search is None and (stored := self.store.get(SEARCH)):
-            self.planner.search = stored["setting"] != "off"
-            self.planner.follow(None)
+        options = Options(**pop("_options"))
+        self._open(pop("_candidates"), path, pop("_outputs"), options, pop("_tables"))
 
     def records(self, rows: list[Row] | None = None) -> Records:
         """Return one reading of the store, or else the given rows, as arrays."""
-        rows = self.store.rows() if rows is None else rows
-        return Records(
-            rows, self.columns, self.matcher, self.options.stochastic, self.store.added
-        )
+        return Records(self.store.rows() if rows is None else rows, self)
 
     @property
     def names(self) -> list[str] | None:
@@ -240,11 +228,28 @@ class Study(Stored):
         Args:
             X: `n x d` points, as from `ask`. Each input then has `n` rows. Or the `d`
                 entries of one point, which give the very dict that `f` gets.
+
+        Example:
+            >>> study = Study({"load": norm(50, 8), "strength": norm(200, 15)})
+            >>> study.values(study.ask(3))["load"].shape
+            (3,)
         """
         return self.candidates.values_at(X)
 
     def series(self, name: str) -> Tensor:
-        """Return the `n x T` values of a `Series` at `X`, with NaN where unknown."""
+        """Return the `n x T` stored values of a `Series`, with a row for each of `X`.
+
+        The row is NaN for a run that gave no such series, or only its worst value.
+
+        Args:
+            name: The name of a `Series` among the `outputs`.
+
+        Example:
+            >>> study = Study([norm()], outputs=[Series("sway", [0, 1, 2], "abs")])
+            >>> study.tell([[0.5]], [[0.0, -2.0, 1.0]])
+            >>> study.series("sway").tolist()
+            [[0.0, -2.0, 1.0]]
+        """
         if name not in self.columns.series:
             raise InputError(
                 f"`name` must be one of the series {list(self.columns.series)}, not "
@@ -259,7 +264,7 @@ class Study(Stored):
 
     @property
     def X(self) -> Tensor:
-        """The `n x d` inputs of the successful evaluations, in the order they ended."""
+        """The `n x d` inputs of the runs with a result, in the order they ended."""
         return as_tensor(self.records().points("done"))
 
     @property
@@ -272,12 +277,12 @@ class Study(Stored):
 
     @property
     def failed(self) -> Tensor:
-        """The `k x d` inputs of the failed evaluations."""
+        """The `k x d` inputs of the runs that crashed or did not finish."""
         return as_tensor(self.records().points("failed"))
 
     @property
     def failure_messages(self) -> list[str]:
-        """Why each row of `failed` failed."""
+        """Why the run at each row of `failed` gave no result."""
         return [row.message or "" for row in self.store.rows() if row.state == "failed"]
 
     @property
@@ -287,7 +292,7 @@ class Study(Stored):
 
     @property
     def model(self) -> Model:
-        """The surrogate of the successful evaluations, as from `fit_surrogate`."""
+        """The surrogate of the results so far, as from `fit_surrogate`."""
         return self.planner.fit(self.records().to_fit)
 
     def table(self, details: bool = False) -> DataFrame:
@@ -299,6 +304,10 @@ class Study(Stored):
         Args:
             details: Add each run's `id`, its `seconds`, the `reason` for which it was
                 chosen, and a `Program`'s `folder`.
+
+        Example:
+            >>> list(Study({"load": norm(50, 8)}).table())
+            ['load', 'y', 'state', 'message']
         """
         return as_frame(self.store.rows(), self.columns, details)
 
@@ -309,15 +318,9 @@ class Study(Stored):
         its 90% interval, `warning`, and the value of any `Range`. The fits are made
         again, and all rows but the last come from the small sample of the progress bar.
         """
-        if not is_a_number(focus := self.options.focus):
-            raise InputError(
-                "`history` follows one number, so it needs a `focus` with a "
-                "`threshold` or a `probability`."
-            )
+        require_number(self.options.focus, "history")
         options = dataclasses.replace(self.options, search=False)
-        planner: Any = Planner(
-            self.candidates, options, self.columns.width, self.columns.y_labels
-        )
+        planner: Any = self._new_planner(self.candidates, options)
         rows = [row for row in self.store.rows() if row.state not in PENDING]
         found = []
         for n in range(1, len(rows) + 1):
@@ -325,15 +328,21 @@ class Study(Stored):
                 planner.look(records.results, records.failing)
                 last, at, *_ = planner.rule.history[-1]
                 if n == len(rows):
-                    estimate = self.planner.estimate(
-                        records.results, records.failing, at
-                    )
-                    last = answer(estimate, cast(Focus, focus))
+                    own = self.planner.estimate(records.results, records.failing, at)
+                    last = answer(own, planner.focus)
                 found.append([n, *last[:4], last.warning or "", *at.values()])
         return DataFrame(found, columns=[*_HISTORY, *self.candidates.ranges])
 
     def ask(self, q: int = 1) -> Tensor:
-        """Return the next `q x d` points to evaluate. They are pending until told."""
+        """Return the next `q x d` points to run, which are pending until they are told.
+
+        Args:
+            q: The number of points.
+
+        Example:
+            >>> Study([norm(), norm()]).ask(3).shape
+            torch.Size([3, 2])
+        """
         return as_tensor(self._propose(as_count(q, "q"), "asked")[1])
 
     def _propose(self, q: int, state: State) -> tuple[list[int], Array]:
@@ -350,77 +359,77 @@ class Study(Stored):
                 X, reasons = self.planner.propose(q, results, failed, pending, skip)
                 with self.store.writing() as transaction:
                     if len(transaction.rows()) == count:  # Or another has asked since.
-                        self._store_fit(transaction)
+                        transaction.put(FIT, self.planner.described)
                         each = zip(X, reasons, strict=True)
                         return [
                             transaction.add(x, state, purpose=r) for x, r in each
                         ], X
 
-    def _store_fit(self, transaction: Transaction) -> None:
-        if fit := self.planner.describe_fit():
-            transaction.put(FIT, fit)
-
     def tell(self, X: Any, Y: Any = None, Yvar: Any = None) -> None:
-        """Record results: all of them or, after an error, none.
+        """Store the results of runs: all of them or, after an error, none.
 
         Args:
-            X: `n x d` inputs, asked for or not. One that is a pending point up to
+            X: The `n x d` inputs, asked for or not. A row that is a pending point up to
                 rounding settles that point, and is stored as it was told. So does a
                 result for a point that timed out or kept killing its process. The
                 columns of a DataFrame or a dict are matched by name, and its rows to
-                those of `Y` by their index. Or the path of a .csv or .xlsx file.
-            Y: `n x m` outputs, likewise. An entry that is NaN, infinite, None, masked
-                or missing is a gap, and a row of gaps is a failure. An entry or a row
-                may be `Censored`. With a `Series`, `Y` is a list of what `f` would
-                return for each point, or a dict with `n x T` values for each series.
-                Without `Y`, `X` is like `table()`: rows without a
-                result are left alone, unless their `state` is "failed", and rows that
-                are stored already are skipped.
-            Yvar: The known variances of `Y`, in its shape, with NaN for unknown ones.
-                Like `noise`, they are measurement errors.
+                those of `Y` by their index. `X` may also be the path of a .csv or .xlsx
+                file.
+            Y: The `n x m` outputs, as an array, a table, or a list of what `f` would
+                return for each point. A dict has `n x T` values for a `Series`. An
+                entry that is NaN, infinite, None, masked or missing is a gap, and a row
+                of gaps is a crash. An entry or a row may be `Censored`. Without `Y`,
+                `X` is a table like `table()`: rows without a result are left alone,
+                unless their `state` is "failed", and stored rows are skipped.
+            Yvar: The known `n x m` variances of `Y`, with NaN for unknown ones. Like
+                `noise`, they are measurement errors.
+
+        Example:
+            >>> study = Study([norm(), norm()])
+            >>> points = study.ask(3)
+            >>> study.tell(points, points.sum(dim=1))
         """
         told = read_told(X, Y, Yvar, self.columns)
-        if self.options.stochastic and told.sides.any():
+        results = [run.values for run in told.runs]
+        if self.options.stochastic and Censored in map(type, chain(*results)):
             raise InputError(
                 "A study with `stochastic=True` cannot use a `Censored` result. "
                 "Nothing was stored: leave those out, or drop `stochastic`."
             )
-        check_runs(told.messages.count(None), "`X`")
-        told = told._replace(X=self.matcher.restored(told.X))
+        check_runs(sum(run.success for run in told.runs), "`X`")
         try:
             with self.store.writing() as transaction:
-                asked = self.records(transaction.rows()).points(*PENDING)
-                new = record(transaction, told, self.matcher, self.planner.is_noisy)
-                # A point that the study chose may lie past the default box.
-                own = told.X[
-                    [i for i in new if not self.matcher.copies(told.X[i], asked)]
-                ]
+                # Only the user's own points are checked: the study's may pass its box.
+                own = record(transaction, told, self.matcher, self.planner.is_noisy)
                 count = storage.tally(transaction.rows())["results"]
                 check_runs(count, "With these results the study", count - len(own))
                 if isinstance(X, str | os.PathLike):
                     self.matcher.refuse_other_units(own)
                 self.matcher.warn_if_outside(own)
         except StorageError as error:
-            if told.listing is None:
-                raise unstored(
-                    error, told.X, map(values_of, told.Y, told.sides)
-                ) from error
+            if Y is not None:
+                raise unstored(error, [run.x for run in told.runs], results) from error
             # Unlike the table, arrays would repeat what is stored.
             raise StorageError(f"{error} Keep the table, and tell it again.") from error
 
     def withdraw(self, X: Any, message: str = "") -> None:
-        """Take the results, or failures, at some points out of the answer.
+        """Take the results or the crashes at some points out of the answer.
 
-        They stay on file and in `table()` as "withdrawn", still count against `budget`,
-        and mark no failing region. Such a point may be told again.
+        The runs stay on file and in `table()` as "withdrawn", still count against
+        `budget`, and mark no region. Such a point may be told again.
 
         Args:
             X: `n x d` stored inputs, up to rounding, as an array or a table.
-            message: Why, for the record.
+            message: The reason, which is stored with the runs.
+
+        Example:
+            >>> study = Study([norm()])
+            >>> study.tell([[0.5]], [4000.0])
+            >>> study.withdraw([[0.5]], "The mesh was inverted.")
         """
         if not isinstance(message, str):
             raise InputError(f"`message` must be text, not {message!r:.60}.")
-        points = self.matcher.restored(read_inputs(X, self.columns))
+        points = read_inputs(X, self.columns)
         with self.store.writing() as transaction:
             withdraw(transaction, points, message, self.matcher)
 
@@ -438,24 +447,26 @@ class Study(Stored):
         search: bool | None = None,
         changed: bool = False,
     ) -> None:
-        """Evaluate `f` until `budget` evaluations have finished, or no point is left.
+        """Run the simulator until `budget` runs have finished, or no point is left.
 
-        An exception, NaN, infinity or None is recorded as a failure, and later points
-        keep away from it. If the first eight all fail, the simulator's own error is
-        raised. After three in a row, a run that has succeeded is repeated. If that
-        gives no result either, it is an outage. An outage, or a fault of the executor
-        or the disk, is a `StudyError`, and costs no budget. Points that an earlier run
-        left unfinished come first, for three attempts in all. Those from `ask` are left
-        for `tell`. Ctrl-C stores what has finished and raises `KeyboardInterrupt`.
+        An exception, NaN, infinity or None is recorded as a crash, and later points
+        keep away from it. If the first eight runs all crash, the simulator's own error
+        is raised. After three crashes in a row, a run that has succeeded is repeated.
+        If the repeat crashes too, there is an outage. An outage, or a fault of the
+        executor or the disk, is a `StudyError`, and costs no budget. Points that an
+        earlier call left unfinished come first, for three attempts in all. Points from
+        `ask` are left for `tell`. Ctrl-C stores what has finished and raises
+        `KeyboardInterrupt`.
 
         Args:
-            f: Maps a `1 x d` float64 tensor, or a dict of numbers if the inputs have
-                names, where a category is its label, to one number in any shape. With
+            f: The simulator: a `Program`, or a function. The function gets a dict if
+                the inputs have names, in which a category is its label, and otherwise a
+                `1 x d` float64 tensor. It returns one number in any shape. With
                 `outputs` it returns a dict or a sequence, in which some may be None or
-                NaN. One output, or the whole result, may be `Censored`. Or it is a
-                `Program`.
-            budget: Counts every finished evaluation: failed, told and on file too.
-                No point is proposed past 10,000 successes.
+                NaN. One output, or the whole result, may be `Censored`.
+            budget: The number of finished runs at which to stop, including those that
+                crashed, were told or are on file. No point is proposed past 10,000
+                results.
             executor: Runs `f`, and is left open. The default is this thread for one
                 worker, and a thread each for more.
             workers: How many evaluations run at once.
@@ -470,79 +481,67 @@ class Study(Stored):
                 results in a row, and a search for missed modes has come back empty. A
                 `SurrogateWarning` says if the budget ends before that precision. With
                 ranges it concerns the design, or else the whole curve.
-            search: Replaces the study's own `search`. With True, the run itself warns
-                if it ends before the search.
+            search: Replaces the study's own `search`. With True, a warning says if the
+                budget ends before the search has.
             changed: Keep the stored results though `f` has changed since. Otherwise a
                 changed `Program` is a `StudyError`, and so is a changed function that
                 gives another result when one stored run is repeated.
+
+        Example:
+            >>> study = Study({"load": norm(50, 8)})
+            >>> study.run(lambda x: x["load"] ** 2, budget=4, progress=False)
         """
-        store = self.store
         planner = self.planner
-        focus = self.planner.focus
-        run = self._new_run(f, executor, workers, timeout, progress)
+        focus = planner.focus
+        run = Run(self, f, executor, workers, timeout, progress)
         budget = as_count(budget, "budget", 0)
-        if precision is not None:
-            precision = as_precision(precision, focus)
-        if tolerance is not None:
-            tolerance = as_number(tolerance, "tolerance", positive=True)
-            if not planner.has_response:
-                raise InputError(
-                    "`tolerance` concerns one response, but the study has several "
-                    "`outputs` and no `objective`. Give one, or leave `tolerance` out."
-                )
+        watcher = Progress(planner, tolerance, precision)
         wanted = check_search(
             self.options.search if search is None else search, focus, self.candidates
         )
 
-        def report(rows: list[Row], bar: tqdm) -> bool:
-            records = self.records(rows)
-            failures = storage.tally(rows)["failed"]
-            enough = watcher.update(records.usable, records.failing, not bar.disable)
-            bar.set_postfix({"failed": str(failures)} | watcher.shown, refresh=False)
-            return enough
+        def report(is_shown: bool) -> dict[str, str]:
+            records = self.records()
+            watcher.update(records.usable, records.failing, is_shown)
+            return {"crashed": str(len(records.points("failed")))} | watcher.shown
 
-        with run.accepting(changed, planner.is_noisy), ExitStack() as stack:
+        def propose() -> tuple[int, Array] | None:
+            return None if watcher.stopped else self._next_run()
+
+        with run.accepting(changed), ExitStack() as stack:
             planner.search = wanted is not False
             entry = {
                 "setting": "on" if planner.search else "off",
-                "precision": precision,
+                "precision": watcher.precision,
             }
-            if is_a_number(focus) and store.get(SEARCH) != entry:
-                with store.writing() as transaction:
+            if is_a_number(focus) and self.store.get(SEARCH) != entry:
+                with self.store.writing() as transaction:
                     transaction.put(SEARCH, entry)
-            watcher = Progress(planner, tolerance, precision)
+            planner.follow(watcher.precision)
             # A later `ask` is to choose as it would in a study that was just opened.
-            stack.callback(planner.follow, None)
-            run.go(budget, _is_budgeted, self._next_run, report)
-        records = self.records()
-        if focus and watcher.latest:
-            last, at, _, searched, _ = watcher.latest
-            notes = (
-                last.warning,
-                not searched and _UNSEARCHED,
-                *self._notes(records, at),
-            )
-            self.store_answer(
-                threshold=last.level,
-                tail=focus.tail,
-                probability=last.probability,
-                interval=(last.low, last.high),
-                runs=last.runs,
-                at=at,
-                warnings=list(filter(None, dict.fromkeys(notes))),
-            )
-        if message := planner.contradiction(records.results):
-            warn(message, SurrogateWarning)
-        watcher.finish(search)
+            stack.callback(planner.follow)
+            run.go(budget, _is_budgeted, propose, report)
+            records = self.records()
+            if focus and planner.rule and planner.rule.history:
+                last, at, _, searched, _ = planner.rule.history[-1]
+                own = self._notes(records, at)
+                notes = last.warning, not searched and _UNSEARCHED, *own
+                self.store_answer(
+                    threshold=last.level,
+                    tail=focus.tail,
+                    probability=last.probability,
+                    interval=(last.low, last.high),
+                    runs=last.runs,
+                    at=at,
+                    warnings=list(filter(None, dict.fromkeys(notes))),
+                )
+            if message := planner.contradiction(records.results):
+                warn(message, SurrogateWarning)
+            watcher.finish(search)
 
-    def _new_run(self, f: Any, *options: Any) -> Run:
-        if isinstance(f, Program):
-            check_program(f, self.columns, self.planner.candidates)
-        return Run(self.store, self.columns, f, *options)
-
-    def _next_run(self, rows: list[Row]) -> tuple[int, Array] | None:
+    def _next_run(self) -> tuple[int, Array] | None:
         """Record the next point of a `run` as running, unless no point is left."""
-        records = self.records(rows)
+        records = self.records()
         planner = self.planner
         taken = records.points("done", "failed", *PENDING)
         if not planner.is_noisy and planner.is_exhausted(taken):
@@ -556,7 +555,7 @@ class Study(Stored):
     def store_answer(self, **found: Any) -> None:
         """Store the entry `answer`, for `status`. A full disk is no error here."""
         with suppress(StorageError), self.store.writing() as transaction:
-            self._store_fit(transaction)
+            transaction.put(FIT, self.planner.described)
             transaction.put(storage.ANSWER, found | storage.tally(transaction.rows()))
 
     def verify(
@@ -572,26 +571,23 @@ class Study(Stored):
     ) -> Verification:
         """Estimate the focus's probability from new runs, without the surrogate's bias.
 
-        They are drawn at random from a proposal that is stored first, so they resume.
-        They do not count against `budget`, and their results join the surrogate's. A
-        second call returns the same estimate, unless results, the focus or `runs` have
-        changed. The arguments that are not listed are those of `run`.
+        The runs are drawn at random from a proposal that is stored first, so an
+        interrupted verification resumes. They do not count against `budget`, and their
+        results join the surrogate's. A second call returns the same estimate, unless
+        the results, the question or `runs` have changed. The arguments that are not
+        listed are those of `run`.
 
         Args:
-            runs: How many to draw.
+            runs: The number of new runs.
             at: The value of each `Range`. The default is the design's.
         """
-        run = self._new_run(f, executor, workers, timeout, progress)
-        if not is_a_number(self.planner.focus):
-            raise InputError(
-                "`verify` concerns one probability, so it needs a `focus` with a "
-                "`threshold` or a `probability`."
-            )
+        run = Run(self, f, executor, workers, timeout, progress)
+        require_number(self.planner.focus, "verify")
         runs = as_count(runs, "runs", 2)
         check_runs(runs, "With these `runs` the study")
         if at is not None:  # So that a mistake shows before a changed `f` is tried.
             read_values(self.candidates, at)
-        with run.accepting(False, self.planner.is_noisy):
+        with run.accepting():
             return Verifier(self).verify(run, runs, at)
 
     def last_verification(self) -> Verification | None:
@@ -613,7 +609,7 @@ class Study(Stored):
         at: Mapping[str, float] | None = None,
         observed: Any = None,
     ) -> ResponseDistribution:
-        """Return the distribution of the response, from the successful evaluations.
+        """Return the distribution of the response, from the results so far.
 
         If runs have given no result, a `FailureWarning` says how much of the input
         probability lies there, and what `failed_runs` makes of it.
@@ -635,15 +631,13 @@ class Study(Stored):
                 "several and no `objective`, one must be named."
             )
         records = self.records()
-        own = self.planner.candidates
-        revised = revised_candidates(own, p_x, bounds, self.options.seed)
-        values = read_values(revised or own, at)
-        results = records.to_fit
-        notes = _warn_of_each(self._notes(records, values, index, revised))
-        evidence = records.failing, notes
-        return self.planner.response(
-            results, index, revised, *evidence, values, observed
-        )
+        revised = revised_candidates(self.candidates, p_x, bounds, self.options.seed)
+        at = read_values(revised or self.candidates, at)
+        runs = records.to_fit, records.failing
+        notes = _warn_of_each(self._notes(records, at, index, revised))
+        response = self.planner.response(*runs, at, index, revised, observed)
+        response.notes = notes
+        return response
 
     def _notes(
         self,
@@ -658,14 +652,15 @@ class Study(Stored):
         """
         planner = self.planner
         results = records.results
-        names = enumerate(self.columns.y_labels)
-        gaps = {name: records.gaps(j) for j, name in names if output in (None, j)}
-        candidates = revised or planner.candidates
-        missing = failure_notice(
-            candidates, results.X, gaps, records.failing, at, self.options.failed_runs
-        )
+        counts = {"crashed or did not finish": len(records.failing)}
+        for j, name in enumerate(self.columns.y_labels):
+            counts[f"gave no {name!r}"] = results.gaps[:, j].sum() * (
+                output in (None, j)
+            )
+        own = revised or self.candidates
+        own = planner.avoiding(own, results, records.failing, output)
         notes = {
-            missing: FailureWarning,
+            failure_notice(own, counts, at): FailureWarning,
             planner.contradiction(results): SurrogateWarning,
         }
         if revised is None and (output is None or not planner.objective):
@@ -680,7 +675,8 @@ class Study(Stored):
     def design(self) -> Design:
         """Return the cheapest values of the ranges that meet the focus's target.
 
-        See `find_design`.
+        The focus needs a `threshold`, a `probability` and a `cost`. `find_design`
+        describes how the values are chosen.
         """
         found = self._design(records := self.records())
         warn_of(found.event.diagnostics)
@@ -702,16 +698,20 @@ class Study(Stored):
     ) -> DataFrame:
         """Return a table of the focus's probability against the range `name`.
 
-        See `fragility_curve`. If the focus has a `cost`, the other ranges are `at` the
-        design by default.
+        The table is that of `fragility_curve`.
+
+        Args:
+            name: The name of the `Range` that varies.
+            values: The `n` values of that range. The default is 25 evenly spaced ones.
+            at: The value of each other range. If the focus has a `cost`, the default is
+                the design's.
         """
-        planner: Any = self.planner
-        if at is None and len(planner.candidates.ranges) > 1:
+        if at is None and len(self.candidates.ranges) > 1:
             at = self.design_values()
         records = self.records()
-        candidates = planner.avoiding(planner.updated, records.to_fit, records.failing)
-        given = self.model, candidates, planner.focus, name, values, at
-        table = fragility_curve(*given, objective=planner.objective)
+        own = self.planner.question(records.to_fit, records.failing)
+        given = own.model, own.candidates, own.focus, name, values, at
+        table = fragility_curve(*given, objective=own.objective)
         _warn_of_each(self._notes(records, {}))
         return table
 

@@ -8,20 +8,13 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from botorch.exceptions import InputDataWarning
 
-from botorch_glw._checks import (
-    Array,
-    as_array,
-    as_column,
-    as_path,
-    as_points,
-)
+from botorch_glw._checks import Array, as_array, as_path, as_points
 from botorch_glw._exceptions import InputError, warn
 from botorch_glw.inputs import _labelled
 from botorch_glw.inputs._labelled import folded, inert, number_in
@@ -29,54 +22,48 @@ from botorch_glw.response._focus import Censored, as_numbers
 from botorch_glw.study._columns import (
     Columns,
     Value,
-    as_arrays,
-    failure_message,
+    is_known,
+    split,
     value_of,
     values_of,
 )
 from botorch_glw.study._sheets import read_sheet
 from botorch_glw.study.storage import PENDING, Row
 
-# ">1.5" or "<=0", or what pandas writes to a file for the object itself.
-_CENSORED = re.compile(
-    r"(?:'?\s*([>≥<≤])=?|Censored\(tail='(upper|lower)', bound=(?=.+\)$))(.+?)(?(2)\))"
-)
+_CENSORED = re.compile(r"'?\s*([>≥<≤])=?(.+)")  # Such as ">1.5" or "<=0".
 
 
-class Note(NamedTuple):
-    """What a row of a whole table says besides its numbers.
+class ToldRun(NamedTuple):
+    """One finished run that was given to `tell`.
 
     Attributes:
-        place: What a message calls the row, such as "Row 4 of `lab.csv`".
-        state: The row's state in lower case, which may be empty.
-        message: The row's message, which may be empty.
+        x: The `d` inputs.
+        values: The `m` outputs.
+        variance: The known variances of the outputs, with NaN for the others.
+        place: What a message calls a row of a whole table, such as "Row 4 of
+            `lab.csv`". It is empty if the inputs and the results were given apart.
+        state: The state in such a row, in lower case.
+        message: The message in such a row.
     """
 
+    x: Array
+    values: list[Value]
+    variance: Any = ()
     place: str = ""
     state: str = ""
     message: str = ""
 
+    @property
+    def success(self) -> bool:
+        """Whether any output is known."""
+        return any(map(is_known, self.values))
+
 
 class Told(NamedTuple):
-    """The finished evaluations that were given to `tell`.
+    """The runs that were given to `tell`, and for each the cell of its `series`."""
 
-    Attributes:
-        X: The `n x d` inputs.
-        Y: The `n x m` outputs, with NaN for each that has no value.
-        sides: `n x m`: 1 or -1 for an output that is censored above or below, else 0.
-        messages: For each row, why it failed, or None if it has a result.
-        Yvar: The known variances of `Y`, with NaN for the others.
-        listing: A note for each row, if one table held both inputs and results.
-        series: For each row, the cell that stores its series.
-    """
-
-    X: Array
-    Y: Array
-    sides: Array
-    messages: list[str | None]
-    Yvar: Array
-    listing: list[Note] | None = None
-    series: list[bytes | None] | None = None
+    runs: list[ToldRun]
+    series: list[bytes | None]
 
 
 def _as_cell(value: Any) -> Any:
@@ -91,8 +78,8 @@ def _value_in(cell: Any) -> Value | None:
     """Return the output in a cell, as `number_in` does, though it may be censored."""
     if not (found := isinstance(cell, str) and _CENSORED.fullmatch(cell.strip())):
         return cell if isinstance(cell, Censored) else number_in(cell)
-    side = 1 if (found[1] or found[2]) in (">", "≥", "upper") else -1
-    bound = side * math.inf if found[3] == "None" else number_in(found[3])
+    side = 1 if found[1] in ">≥" else -1
+    bound = number_in(found[2])
     is_bound = bound is not None and side * bound > -math.inf
     return value_of(bound or 0.0, side) if is_bound else None
 
@@ -108,9 +95,8 @@ def as_frame(rows: list[Row], columns: Columns, details: bool) -> Any:
         return list(map(_as_cell, (*columns.cells(row.x), *results, *notes)))
 
     table = pd.DataFrame(map(cells, rows), columns=list(map(inert, columns.headers)))
-    if not details:
-        return table.iloc[:, :-4].copy()
-    return table if any(row.folder for row in rows) else table.iloc[:, :-1].copy()
+    end = None if any(row.folder for row in rows) else -1
+    return table.iloc[:, : end if details else -4].copy()
 
 
 class _Table(NamedTuple):
@@ -166,14 +152,13 @@ class _Table(NamedTuple):
         (cells,) = self._select([name])
         return [str(cell).strip() for cell in cells.astype(object).fillna("")]
 
-    def require_finite(self, X: Array, used: Any) -> Array:
-        """Return the rows of its inputs `X` that are `used`, which must be complete."""
-        for i, j in np.argwhere(~np.isfinite(X) & used[:, None])[:1]:
+    def require_finite(self, x: Array, row: int) -> None:
+        """Refuse the inputs `x` of a row that has a result, unless all are there."""
+        for j in np.flatnonzero(~np.isfinite(x)):
             raise InputError(
-                f"{self.place(i)}, column {self.columns.x_labels[j]!r}, is empty or "
+                f"{self.place(row)}, column {self.columns.x_labels[j]!r}, is empty or "
                 "not finite. `X` must be finite in every row that has a result."
             )
-        return X[used]
 
 
 def _open_table(X: Any, columns: Columns, outputs: list[str]) -> _Table | None:
@@ -183,12 +168,11 @@ def _open_table(X: Any, columns: Columns, outputs: list[str]) -> _Table | None:
         frame = read_sheet(file := as_path(X), names + outputs, columns.labels)
         return _Table(frame, file.name, columns)
     frame = _labelled.as_frame(X, "X", names)
-    rows = X if isinstance(X, list | tuple | np.ndarray) and np.iterable(X) else ()
-    cells = (cell for row in rows if np.iterable(row) for cell in row)
-    if frame is None and columns.labels and _labelled.has_text(cells):
-        frame = pd.DataFrame(X, dtype=object)
     if frame is None:
-        return None
+        rows = X if columns.labels and np.iterable(X) else ()
+        if not any(map(_labelled.has_text, filter(np.iterable, rows))):
+            return None
+        frame = pd.DataFrame(X, dtype=object)
     if len(frame.columns) == columns.dim and not outputs:
         unnamed = frame is X and columns.names is None
         by_name = len(_labelled.matches(frame.columns, names)) == columns.dim
@@ -210,39 +194,40 @@ def _read_array(X: Any, columns: Columns) -> Array:
     return X
 
 
-def _read_outputs(
-    Y: Any, argument: str, columns: Columns, rows: int
-) -> tuple[Array, Array]:
-    """Return the `n x m` numbers and censored sides of the argument `Y` or `Yvar`."""
+def _read_outputs(Y: Any, argument: str, columns: Columns, rows: int) -> Any:
+    """Return the `m` outputs of each run, from the argument `Y` or `Yvar`.
+
+    A table is read by its columns. Anything else is read run by run, as what `f`
+    returns is, and so is what no table can hold: a series, or a row that is `Censored`.
+    """
     names = columns.y_labels
-    width = columns.width
-    Y = [Y] if isinstance(Y, Censored) else Y
-    if isinstance(Y, list | tuple) and len(Y) == rows:
-        # A row that is only None or `Censored` stands for each of its outputs.
-        alone = Censored | None
-        rest = [row for row in Y if not isinstance(row, alone)]
-        if _labelled.as_frame(rest, argument, names) is not None:
-            Y = [dict.fromkeys(names, r) if isinstance(r, alone) else r for r in Y]
-        elif width > 1:
-            Y = [[row] * width if isinstance(row, alone) else row for row in Y]
-    if isinstance(Y, pd.Series) and width == 1 and len(Y) == rows:
+    has_series = argument == "Y" and columns.series
+    if isinstance(Y, pd.Series) and (len(Y), columns.width) == (rows, 1):
         Y = Y.to_frame(names[0])  # It is a column, whatever its index.
-    frame = _labelled.as_frame(Y, argument, names)
-    # A lone output without a name may have any header.
-    if frame is Y and not columns.outputs and frame.shape[1] == 1:
-        frame = frame.set_axis(names, axis=1) if Y.dtypes.iloc[0].kind == "O" else None
-    if frame is not None:
-        Y = _Table(frame, argument, columns).results()
-    values, sides = as_arrays(Y, argument)
-    if width == 1:
-        values = as_column(values, argument, rows)
-    flat = values.ndim == 1 and values.size == rows * width and min(rows, width) <= 1
-    if values.shape != (rows, width) and not flat:
-        raise InputError(
-            f"`{argument}` must have shape {rows} x {width}, for the rows of `X` and "
-            f"the outputs {names}, but has shape {values.shape}."
-        )
-    return values.reshape(rows, width), sides.reshape(rows, width)
+    if isinstance(Y, pd.DataFrame):
+        # A lone output without a name may have any header.
+        frame = Y if columns.outputs or Y.shape[1] != 1 else Y.set_axis(names, axis=1)
+    elif has_series or isinstance(Y, list | tuple) and Censored in map(type, Y):
+        frame = None
+    else:
+        frame = _labelled.as_frame(Y, argument, names)
+    if frame is not None and len(frame) == rows:
+        return _Table(frame, argument, columns).results().tolist()
+    try:
+        runs: Any = [Y] if rows == 1 else split(Y)
+        if rows != 1 and isinstance(Y, Mapping):
+            cells = zip(*map(split, Y.values()), strict=True)
+            runs = [dict(zip(Y, run, strict=True)) for run in cells]
+        if frame is None and len(runs) == rows:
+            return [[*columns.with_worst(run, argument).values()] for run in runs]
+    except InputError:
+        raise
+    except (ValueError, TypeError):  # A run has too few or too many entries.
+        pass
+    raise InputError(
+        f"`{argument}` must have shape {rows} x {columns.width}, for the rows of `X` "
+        f"and the outputs {names}, but is {Y!r:.200}."
+    )
 
 
 def _in_one_order(columns: Columns, **arguments: Any) -> list[Any]:
@@ -267,70 +252,65 @@ def _in_one_order(columns: Columns, **arguments: Any) -> list[Any]:
     return [ordered(value, name) for name, value in arguments.items()]
 
 
-def _as_told(X: Array, Y: Array, sides: Array) -> Told:
-    """Count an infinity that is not censored as a gap, and only gaps as a failure."""
-    messages = list(map(failure_message, map(values_of, Y, sides)))
-    known = np.isfinite(Y) | (sides != 0)
-    return Told(X, np.where(known, Y, math.nan), sides, messages, Y * math.nan)
+def _is_blank(values: list[Value]) -> bool:
+    """Return whether all of a row's outputs are NaN, as empty cells are read."""
+    return all(value != value for value in values)
 
 
-def _read_whole_table(value: Any, columns: Columns) -> Told:
+def _read_whole_table(value: Any, columns: Columns) -> list[ToldRun]:
     """Return the rows that have ended, of a table with both inputs and results."""
     if (table := _open_table(value, columns, columns.y_labels)) is None:
         raise InputError(
             "`Y` is None, so `X` must be a table with the results in it, like "
-            "`study.table()`. For one failed point, pass `[None]` as `Y`."
+            "`study.table()`. For one run that crashed, pass `[None]` as `Y`."
         )
-    X = table.inputs()
-    Y, sides = as_arrays(table.results(), "X")
     states, messages = map(table.texts, columns.note_labels[:2])
-    state = np.array(list(map(folded, states)), str)
-    used = ~np.isnan(Y).all(axis=1) | np.isin(state, ("failed", "withdrawn"))
-    told = _as_told(table.require_finite(X, used), Y[used], sides[used])
-    for i in np.flatnonzero(~used & (state == "done"))[:1]:
-        warn(
-            f'{table.place(i)} has the state "done" but no result, and is left alone. '
-            'To take a stored result out of the answer, set its state to "withdrawn".',
-            InputDataWarning,
-        )
-    notes = [Note(table.place(i), state[i], messages[i]) for i in np.flatnonzero(used)]
-    pairs = zip(told.messages, notes, strict=True)
-    causes = [cause and (note.message or cause) for cause, note in pairs]
-    return told._replace(messages=causes, listing=notes)
-
-
-def read_inputs(X: Any, columns: Columns) -> Array:
-    """Return the `n x d` points of an array, a table or a file, without empty rows."""
-    (X,) = _in_one_order(columns, X=X)
-    if (table := _open_table(X, columns, [])) is None:
-        return _read_array(X, columns)
-    points = table.inputs()
-    return table.require_finite(points, ~np.isnan(points).all(axis=1))
-
-
-def _with_series(Y: Any, columns: Columns, X: Array) -> list[list[Value]]:
-    """Return each run's outputs, if the argument `Y` has whole series."""
-    if not columns.series or isinstance(Y, pd.DataFrame | Censored):
-        return []
-    if isinstance(
-        Y, Mapping
-    ):  # Each entry has a row for each run, or there is one run.
-        if len(X) > 1 and any(len(np.atleast_1d(v)) != len(X) for v in Y.values()):
-            raise InputError(
-                f"Each entry of `Y` needs a row for each of {len(X)} points."
+    cells = table.inputs(), table.results().tolist(), map(folded, states), messages
+    runs = []
+    for i, (x, values, state, message) in enumerate(zip(*cells, strict=True)):
+        if not _is_blank(values) or state in ("failed", "withdrawn"):
+            table.require_finite(x, i)
+            runs.append(ToldRun(x, values, (), table.place(i), state, message))
+        elif state == "done":
+            warn(
+                f'{table.place(i)} has the state "done" but no result, and is left '
+                "alone. To take a stored result out of the answer, set its state to "
+                '"withdrawn".',
+                InputDataWarning,
             )
-        Y = (
-            [{n: v[i] for n, v in Y.items()} for i in range(len(X))]
-            if len(X) > 1
-            else [Y]
-        )
-    if len(Y) != len(X):
+    return runs
+
+
+def _read_apart(X: Any, Y: Any, Yvar: Any, columns: Columns) -> list[ToldRun]:
+    """Return the runs of inputs and results that were given apart.
+
+    Without `Y`, as for a withdrawal, the runs have only their inputs.
+    """
+    table = _open_table(X, columns, [])
+    X = table.inputs() if table else _read_array(X, columns)
+    shape = len(X), columns.width
+    Y = [[]] * len(X) if Y is None else _read_outputs(Y, "Y", columns, len(X))
+    if not isinstance(Yvar, list | tuple | Mapping) and np.ndim(Yvar) == 0:
+        variances = np.full(shape, as_array([Yvar], "Yvar"))
+    else:
+        variances = as_array(_read_outputs(Yvar, "Yvar", columns, len(X)), "Yvar")
+    if ((variances < 0) | np.isinf(variances)).any():
         raise InputError(
-            f"`Y` needs a result for each of {len(X)} points, not {len(Y)}."
+            "`Yvar` holds variances, which cannot be negative or infinite."
         )
-    return [
-        columns.result(np.nan if y is None else y, x) for y, x in zip(Y, X, strict=True)
-    ]
+    runs = []
+    for i, run in enumerate(map(ToldRun, X, Y, variances)):
+        if not _is_blank([*run.x, *run.values]):
+            if table:
+                table.require_finite(run.x, i)
+            runs.append(run)
+    return runs
+
+
+def read_inputs(X: Any, columns: Columns) -> list[Array]:
+    """Return the points of an array, a table or a file, without empty rows."""
+    (X,) = _in_one_order(columns, X=X)
+    return [run.x for run in _read_apart(X, None, None, columns)]
 
 
 def read_told(X: Any, Y: Any, Yvar: Any, columns: Columns) -> Told:
@@ -338,22 +318,7 @@ def read_told(X: Any, Y: Any, Yvar: Any, columns: Columns) -> Told:
     X, Y, Yvar = _in_one_order(columns, X=X, Y=Y, Yvar=Yvar)
     if Y is None and Yvar is not None:
         raise InputError("`Yvar` needs `Y`: give the inputs and results separately.")
-    if Y is None:
-        return _read_whole_table(X, columns)
-    table = _open_table(X, columns, [])
-    X = table.inputs() if table else _read_array(X, columns)
-    runs = _with_series(Y, columns, X)
-    Y, sides = _read_outputs(runs or Y, "Y", columns, len(X))
-    used = ~np.isnan(np.hstack([X, Y])).all(axis=1)
-    told = _as_told(table.require_finite(X, used) if table else X, Y[used], sides[used])
-    told = told._replace(series=list(map(columns.pack_series, compress(runs, used))))
-    if Yvar is None:
-        return told
-    if not isinstance(Yvar, list | tuple | Mapping) and np.ndim(Yvar) == 0:
-        Yvar = np.full(Y.shape, as_array(Yvar, "Yvar"))
-    variances, sides = _read_outputs(Yvar, "Yvar", columns, len(X))
-    if sides.any() or ((variances < 0) | np.isinf(variances)).any():
-        raise InputError(
-            "`Yvar` holds variances, which cannot be negative, infinite or censored."
-        )
-    return told._replace(Yvar=variances[used])
+    runs = (
+        _read_whole_table(X, columns) if Y is None else _read_apart(X, Y, Yvar, columns)
+    )
+    return Told(runs, [columns.pack_series(run.values) for run in runs])

@@ -5,6 +5,7 @@ points, so the i-th by `id` is its i-th draw, whenever and wherever that was run
 """
 
 import math
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from botorch_glw.gp._predictor import evaluate
 from botorch_glw.inputs._ranges import Values, near, read_values
 from botorch_glw.models._surrogate import check_runs
 from botorch_glw.response._answer import answer
-from botorch_glw.response._focus import Focus, is_a_number, numbers_of, sign_of
+from botorch_glw.response._focus import Focus, numbers_of, sign_of
 from botorch_glw.response._verification import (
     Verification,
     proposal_of,
@@ -25,6 +26,7 @@ from botorch_glw.study._run import Run
 from botorch_glw.study.storage import CHANGES, PENDING, REVISIONS, Row, State
 
 _LATEST = "verification"  # The entry that holds the key of the latest proposal.
+_UNREVISED = {"revisions": 0, "observed": []}  # Earlier releases left these out.
 _FAR = 1e9  # Times an output's size: beyond any threshold, and finite for an objective.
 
 
@@ -55,77 +57,76 @@ def _apply_objective(
 
 
 class Verifier:
-    """Reads, resumes or begins the latest verification of a `Study`."""
+    """Reads, resumes or begins the latest verification of a `Study`.
+
+    A verifier serves one call, and works from one reading of the study's rows.
+    """
 
     def __init__(self, study: Any) -> None:
         self._study = study
         self._store = study.store
         self._planner = study.planner
+        self._rows: list[Row] = self._store.rows()
         key = self._store.get(_LATEST)
         self._proposal = key and self._store.get(key)
 
-    def _draws(self, rows: list[Row]) -> list[Row]:
+    def _draws(self) -> list[Row]:
         """Return the rows of the proposal, in the order in which it drew them."""
-        own = (row for row in rows if row.proposal == self._proposal["key"])
+        own = (row for row in self._rows if row.proposal == self._proposal["key"])
         return sorted(own, key=lambda row: row.id)
 
-    def _is_complete(self, rows: list[Row]) -> bool:
-        ended = sum(row.state not in PENDING for row in self._draws(rows))
+    def _is_complete(self) -> bool:
+        ended = sum(row.state not in PENDING for row in self._draws())
         return ended == len(self._proposal["X"])
 
-    def _responses(self, rows: list[Row]) -> tuple[Array, Array]:
-        """Return each row's response and side, with NaN where it has no response."""
-        responses = np.full(len(rows), np.nan)
-        sides = np.zeros(len(rows))
-        used = [
-            i
-            for i, r in enumerate(rows)
-            if r.state == "done" and not np.isnan(r.y).any()
-        ]
-        if used:
-            X, Y, _, signs, *_ = self._study.records([rows[i] for i in used]).results
+    def _responses(self, rows: list[Row]) -> Array:
+        """Return the `2 x n` responses and sides of rows. A missing response is NaN."""
+        found = np.full((2, len(rows)), [[np.nan], [0.0]])
+        used = [row.state == "done" and not np.isnan(row.y).any() for row in rows]
+        if any(used):
+            X, Y, _, signs, *_ = self._study.records([*compress(rows, used)]).results
             objective = self._planner.objective
-            responses[used], sides[used] = (
+            found[:, used] = (
                 (Y[:, 0], signs[:, 0])
                 if objective is None
                 else _apply_objective(objective, X, Y, signs)
             )
-        return responses, sides
+        return found
 
-    def _describe(self, rows: list[Row], key: str) -> dict[str, Any]:
+    def _describe(self, key: str) -> dict[str, Any]:
         """Return what is stored with a proposal, to show later if it is out of date.
 
-        The `question` is the focus, the program, the laws and the observations. The
-        `values` are the responses by row, which tell one objective from another. The
-        `basis` changes when the surrogate gains or loses a result that is not the
-        proposal's own.
+        The `question` is the focus, the program, the laws, the outputs and the
+        observations. The `values` are the responses by row, which tell one objective
+        from another. The `basis` changes when the surrogate gains or loses a result
+        that is not the proposal's own.
         """
+        rows = self._rows
         focus = self._planner.focus
-        changes = self._store.get(CHANGES) or []
-        question = {"focus": focus and numbers_of(focus), "changes": len(changes)}
-        later: Any = {
-            "laws": sum("laws" in own for own in self._store.get(REVISIONS) or ()),
+        observed = self._study.options.observed
+        question = {
+            "focus": focus and numbers_of(focus),
+            "changes": len(self._store.get(CHANGES) or ()),
+            "revisions": len(self._store.get(REVISIONS) or ()),
             "observed": [
-                function_digest(own) if callable(own) else repr(own)
-                for own in self._study.options.observed
+                function_digest(o) if callable(o) else repr(o) for o in observed
             ],
         }
         pairs = zip(rows, self._responses(rows)[0].tolist(), strict=True)
         states = [row.state for row in rows if row.proposal != key]
         return {
-            "question": question
-            | {key: value for key, value in later.items() if value},
+            "question": question,
             "values": {str(row.id): y for row, y in pairs if math.isfinite(y)},
             "basis": [states.count("done"), states.count("withdrawn")],
         }
 
-    def _applies(self, rows: list[Row], same_basis: bool = False) -> bool:
+    def _applies(self, same_basis: bool = False) -> bool:
         """Return whether there is a proposal for this focus, program and objective."""
         if not (then := self._proposal):
             return False
-        now = self._describe(rows, then["key"])
+        now = self._describe(then["key"])
         return (
-            then["question"] == now["question"]
+            _UNREVISED | then["question"] == now["question"]
             and (then["basis"] == now["basis"] or not same_basis)
             and all(
                 math.isclose(y, now["values"].get(id, y), rel_tol=1e-6)
@@ -133,17 +134,15 @@ class Verifier:
             )
         )
 
-    def _estimate(self, rows: list[Row]) -> Verification:
-        responses, sides = self._responses(self._draws(rows))
+    def _estimate(self) -> Verification:
+        responses, sides = self._responses(self._draws())
         if self._study.options.failed_runs == "event":
             responses[np.isnan(responses)] = sign_of(self._proposal["tail"]) * np.inf
         return verification_of(self._proposal, responses, sides)
 
     def result(self) -> Verification | None:
         """Return the verification, if it is complete and for the present question."""
-        rows = self._store.rows()
-        usable = self._applies(rows) and self._is_complete(rows)
-        return self._estimate(rows) if usable else None
+        return self._estimate() if self._applies() and self._is_complete() else None
 
     def disagreement(self, at: Values) -> str | None:
         """Return the warning about an answer that was refuted and is not yet mended.
@@ -151,12 +150,12 @@ class Verifier:
         Given the values `at` of the ranges, only a verification near those counts.
         """
         planner = self._planner
-        found = self.result() if is_a_number(planner.focus) else None
+        found = self.result()
         if found is None or found.agrees:
             return None
         if at and not near(planner.candidates, at, np.array(self._proposal["X"]))[0]:
             return None
-        records = self._study.records()
+        records = self._study.records(self._rows)
         estimate = planner.estimate(records.results, records.failing, found.at)
         now = answer(estimate, Focus(found.tail, threshold=found.threshold))
         low, high = found.interval
@@ -178,15 +177,14 @@ class Verifier:
         study = self._study
         planner = self._planner
         latest = self._proposal
-        rows = self._store.rows()
         asked = None if at is None else read_values(planner.candidates, at) or None
         if (
             latest
             and (len(latest["X"]), latest.get("asked")) == (runs, asked)
-            and self._applies(rows, same_basis=self._is_complete(rows))
+            and self._applies(same_basis=self._is_complete())
         ):
             return
-        results = (records := study.records(rows)).to_fit
+        results = (records := study.records(self._rows)).to_fit
         check_runs(len(results.X) + runs, "With these `runs` the study")
         values = asked or read_values(planner.candidates, study.design_values())
         number = latest["number"] + 1 if latest else 1
@@ -195,22 +193,21 @@ class Verifier:
         key = f"proposal {number}"
         self._proposal = (
             proposal_of(estimate, planner.focus, runs, int(seeds.generate_state(1)[0]))
-            | self._describe(rows, key)
+            | self._describe(key)
             | {"key": key, "number": number, "at": values, "asked": asked}
         )
         with self._store.writing() as transaction:
             transaction.put(key, self._proposal)
             transaction.put(_LATEST, key)
 
-    def _add_draw(self, rows: list[Row], state: State) -> tuple[int, Array] | None:
+    def _add_draw(self, state: State = "running") -> tuple[int, Array] | None:
         """Record the next point of the proposal as pending, unless none is left."""
-        proposal = self._proposal
-        key = self._proposal["key"]
-        if (i := len(self._draws(rows))) == len(proposal["X"]):
+        key, X, weights = map(self._proposal.get, ("key", "X", "weights"))
+        self._rows = self._store.rows()
+        if (i := len(self._draws())) == len(X):
             return None
-        x = np.array(proposal["X"][i])
-        weight = proposal["weights"][i]
-        origin = {"purpose": "verification", "proposal": key, "weight": weight}
+        x = np.array(X[i])
+        origin = {"purpose": "verification", "proposal": key, "weight": weights[i]}
         with self._store.writing() as transaction:
             return transaction.add(x, state, **origin), x
 
@@ -222,7 +219,7 @@ class Verifier:
         runs = runs or (len(self._proposal["X"]) if self._proposal else 200)
         with self._store.sole_runner():
             self._choose_proposal(runs, at)
-            while self._add_draw(self._store.rows(), "asked"):
+            while self._add_draw("asked"):
                 pass
         return self.result()
 
@@ -230,9 +227,8 @@ class Verifier:
         """Make the runs of `Study.verify`. The caller holds the lock on running."""
         self._choose_proposal(runs, at)
         key = self._proposal["key"]
-        rows = self._store.rows()
         with self._store.writing() as transaction:
-            for row in self._draws(rows):
+            for row in self._draws():
                 if row.state == "asked":
                     transaction.reopen(row.id)
 
@@ -240,6 +236,6 @@ class Verifier:
             left = row.purpose == "verification" and row.state == "running"
             return left or row.proposal == key
 
-        left = sum(owns(row) and row.proposal != key for row in rows)
-        run.go(runs + left, owns, lambda rows: self._add_draw(rows, "running"))
-        return self._estimate(self._store.rows())
+        left = sum(owns(row) and row.proposal != key for row in self._rows)
+        run.go(runs + left, owns, self._add_draw)
+        return Verifier(self._study)._estimate()

@@ -46,27 +46,10 @@ overdue: dict[str, Future[Any]] = {}
 _serial: list[Any] = []
 
 
-class Outcome(NamedTuple):
-    """A response of the simulator, or its failure.
-
-    Attributes:
-        y: The `m` outputs, or an empty list if none were returned.
-        message: Why the evaluation is a failure, or None.
-        seconds: How long the simulator took, if that is known.
-        error: What to raise for the failure if no evaluation ever succeeds. The default
-            is a `StudyError` with the message.
-    """
-
-    y: list[Value]
-    message: str | None = None
-    seconds: float | None = None
-    error: BaseException | None = None
-
-
 class Raised(Exception):
     """The simulator raised. This is raised in turn, so that an executor may retry.
 
-    The `args` are the message, the seconds, the traceback and a `PortableError`.
+    `args[0]` is the `Outcome`.
     """
 
 
@@ -99,6 +82,33 @@ class PortableError:
     def __setstate__(self, state: bytes) -> None:
         with suppress(Exception):
             self.error = pickle.loads(state)
+
+
+class Outcome(NamedTuple):
+    """What one call of the simulator gave.
+
+    Attributes:
+        y: The `m` outputs, or an empty list if none were returned.
+        message: Why the run counts as crashed, or None.
+        seconds: How long the simulator took, if that is known.
+        cause: The exception that made the run crash, if any did.
+        trace: The traceback of that exception, which pickling would lose.
+    """
+
+    y: list[Value]
+    message: str | None = None
+    seconds: float | None = None
+    cause: PortableError = PortableError()
+    trace: str = ""
+
+    def as_error(self) -> BaseException:
+        """Return what to raise for this crash if no run ever gives a result."""
+        error = self.cause.error or StudyError(
+            f"No run has given a result. {self.message}"
+        )
+        if self.trace and error.__traceback__ is None:
+            error.add_note(f"In the worker:\n{self.trace}")
+        return error
 
 
 def call_as_future(call: Callable[[], Any], **thread: Any) -> Future[Any]:
@@ -144,7 +154,7 @@ def _worker_is_leaving() -> bool:
     """Wait a moment, and return whether this Dask worker is being shut down.
 
     A scheduler that pre-empts a job signals each of its processes. The simulator's may
-    die first, and leave the worker just the time to report an ordinary failure. If the
+    die first, and leave the worker just the time to report an ordinary crash. If the
     worker dies during the wait, Dask itself runs the task again.
     """
     worker = _dask_worker()
@@ -306,11 +316,6 @@ class Evaluation:
                     raise Overdue(getattr(_dask_worker(), "address", None))
             return future.result()
 
-    def _call_f(self, x: Array) -> Any:
-        if not isinstance(self.f, Program):
-            return self.f(self.columns.argument(x))
-        return self.f.run(self.columns.for_deck(x), self.id)
-
     def _simulate(self, x: Array) -> Outcome:
         if self.digest:  # Its files may have been edited meanwhile.
             try:
@@ -324,7 +329,10 @@ class Evaluation:
                 raise StudyError(change)
         start = time.monotonic()
         try:
-            returned = self._call_f(x)
+            if isinstance(self.f, Program):
+                returned = self.f.run(self.columns.for_deck(x), self.id)
+            else:
+                returned = self.f(self.columns.argument(x))
         except BaseException as error:
             reschedule = getattr(sys.modules.get("distributed"), "Reschedule", ())
             if isinstance(error, (KeyboardInterrupt, StudyError, reschedule)):
@@ -332,8 +340,9 @@ class Evaluation:
             message = type(error).__name__
             with suppress(Exception):
                 message += f": {error}"
-            account = time.monotonic() - start, traceback.format_exc()
-            raised: Exception = Raised(message, *account, PortableError(error))
+            account = PortableError(error), traceback.format_exc()
+            outcome = Outcome([], message, time.monotonic() - start, *account)
+            raised: Exception = Raised(outcome)
             if _shows_termination(error):
                 raised = Terminated(message)
             elif any(os.strerror(code) in message for code in _DISK_FAULTS):
@@ -344,7 +353,9 @@ class Evaluation:
             seconds = time.monotonic() - start
             if returned is None:  # Unlike a NaN, a forgotten `return` marks no region.
                 cause = InputError("`f` must return its result, but has returned None.")
-                return Outcome([], "The result was None.", seconds, cause)
+                return Outcome(
+                    [], "The result was None.", seconds, PortableError(cause)
+                )
             y = self.columns.result(returned, x)
             return Outcome(y, failure_message(y), seconds)
         raise raised  # Out here it has no context, which Dask would pickle too.

@@ -56,14 +56,15 @@ The table `entries(key, value)` holds JSON about the course of the study:
     code: Likewise of a Python function. Another is accepted if the function still gives
         a stored result.
     changes: For each time that `changed=True` accepted another digest, `what` differed,
-        and after how many `results`.
-    revisions: For each time that the study was opened with other `laws`, or with the
-        new `outputs` that it lists, the number of `results` and the `last` id by then.
+        the number of `results` by then, and the ids of those `runs`.
+    revisions: Likewise for each time that the study was opened with other `laws`, or
+        with the new `outputs` that it lists.
 """
 
 import functools
 import json
 import math
+import re
 import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
@@ -76,7 +77,7 @@ State = Literal["asked", "running", "done", "failed", "withdrawn"]
 
 VERSION = 4
 PENDING = ("asked", "running")
-NO_RESULT = "No result"  # Begins the message of a failure that a result may replace.
+NO_RESULT = "No result"  # Begins the message of a crash that a result may replace.
 ANSWER, SEARCH, DIGEST, CHANGES = "answer", "search", "digest", "changes"  # Entries.
 FIT, REVISIONS = "fit", "revisions"
 CENSORED = "the pattern `censored`"  # This part of a digest may be added to a study.
@@ -124,8 +125,8 @@ class Row(NamedTuple):
         y: The `m` outputs, with NaN for a gap. The list is empty without a result.
         sides: For each output, 1 or -1 if it is only known to be above or below its
             entry of `y`, and otherwise 0.
-        message: Why the evaluation failed or was withdrawn. While it runs, this may be
-            a note of its restarts.
+        message: Why the run crashed or was withdrawn. While it runs, this may be a note
+            of its restarts.
         variance: The known variances of `y`, or an empty list.
         purpose: Why the point was chosen.
         seconds: How long the simulator took, if `run` called it.
@@ -150,7 +151,7 @@ class Row(NamedTuple):
     series: bytes | None
 
     def awaits(self, success: bool) -> bool:
-        """Return whether a success, or else a failure, may be recorded in this row."""
+        """Return whether a success, or else a crash, may be recorded in this row."""
         if self.state == "failed":
             return success and (self.message or "").startswith(f"{NO_RESULT} ")
         return self.state in PENDING
@@ -189,56 +190,14 @@ def tally(rows: list[Row]) -> dict[str, int]:
     return {"results": done, "failed": failed, "withdrawn": withdrawn}
 
 
-def connect(path: PurePath, query: str) -> sqlite3.Connection:
-    """Open a file with the options in a URI's `query`, for explicit transactions."""
-    rest = path.as_uri().removeprefix("file://")
-    # SQLite refuses a host, so a Windows share's server becomes part of the path.
-    uri = f"file://{'' if rest.startswith('/') else '//'}{rest}?{query}"
-    return sqlite3.connect(uri, 60, isolation_level=None, uri=True)
-
-
-def pragma(connection: sqlite3.Connection, name: str) -> Any:
-    """Return one of SQLite's settings, such as `user_version`."""
-    return connection.execute(f"PRAGMA {name}").fetchone()[0]
-
-
-def is_a_study(connection: sqlite3.Connection) -> bool:
-    """Return whether the file is marked as a study of this package."""
-    return pragma(connection, "application_id") == _APPLICATION_ID
-
-
-def why_unreadable(connection: sqlite3.Connection) -> str | None:
-    """Return the words that follow the file's name in a refusal, if one is due."""
-    if not is_a_study(connection):
-        return "is not a study file."
-    if (version := pragma(connection, "user_version")) > VERSION:
-        return (
-            f"has format version {version}, newer than the version {VERSION} that this "
-            "release reads. Upgrade botorch-glw."
-        )
-    return None
-
-
-def upgrade(connection: sqlite3.Connection) -> None:
-    """Give an empty or older file the present layout. No row is rewritten."""
-    for table in _TABLES:
-        connection.execute(f"CREATE TABLE IF NOT EXISTS {table}")
-    present = {row[1] for row in connection.execute("PRAGMA table_info(evaluations)")}
-    for column in _LATER_COLUMNS:
-        if column.split()[0] not in present:
-            connection.execute(f"ALTER TABLE evaluations ADD COLUMN {column}")
-    connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-    connection.execute(f"PRAGMA user_version = {VERSION}")
-
-
 def pack(values: Sequence[float]) -> float | str:
     """Return the cell for one number of each output: that number, or a JSON list."""
     if len(values) == 1 and math.isfinite(values[0]):
         return float(values[0])
-    return json.dumps([value if math.isfinite(value) else None for value in values])
+    return json.dumps([y if math.isfinite(y) else None for y in values])
 
 
-def _unpack(cell: float | str | None) -> list[float]:
+def _unpack(cell: float | str | None) -> list[Any]:
     """Return the numbers in a cell that `pack` wrote, with NaN for a gap."""
     if isinstance(cell, str):
         return [math.nan if value is None else value for value in json.loads(cell)]
@@ -250,15 +209,14 @@ def _parse(cells: sqlite3.Row) -> Row:
     cell: Any = dict(cells).get  # An older file has fewer columns.
     state = cell("state")
     message = cell("message")
-    y = _unpack(cell("y"))
-    if cell("y_aside") is not None:
-        state = "done"
-        message = None
-        y = _unpack(cell("y_aside"))
+    y = _unpack(cell("y_aside")) or _unpack(cell("y"))
     if cell("withdrawn") is not None:
         state = "withdrawn"
         message = cell("withdrawn")
-    sides = json.loads(cell("sides") or "[]") or [0] * len(y)
+    elif y:
+        state = "done"
+        message = None
+    sides = _unpack(cell("sides")) or [0] * len(y)
     pairs = zip(y, sides, strict=True)
     return Row(
         cell("id"),
@@ -273,25 +231,69 @@ def _parse(cells: sqlite3.Row) -> Row:
     )
 
 
-def select(connection: sqlite3.Connection, source: str) -> sqlite3.Cursor:
-    """Return the rows of a table, whose cells are read by their columns' names."""
-    connection.row_factory = sqlite3.Row
-    return connection.execute(f"SELECT * FROM {source}")
+def uri_of(path: PurePath) -> str:
+    """Return a file's URI without a host, which SQLite refuses.
+
+    The server of a Windows share becomes part of the path.
+    """
+    return re.sub("^file://(?!/)", "file:////", path.as_uri())
 
 
-def read_rows(connection: sqlite3.Connection, where: str = "") -> list[Row]:
-    """Return the finished evaluations in the order they ended, then the pending."""
-    order = "ORDER BY position IS NULL, position, id"
-    return list(map(_parse, select(connection, f"evaluations {where} {order}")))
+class Connection(sqlite3.Connection):
+    """An open study file, whose transactions are explicit.
 
+    Args:
+        path: The file. Without one the database is in memory.
+        query: SQLite's options, as in the query of a URI.
+    """
 
-def read_entry(connection: sqlite3.Connection, key: str) -> Any:
-    """Return the entry `key`, or None. Formats 1 and 2 have no entries."""
-    if not connection.execute("PRAGMA table_info(entries)").fetchall():
+    def __init__(self, path: PurePath | None, query: str) -> None:
+        name = f"{uri_of(path)}?{query}" if path else ":memory:"
+        super().__init__(
+            name, timeout=60, isolation_level=None, check_same_thread=False, uri=True
+        )
+        self.row_factory = sqlite3.Row
+
+    def pragma(self, name: str) -> Any:
+        """Return one of SQLite's settings, such as `user_version`."""
+        return self.execute(f"PRAGMA {name}").fetchone()[0]
+
+    def why_unreadable(self) -> str | None:
+        """Return the words that follow the file's name in a refusal, if one is due."""
+        if self.pragma("application_id") != _APPLICATION_ID:
+            return "is not a study file."
+        if (version := self.pragma("user_version")) > VERSION:
+            return (
+                f"has format version {version}, newer than the version {VERSION} that "
+                "this release reads. Upgrade botorch-glw."
+            )
         return None
-    query = "SELECT value FROM entries WHERE key = ?"
-    found = connection.execute(query, (key,)).fetchone()
-    return found and json.loads(found[0])
+
+    def upgrade(self) -> None:
+        """Give an empty or older file the present layout. No row is rewritten."""
+        if self.pragma("user_version") < VERSION:
+            for table in _TABLES:
+                self.execute(f"CREATE TABLE IF NOT EXISTS {table}")
+            present = {row[1] for row in self.execute("PRAGMA table_info(evaluations)")}
+            for column in _LATER_COLUMNS:
+                if column.split()[0] not in present:
+                    self.execute(f"ALTER TABLE evaluations ADD COLUMN {column}")
+            self.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+            self.execute(f"PRAGMA user_version = {VERSION}")
+
+    def rows(self, where: str = "") -> list[Row]:
+        """Return the finished evaluations in the order they ended, then the pending."""
+        order = "ORDER BY position IS NULL, position, id"
+        found = self.execute(f"SELECT * FROM evaluations {where} {order}")
+        return list(map(_parse, found))
+
+    def get(self, key: str) -> Any:
+        """Return the entry `key`, or None. Formats 1 and 2 have no entries."""
+        if not self.execute("PRAGMA table_info(entries)").fetchall():
+            return None
+        query = "SELECT value FROM entries WHERE key = ?"
+        found = self.execute(query, [key]).fetchone()
+        return found and json.loads(found[0])
 
 
 def read_status(file: Path) -> Status:
@@ -302,14 +304,13 @@ def read_status(file: Path) -> Status:
     # If a kill has cut a write short, SQLite must undo that write before it can read.
     mode = "rw" if Path(f"{file}-journal").exists() else "ro"
     try:
-        with closing(connect(file, f"mode={mode}")) as source:
+        with closing(Connection(file, f"mode={mode}")) as source:
             source.execute("BEGIN")
-            if not pragma(source, "page_count"):
+            if not source.pragma("page_count"):
                 return Status()
-            if cause := why_unreadable(source):
+            if cause := source.why_unreadable():
                 raise Mistake(f"{file} {cause}")
-            entries = (read_entry(source, key) for key in (ANSWER, DIGEST, CHANGES))
-            return Status(read_rows(source), *entries)
+            return Status(source.rows(), *map(source.get, (ANSWER, DIGEST, CHANGES)))
     except sqlite3.Error as error:
         raise Mistake(describe_read_error(file, error)) from error
 

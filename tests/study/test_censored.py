@@ -78,13 +78,7 @@ def through_excel(table):
     return pd.read_excel(file)
 
 
-def as_objects(table):
-    return through_csv(table.assign(u=[ABOVE, 1.0, BELOW]))
-
-
-@pytest.mark.parametrize(
-    "saved", [pd.DataFrame, through_csv, through_excel, as_objects]
-)
+@pytest.mark.parametrize("saved", [pd.DataFrame, through_csv, through_excel])
 def test_it_survives_a_table(saved):
     study, twin = (Study(CANDIDATES, outputs=["u", "v"]) for _ in range(2))
     study.tell(design(3), [ABOVE, [1, BELOW], [BELOW, None]])
@@ -104,6 +98,7 @@ def test_it_survives_a_table(saved):
         (">inf", "stored with"),
         ("<inf", "not a number"),
         (">nan", "not a number"),
+        (repr(ABOVE), "not a number"),
     ],
 )
 def test_a_table_cannot_turn_it_into_another_result(cell, cause):

@@ -160,7 +160,7 @@ def test_a_point_that_keeps_killing_the_study_fails_until_it_is_told(study):
         process.start()
         process.join()
         assert process.exitcode == 9 and counts(study) == (1, 0, 1)
-    with pytest.warns(FailureWarning, match="started 3 times.*failure"):
+    with pytest.warns(FailureWarning, match="started 3 times.*crashed"):
         run(study, lambda x: 1.0)
     assert counts(study) == (3, 1, 0)
     study.tell(study.failed, [2.0])

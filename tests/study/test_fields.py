@@ -1,5 +1,6 @@
 """Studies with random fields and series, against closed forms and brute force."""
 
+import collections
 import functools
 import io
 import math
@@ -12,6 +13,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.models.model import Model
@@ -251,6 +253,75 @@ def test_series_are_told_in_any_form_and_a_wrong_length_loses_nothing():
     copy = glw.Study(NOISE, outputs=[SWAY, "size"])
     copy.tell(study.table())
     assert torch.equal(copy.X, study.X) and copy.series("sway").isnan().all()
+
+
+PAIR = [glw.Series("u", [0, 1, 2], "max"), glw.Series("v", [0, 1, 2], "min")]
+U, V = np.arange(9.0).reshape(3, 3), -np.arange(9.0).reshape(3, 3)
+POINTS = [[0.1], [0.2], [0.3]]
+Swapped = collections.namedtuple("Swapped", "v u")
+
+
+@pytest.mark.parametrize(
+    "Y",
+    [
+        np.stack([U, V], axis=1),
+        torch.tensor(np.stack([U, V], axis=1), requires_grad=True),
+        {"v": pd.DataFrame(V), "u": U.tolist()},
+        list(map(Swapped, V, U)),
+        [pd.DataFrame({"v": v, "u": u}) for u, v in zip(U, V, strict=True)],
+    ],
+    ids=["array", "tensor", "frame of series", "named tuples", "a frame for each"],
+)
+def test_series_keep_their_runs_and_their_names(Y):
+    study = glw.Study([stats.norm()], outputs=PAIR)
+    study.tell(POINTS, Y, Yvar=[[0.1, 0.2]] * 3)
+    np.testing.assert_array_equal([study.series("u"), study.series("v")], [U, V])
+    assert study.Y.tolist() == [[2, -2], [5, -5], [8, -8]]
+
+
+@pytest.mark.parametrize(
+    ("Y", "cause"),
+    [
+        (1.0, "shape 3 x 2"),
+        ([[1.0, 2.0]] * 3, "'u' has 3 `times`"),
+        ({"u": U}, "`Y` has no column 'v'"),
+        ({"u": U, "v": V[:2]}, "shape 3 x 2"),
+        (np.stack([U, V]), "shape 3 x 2"),
+    ],
+)
+def test_what_is_not_a_series_for_each_run_is_refused(Y, cause):
+    study = glw.Study([stats.norm()], outputs=PAIR)
+    with pytest.raises(glw.InputError, match=cause):
+        study.tell(POINTS, Y)
+    assert not len(study.table())
+
+
+def test_one_gap_or_collapse_stands_for_a_series_and_a_table_only_fills_gaps():
+    study = glw.Study([stats.norm()], outputs=PAIR)
+    study.tell(POINTS, [(U[0], math.inf), (glw.Censored("upper"), V[1]), math.nan])
+    study.tell(study.table()[:1].assign(v=-4.0))
+    assert study.Y.tolist() == [[2, -4], [math.inf, -5]] and len(study.failed) == 1
+    np.testing.assert_array_equal(study.series("u"), [U[0], [np.nan] * 3])
+
+
+def test_series_that_could_not_be_stored_can_be_told(tmp_path):
+    study = glw.Study([stats.norm()], outputs=PAIR, path=tmp_path / "s.db")
+    with pytest.raises(glw.StorageError) as caught:
+        study.run(
+            lambda x: (tmp_path / "s.db").unlink() or (U[1], V[1]), 1, progress=False
+        )
+    twin = glw.Study([stats.norm()], outputs=PAIR)
+    twin.tell(caught.value.X, caught.value.Y)
+    assert twin.series("v").tolist() == [V[1].tolist()]
+
+
+def test_the_history_of_a_field_ends_on_its_answer():
+    study = glw.Study(SOIL, focus=glw.Focus("upper", threshold=STD))
+    study.tell(X := study.ask(16), settlement(study.values(X)))
+    history = study.history()
+    assert list(history["runs"]) == [14, 15, 16]
+    with warnings.catch_warnings(action="ignore"):
+        assert history["probability"].iloc[-1] == study.response().exceedance(STD)
 
 
 def test_several_series_and_fields_make_a_system():

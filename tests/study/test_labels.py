@@ -61,7 +61,7 @@ def test_variances_follow_their_index_too():
     ("Y", "cause"),
     [
         (OUT.u.set_axis(["r2", "r3"]), "has the index"),
-        (pd.to_timedelta(OUT.u, unit="h").dt.as_unit("ms"), "durations"),
+        (pd.to_timedelta(OUT.u, unit="h").dt.as_unit("ms"), "Timedelta.*not a number"),
         ({"y": pd.to_timedelta(OUT.u, unit="h")}, "Timedelta.*not a number"),
     ],
 )

@@ -13,8 +13,15 @@ import pytest
 import torch
 from scipy.stats import norm
 
-from botorch_glw import CandidateSet, StorageError, Study, StudyError, distribution
-from botorch_glw.study.storage import CHANGES, read_status, tally
+from botorch_glw import (
+    CandidateSet,
+    Censored,
+    StorageError,
+    Study,
+    StudyError,
+    distribution,
+)
+from botorch_glw.study.storage import CHANGES, Connection, read_status, tally
 from tests.helpers import BOUNDS, P_X, small_candidates
 from tests.inputs.moved import PROBLEMS
 from tests.study.running import FORK, counts, forked, run
@@ -109,16 +116,15 @@ def test_a_kill_at_any_statement_of_the_migration_loses_nothing(version, path):
     before, either = query(path, FORMAT_1), (layout(path), layout(new))
 
     def victim(last):
-        connect, count = sqlite3.connect, itertools.count()
+        connect, count = Connection.__init__, itertools.count()
 
-        def doomed(*args, **kwargs):
-            connection = connect(*args, **kwargs)
+        def doomed(connection, *args):
+            connect(connection, *args)
             connection.set_trace_callback(
                 lambda _: next(count) == last and os.kill(os.getpid(), signal.SIGKILL)
             )
-            return connection
 
-        sqlite3.connect = doomed
+        Connection.__init__ = doomed
         Study(wanted, path=path, outputs=outputs)
 
     seen = set()
@@ -142,7 +148,7 @@ def test_the_column_y_holds_no_censored_or_withdrawn_result(path):
     with store.writing() as transaction:
         first, second, _, asked, _ = transaction.rows()
         transaction.withdraw(first.id, "A typo.")
-        transaction.finish(asked.id, np.array(asked.x), None, [4.0], [1])
+        transaction.finish(asked.id, np.array(asked.x), None, [Censored("upper", 4.0)])
     assert query(path, "SELECT y FROM evaluations WHERE state = 'done'") == [(-3.25,)]
     found = [(row.state, row.y, row.sides) for row in store.rows()]
     assert found[0] == ("withdrawn", [1e-11], [0]) and found[3] == ("done", [4], [1])

@@ -111,3 +111,15 @@ def test_it_does_not_give_up_on_an_event_that_the_surrogate_does_not_see():
     with pytest.warns(glw.SurrogateWarning, match="The budget ran out"):
         study.run(lambda x: x[0, 0], 30, precision=0.1, progress=False)
     assert len(study.X) == 30
+
+
+def test_a_run_stops_on_the_very_design_that_the_study_then_gives():
+    focus = glw.Focus(
+        "lower", threshold=0.0, probability=1e-3, cost=lambda x: x["size"]
+    )
+    study = glw.Study({"size": glw.Range(2, 8), "a": norm(), "b": norm()}, focus=focus)
+    study.run(lambda x: x["size"] - x["a"] - x["b"], 60, precision=0.1, progress=False)
+    design, stopped = study.design(), study.store.get("answer")
+    assert len(study.X) < 60 and not design.event.warnings
+    assert stopped["at"] == design.values
+    assert stopped["probability"] == pytest.approx(float(design.event.probability))

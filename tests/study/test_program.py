@@ -73,6 +73,19 @@ def test_a_changed_deck_is_refused_even_by_a_finished_study(study, deck, tmp_pat
     assert change["results"] == 2 and "deck.sh" in change["what"][0]
 
 
+def test_an_added_output_is_read_from_the_folders_and_no_other_changes(deck, tmp_path):
+    def opened(*outputs):
+        return Study(LOAD, path=tmp_path / "s.db", outputs=outputs)
+
+    deck.write_text("echo u {{load}}; echo v 7\n")
+    before = run(opened("u"), program(deck), 3).Y.view(-1).tolist()
+    (tmp_path / "runs" / "1" / "stdout").write_text("u -1\nv 8\n")
+    (tmp_path / "runs" / "2" / "stdout").unlink()
+    wider = program(deck, v=ECHO | {"pattern": r"v (\S+)"}, u=ECHO)
+    v, u = run(opened("v", "u"), wider, 3).Y.nan_to_num().T.tolist()
+    assert (v, u) == ([8, 0, 7], before)
+
+
 @pytest.mark.parametrize("edit", ["echo 'echo u 0' >", "rm"])
 def test_a_deck_that_is_edited_during_the_run_ends_it_at_no_cost(study, deck, edit):
     deck.write_text(f"echo u 1; {edit} '{deck}'\n")

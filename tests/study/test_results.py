@@ -67,8 +67,8 @@ def with_results(**options):
     return study
 
 
-def notice(study):
-    notes = study._notes(study.records(), {})
+def notice(study, output=None):
+    notes = study._notes(study.records(), {}, output)
     return next((m for m in notes if notes[m] is FailureWarning), None)
 
 
@@ -77,7 +77,7 @@ def test_a_failure_that_was_made_good_marks_no_region(options):
     study, x = with_results(**options), torch.tensor([[0.123456, 1.234567]])
     study.tell(x, [None])
     study.tell(x + 1e-4, [1.0])  # A neighbour says nothing of that point.
-    assert "1 evaluation failed" in notice(study)
+    assert "1 run crashed" in notice(study)
     study.tell(x.round(decimals=3), [1.358])
     assert notice(study) is None and len(study.failed) == 1
 
@@ -86,16 +86,17 @@ def test_each_output_is_made_good_by_itself():
     study, x = with_results(outputs=["u", "v"]), [[0.5, 1.0]]
     study.tell(x, [None])
     study.tell(x, [[1.5, None]])
-    assert notice(study).startswith("1 evaluation gave no 'v', in")
+    assert notice(study, 1).startswith("1 run gave no 'v', in")
+    assert notice(study, 0) is None
     study.tell(x, [[None, 1.5]])
-    assert notice(study) is None
+    assert notice(study, 0) is notice(study, 1) is None
 
 
 def test_a_random_simulator_that_fails_now_and_then_is_still_warned_of():
     coin = CandidateSet.from_distribution([stats.bernoulli(0.5)], n=8)
     results = iter([None, 1.0, 2.0, 3.0])
     study = run(Study(coin, stochastic=True), lambda x: next(results), 4)
-    assert (study.failed == study.X).any() and "1 evaluation failed" in notice(study)
+    assert (study.failed == study.X).any() and "1 run crashed" in notice(study)
 
 
 @pytest.mark.parametrize("form", [complex, np.atleast_1d, torch.tensor, lambda z: [z]])
@@ -112,7 +113,7 @@ def test_a_complex_output_is_a_gap():
     run(study, lambda x: {"u": 1j, "v": 2}, 1)
     run(study, lambda x: np.array([3, 1j]), 2, changed=True)
     np.testing.assert_array_equal(study.Y, [[np.nan, 2], [3, np.nan]])
-    with pytest.raises(StudyError, match=r"No evaluation has succeeded.*1j"):
+    with pytest.raises(StudyError, match=r"No run has given a result.*1j"):
         run(Study(small_candidates(64)), lambda x: 1j, 100)
 
 

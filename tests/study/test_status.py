@@ -88,7 +88,7 @@ def test_a_run_leaves_its_answer_with_its_warnings(tmp_path, cheap_surrogate):
     assert answer["probability"] == pytest.approx(norm.sf(3 / 2**0.5), rel=0.15)
     assert answer["runs"] == answer["results"] == len(study.X)
     assert answer.items() >= tally(status.rows).items()
-    assert any("1 evaluation failed" in message for message in answer["warnings"])
+    assert any("1 run crashed" in message for message in answer["warnings"])
     study.tell([[1.0, 0.5]], [1.5])
     assert not answer.items() >= tally(read_status(path).rows).items()
 

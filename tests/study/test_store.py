@@ -25,7 +25,7 @@ from botorch_glw import (
     StudyError,
     distribution,
 )
-from botorch_glw.study.storage import connect
+from botorch_glw.study.storage import Connection, uri_of
 from tests.helpers import BOUNDS, P_X, design, wavy
 from tests.study.running import until
 
@@ -150,18 +150,17 @@ def test_categories_and_ranges_are_part_of_the_problem(path):
         open_with(["weld", "bolt"], stats.uniform())
 
 
-def test_sqlite_takes_the_path_of_a_windows_share(path, monkeypatch):
+def test_sqlite_takes_the_path_of_a_windows_share(path):
     share = PureWindowsPath(f"/{path}")  # POSIX reads //tmp/a as the local /tmp/a.
     assert share.drive.startswith("\\\\")
-    connect(share, "mode=rwc").close()
+    Connection(share, "mode=rwc").close()
     assert path.exists()
-    monkeypatch.setattr(sqlite3, "connect", lambda name, *_, **__: name)
-    assert connect(PureWindowsPath("C:/a b.db"), "x") == "file:///C:/a%20b.db?x"
+    assert uri_of(PureWindowsPath("C:/a b.db")) == "file:///C:/a%20b.db"
 
 
 def test_a_commit_asks_the_drive_to_flush(path):
     with opened(path).store.writing() as transaction:
-        assert transaction.connection.execute("PRAGMA fullfsync").fetchone()[0] == 1
+        assert transaction.execute("PRAGMA fullfsync").fetchone()[0] == 1
 
 
 def ask_and_tell(path):

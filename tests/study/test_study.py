@@ -31,7 +31,7 @@ def test_a_run_finds_a_tail_and_shows_its_progress(capsys):
         norm.sf(5 / 2**0.5), rel=0.03
     )
     shown = capsys.readouterr().err
-    assert "16/16" in shown and "failed=0" in shown and re.search(r"tainty=\d", shown)
+    assert "16/16" in shown and "crashed=0" in shown and re.search(r"tainty=\d", shown)
 
 
 @cheap

@@ -80,7 +80,7 @@ def test_the_next_call_does_not_start_beside_a_process_that_cannot_be_ended(
 
 def test_a_late_result_that_cannot_be_stored_is_shown(tmp_path):
     study, release = Study(P_X, BOUNDS, path=tmp_path / "s.db"), threading.Event()
-    with pytest.raises(StudyError, match="No evaluation has succeeded.*`timeout`"):
+    with pytest.raises(StudyError, match="No run has given a result.*`timeout`"):
         run(study, lambda x: release.wait(60) and 7.5, 1, timeout=0.01)
     (tmp_path / "s.db").unlink()
     with pytest.warns(FailureWarning, match=r"X=\[\[.*\]\], Y=\[\[7.5\]\]") as caught:

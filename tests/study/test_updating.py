@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import resource
 import sqlite3
 import warnings
 from contextlib import closing
@@ -15,6 +16,7 @@ from scipy.stats import norm
 import botorch_glw as glw
 from botorch_glw import Observed
 from botorch_glw.study.storage import REVISIONS
+from tests.study.running import forked
 
 P_X = {"a": norm(), "b": norm(), "c": norm()}
 OUTPUTS = ["y", "gauge"]
@@ -296,3 +298,49 @@ def test_an_added_output_has_gaps_that_mark_no_crash(stored, tmp_path):
     )
     with pytest.raises(glw.StudyError, match="`outputs`"):
         stored()
+
+
+def test_only_runs_that_were_asked_for_an_added_output_can_lack_it(tmp_path):
+    def opened(*outputs):
+        return glw.Study([norm()], path=tmp_path / "s.db", outputs=outputs)
+
+    own = opened("u")
+    late = own.ask()  # Its id is the first, and it ends last.
+    own.tell([[-1.0], [0.1]], [1, 2])
+    own = opened("u", "v")
+    own.tell([[2.0]], [[3, 4]])
+    own.withdraw([[-1.0]])
+    own.tell(late, [[5, None]])
+    assert own.records().results.gaps[:, 1].tolist() == [False, False, True]
+
+
+def test_a_verification_does_not_outlive_an_added_output(stored):
+    stored().verify(f, 4, progress=False)
+    assert stored().last_verification()
+    assert stored(outputs=["y", "gauge"], objective=first).last_verification() is None
+
+
+def revise_on_a_full_disk(path):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+    for law, outputs in [(norm(), ["u", "v"]), (norm(1), ["u"])]:
+        with pytest.raises(glw.StorageError, match="must be recorded"):
+            glw.Study({"a": law}, path=path, outputs=outputs)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_file_that_cannot_be_written_is_not_revised(tmp_path):
+    path = tmp_path / "s.db"
+    glw.Study({"a": norm()}, path=path, outputs=["u"]).tell([[0.5]], [2])
+    with forked(1) as pool:
+        pool.submit(revise_on_a_full_disk, path).result()
+    own = glw.Study({"a": norm()}, path=path, outputs=["u"])
+    assert own.Y.tolist() == [[2]] and not own.store.get(REVISIONS)
+
+
+def test_the_history_is_of_the_updated_probability():
+    observed = [Observed("a", 1.0, std=0.5)]
+    own = glw.Study(P_X, focus=FOCUS, observed=observed, search=False)
+    own.run(lambda x: x["a"] + x["b"] + x["c"], 10, progress=False)
+    history = own.history()
+    np.testing.assert_allclose(history["probability"], norm.sf(6, 0.8, 2.2**0.5), 0.25)
+    assert history["probability"].iloc[-1] == own.response().exceedance(6.0)

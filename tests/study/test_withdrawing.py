@@ -89,7 +89,7 @@ def test_a_table_can_withdraw_a_result_and_then_correct_it(y):
 
 def test_no_edit_of_a_stored_result_is_dropped_in_silence():
     sheet = (study := told([1.0])).table()
-    with pytest.raises(InputError, match="Row 0 .*is a failure, but.*`withdraw`"):
+    with pytest.raises(InputError, match="Row 0 .*has no result, but.*`withdraw`"):
         study.tell(sheet.assign(y=math.nan, state="failed"))
     for edit in ({"state": "failed"}, {"y": math.nan}):
         with pytest.warns(InputDataWarning, match='Row 0 .*"withdrawn"'):
