@@ -158,9 +158,9 @@ class StoppingRule(Stored):
 
     The rule returns True once the 90% interval has been within `precision` of the
     estimate, without a warning, for five runs in a row, and a search for missed modes
-    has ended. `ResponseDistribution.from_model` then gives that very answer. With
-    ranges, the answer is that of `find_design`, whose cost must have settled too, or
-    else a whole curve.
+    has ended. `ResponseDistribution.from_model` with the same focus then gives that
+    very answer. With ranges, the answer is that of `find_design`, whose cost must have
+    settled too, or else a whole curve.
 
     The rule also returns True, with a warning, once the surrogate is precise and
     something that no run can change keeps the interval wide: a region where runs crash,

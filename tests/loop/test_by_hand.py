@@ -41,7 +41,8 @@ def test_it_chooses_stops_and_answers_as_a_study_does():
         points = torch.cat([points, glw.optimize_acqf_mcdo(acqf, X_avoid=failed)[0]])
 
     assert len(failed) and len(points) < 120 and torch.equal(X, study.X)
-    found = glw.ResponseDistribution.from_model(model, candidates).exceedance(4.0)
+    response = glw.ResponseDistribution.from_model(model, candidates, focus=FOCUS)
+    found = response.exceedance(4.0)
     assert found == study.response().exceedance(4.0)
     assert found.item() == pytest.approx(norm.sf(4), rel=0.05)
 
