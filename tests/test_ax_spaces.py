@@ -222,3 +222,13 @@ def test_a_pickled_client_keeps_what_scipy_and_torch_drop():
 def test_too_many_inputs_are_refused_before_any_trial():
     with pytest.raises(glw.InputError, match="501 inputs"):
         generation_strategy({f"x{i}": stats.norm() for i in range(501)})
+
+
+def test_a_field_and_a_series_are_refused_by_name():
+    field = RandomField([0, 1], norm(), correlation="exponential", length=1)
+    for p_x, outputs in (
+        ({"k": field}, None),
+        ({"x": norm()}, [Series("y", [0, 1], "max")]),
+    ):
+        with pytest.raises(InputError, match="RandomField or a Series"):
+            generation_strategy(p_x, outputs=outputs)

@@ -18,9 +18,11 @@ from botorch_glw._stored import Stored
 from botorch_glw.acquisition._mcdo import optimize_acqf_mcdo
 from botorch_glw.ax._experiment import Space, Trials, read_metrics, read_trials
 from botorch_glw.inputs._copula import GaussianCopula, as_joint, count_inputs
+from botorch_glw.inputs._fields import RandomField
 from botorch_glw.inputs._labelled import as_names, square_matrix
 from botorch_glw.inputs._laws import dropped_from, repair
 from botorch_glw.loop._planner import Options, Planner
+from botorch_glw.models._series import Series
 from botorch_glw.models._surrogate import check_inputs
 from botorch_glw.response._focus import Focus
 from botorch_glw.study._columns import as_outputs
@@ -205,6 +207,9 @@ def generation_strategy(
     """
     check_inputs(count_inputs(p_x), "p_x")
     metrics = as_outputs(outputs)
+    entries = *(p_x.values() if isinstance(p_x, Mapping) else ()), *(metrics or ())
+    if any(isinstance(entry, RandomField | Series) for entry in entries):
+        raise InputError("Ax cannot hold a RandomField or a Series. Use a `Study`.")
     options = Options(
         seed, acquisition, noise, objective, focus, stochastic, search, failed_runs
     )
@@ -223,4 +228,5 @@ def generation_strategy(
         "correlation": correlation,
         "outputs": metrics and list(metrics),
     }
+    del arguments["observed"]  # It is no argument here, so a snapshot must not hold it.
     return GenerationStrategy(name="botorch_glw", nodes=[TailNode(arguments)])

@@ -88,8 +88,9 @@ def initial_design(
 ) -> Tensor:
     """Return the `n x d` points to run before there is a model, from a widened p_x.
 
-    A uniform design would put most points of a skewed input where it never is. A set
-    of given points gives its nearest ones. No point is repeated while there is another,
+    A uniform design would put most points of a skewed input where it never is. If the
+    candidates are given points, each point of the design is replaced by the nearest of
+    them. No point is repeated while there is another,
     and a longer design starts with a shorter one.
 
     Args:

@@ -176,7 +176,9 @@ class StoppingRule(Stored):
         failed_runs: As in `avoid_failures`.
 
     Attributes:
-        history: A `Checkpoint` for each model that the rule has been given.
+        history: A named tuple for each model that the rule has been given. Its `answer`
+            has the `probability` with its `low` and `high` ends, and its `shortfall`
+            says why that was not yet enough, or is None.
         search: The `ModeSearch`, if the next run is to come from its `ask`, or else
             None.
         least: The number of runs before which the rule never stops.

@@ -411,9 +411,11 @@ class ResponseDistribution(Stored):
 
     @computation
     def uncertainty(self) -> Tensor:
-        """Return the paper's epsilon_L, the `log_pdf_error` between mean +- 2 std.
+        """Return how uncertain the whole density is: the paper's epsilon_L.
 
-        It needs no truth, and is 0 for given values.
+        That is the `log_pdf_error` between two densities: that of the surrogate's mean
+        plus two standard deviations, and that of its mean minus two. It needs no true
+        density. A distribution of given values has no uncertainty, and gives 0.
         """
         bounds = self.estimate.bounding_densities()
         return self._result(log_gap(bounds[0], bounds[1]) if bounds else 0.0)
