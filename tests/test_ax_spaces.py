@@ -225,10 +225,10 @@ def test_too_many_inputs_are_refused_before_any_trial():
 
 
 def test_a_field_and_a_series_are_refused_by_name():
-    field = RandomField([0, 1], norm(), correlation="exponential", length=1)
+    field = glw.RandomField([0, 1], stats.norm(), correlation="exponential", length=1)
     for p_x, outputs in (
         ({"k": field}, None),
-        ({"x": norm()}, [Series("y", [0, 1], "max")]),
+        ({"x": stats.norm()}, [glw.Series("y", [0, 1], "max")]),
     ):
-        with pytest.raises(InputError, match="RandomField or a Series"):
+        with pytest.raises(glw.InputError, match="RandomField or a Series"):
             generation_strategy(p_x, outputs=outputs)
