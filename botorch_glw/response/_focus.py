@@ -121,7 +121,7 @@ def check_focus(focus: Any, candidates: CandidateSet | None = None) -> Focus | N
     p = np.min([focus.probability, 1 - np.array(focus.probability)])
     own = candidates.reaching(p).inputs
     least = max(3 * own.default_cut, RAREST) if own else candidates.masses.min()
-    if p < least:
+    if p < (least := RAREST if candidates.fields else least):  # Fields have no box.
         raise InputError(
             f"The `probability` of `focus`, {p:.2g}, is below {least:.2g}, the least "
             "that can be resolved. For given points that is the weight of one, so give "

@@ -69,6 +69,13 @@ def shaken():
     return study
 
 
+def test_a_focus_on_a_probability_gets_the_level_of_one_in_a_million():
+    study = glw.Study(SOIL, focus=glw.Focus("upper", probability=1e-6))
+    study.run(settlement, 30, progress=False)
+    level = float(study.response().quantile(1 - 1e-6))
+    assert level == pytest.approx(stats.norm.isf(1e-6) * STD, rel=0.01)
+
+
 def test_a_linear_functional_gets_its_probability_and_its_design_point(soil):
     event = soil.response().event(4.5 * STD, "upper")
     assert event.probability == pytest.approx(stats.norm.sf(4.5), rel=0.1)
