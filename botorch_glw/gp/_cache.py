@@ -56,7 +56,7 @@ def _sweep(V: Array, a: Array, b: Array) -> Array:
 
 
 # A sum is only vectorized if its terms may be added in any order.
-_sweep.targetoptions["fastmath"] = True  # type: ignore[attr-defined]
+getattr(_sweep, "targetoptions", {})["fastmath"] = True  # Unless Numba is disabled.
 
 
 class _Rows:

@@ -245,7 +245,7 @@ class GP(Process):
         def near(U: Array) -> tuple[Array, Array]:
             height = kernel.diagonal(U)
             distances = kernel(runs, U) - heights / 2 - height / 2
-            weights = 1 / (distances**2 + 1e-24 * height**2)
+            weights = 1 / ((distances / height) ** 2 + 1e-24)
             return squares @ weights / weights.sum(axis=0), height
 
         errors, height = self._in_pieces(near, X)

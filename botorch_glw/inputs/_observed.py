@@ -29,8 +29,8 @@ class Observed(Stored):
             found.
 
     Example:
-        >>> observed = [Observed("depth", 39.2, std=0.3), Observed("capacity",
-        above=270)]
+        >>> measured = Observed("depth", 39.2, std=0.3)
+        >>> survived = Observed("capacity", above=270)
     """
 
     name: str
