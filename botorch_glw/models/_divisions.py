@@ -23,7 +23,14 @@ from scipy.spatial.distance import cdist
 from botorch_glw._arrays import Frozen, is_constant
 from botorch_glw._checks import Array
 from botorch_glw.gp._warps import IDENTITY, SIGNS, BoxCox, Step, Warp
-from botorch_glw.models._fit import Fit, best_of, complexity, default_fit, held_out
+from botorch_glw.models._fit import (
+    Fit,
+    best_of,
+    complexity,
+    default_fit,
+    evidence,
+    held_out,
+)
 from botorch_glw.models._observations import Runs, distinct_results, with_limits
 from botorch_glw.models._planes import greatest_of_planes, off_plane, parallel_planes
 from botorch_glw.models._structures import best_single, is_accurate
@@ -365,4 +372,7 @@ def best_model(runs: Runs, earlier: Any, quick: bool = False) -> Model:
     # The parts of a promising division get the whole search.
     if leader.score < best_of(found).score + len(runs) / 2:
         found += leader, _fitted(runs, leader.but(single=single), False)
+        # Modes may have won only by a form of kernel that one GP was not offered.
+        for part in found[-1].parts if leader.kind != "branch" else ():
+            found.insert(1, part.but(misfit=evidence(part, runs)[1]))
     return best_of(found)
