@@ -195,6 +195,12 @@ def density_scores(
         errors *= share / safe_sqrt(errors.var(axis=0)).sum()
         variances.append(errors.var(axis=0))
         covariances.append((errors[:_PAIRS] - errors[_PAIRS:]) / (2 * _PAIRS))
+    if zoom > 1 and (runs := predictor.runs):  # Only the doubt past the runs is left.
+        known = whole.predictor.median(runs.X)
+        values = pool.values.clip(*span)
+        past = abs(values - values.clip(known.min(), known.max()))
+        if (odds := promise * (past > 1e-3 * np.ptp(known))).any():
+            shortlist = pool.X[thin(odds, _SHORTLIST, seed)[0]]
     linear = np.hstack(covariances)
     loadings = [
         own.inverse_root.T @ (z.T @ linear)
