@@ -75,6 +75,8 @@ class InputMaps:
             # Over a narrow range a logarithm is all but linear.
             if (x.min() > 0 or x.max() < 0) and far > (1.5 if own else 20) * near:
                 options["log"] = 0, max(1e-7 * near, 1e-100 * far)
+            elif x.min() == 0 < 5 * self._quartiles[2, i] < far:  # A Weibull law, say.
+                options["log"] = 0, 1e-5 * far
             values = own.values(i) if own else None
             if values is not None and 2 < len(values) <= _MOST_VALUES:
                 edges = np.r_[-np.inf, (values[1:] + values[:-1]) / 2, np.inf]
