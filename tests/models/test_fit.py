@@ -5,9 +5,16 @@ import numpy as np
 import pytest
 import torch
 from botorch.models import SingleTaskGP
-from scipy.stats import multivariate_normal
+from scipy.stats import lognorm, multivariate_normal, weibull_min
 
-from botorch_glw import FitWarning, InputError, PosteriorCache, fit_surrogate
+from botorch_glw import (
+    CandidateSet,
+    FitWarning,
+    InputError,
+    PosteriorCache,
+    fit_surrogate,
+    initial_design,
+)
 from botorch_glw.models import _likelihood
 from tests.helpers import (
     BOUNDS,
@@ -64,6 +71,15 @@ def test_the_kernel_follows_the_smoothness():
     kernel = lambda Y: fit_surrogate(X, Y, BOUNDS).covar_module.base_kernel  # noqa: E731
     assert type(kernel(Y)).__name__ == "RBFKernel"
     assert type(kernel(kinked)).__name__ == "MaternKernel"
+
+
+def test_a_power_of_a_weibull_input_is_extrapolated():
+    laws = [weibull_min(1.5, scale=2.8), lognorm(0.2)]
+    candidates = CandidateSet.from_distribution(laws, n=2048)
+    X = initial_design(candidates, 12)
+    model = fit_surrogate(X, X[:, 0] ** 1.7 * X[:, 1], candidates=candidates)
+    found = model.posterior(X.new_tensor([[20.0, 2.5]])).mean.item()
+    assert found == pytest.approx(20**1.7 * 2.5, rel=0.01)
 
 
 def test_an_input_that_acts_through_its_logarithm_is_taken_in_logs():
