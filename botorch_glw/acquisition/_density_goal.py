@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_glw._arrays import safe_sqrt, squared, thin
+from botorch_glw._arrays import safe_log, safe_sqrt, squared, thin
 from botorch_glw._checks import Array
 from botorch_glw.acquisition._base import Scores
 from botorch_glw.acquisition._likelihood_weighted import Rarity
@@ -33,6 +33,7 @@ _FLOOR = 5e-16  # Of the probability at a node: about where `log_pdf_error` clip
 # Under a warp the error is taken in the user's units, and with this weight on the
 # latent scale, which alone shows the decades that the warp squeezes together.
 _LATENT_WEIGHT = 0.25
+_PAST = 1e-3  # A run this share of the results' range past them is worth twice as much.
 
 
 @functools.cache
@@ -195,18 +196,27 @@ def density_scores(
         errors *= share / safe_sqrt(errors.var(axis=0)).sum()
         variances.append(errors.var(axis=0))
         covariances.append((errors[:_PAIRS] - errors[_PAIRS:]) / (2 * _PAIRS))
-    if zoom > 1 and (runs := predictor.runs):  # Only the doubt past the runs is left.
-        known = whole.predictor.median(runs.X)
-        values = pool.values.clip(*span)
-        past = abs(values - values.clip(known.min(), known.max()))
-        if (odds := promise * (past > 1e-3 * np.ptp(known))).any():
-            shortlist = pool.X[thin(odds, _SHORTLIST, seed)[0]]
     linear = np.hstack(covariances)
     loadings = [
         own.inverse_root.T @ (z.T @ linear)
         for own, z in zip(paths, normals, strict=True)
     ]
+    gain = variance_reduction(
+        predictor, nodes, np.array(loadings), np.hstack(variances)
+    )
+    if zoom == 1 or predictor.runs is None:
+        return Scores.among(shortlist, gain)
+
+    # The surrogate is so sure that the intervals' doubt is all past the runs.
+    known = whole.predictor.median(predictor.runs.X)
+
+    def past(X: Any) -> Any:
+        values = whole.predictor.moments(X)[0].clip(*span)
+        return abs(values - values.clip(known.min(), known.max()))
+
+    farthest = pool.X[thin(promise * past(pool.X), _SHORTLIST, seed)[0]]
+    unit = _PAST * np.ptp(known) + 1e-150
     return Scores.among(
-        shortlist,
-        variance_reduction(predictor, nodes, np.array(loadings), np.hstack(variances)),
+        np.unique(np.vstack([shortlist, farthest]), axis=0),
+        lambda X: gain(X) + safe_log(1 + past(X) / unit),
     )
