@@ -5,6 +5,9 @@ difference L(s) from that of the mean is the error at the response s if that dra
 truth. A run at x is worth the integral over s of
 
     std(L) - sqrt(var(L) - cov(L, f(x))^2 / (var(x) + noise)).
+
+Once those errors are negligible, a run whose result would lie past all the others is
+worth more, because the intervals doubt every level that no run has reached.
 """
 
 import functools

@@ -371,8 +371,8 @@ def best_model(runs: Runs, earlier: Any, quick: bool = False) -> Model:
     consider(other_kinds(leader))
     # The parts of a promising division get the whole search.
     if leader.score < best_of(found).score + len(runs) / 2:
-        found += leader, _fitted(runs, leader.but(single=single), False)
+        found += leader, (whole := _fitted(runs, leader.but(single=single), False))
         # Modes may have won only by a form of kernel that one GP was not offered.
-        for part in found[-1].parts if leader.kind != "branch" else ():
+        for part in whole.parts if leader.kind != "branch" else ():
             found.insert(1, part.but(misfit=evidence(part, runs)[1]))
     return best_of(found)
