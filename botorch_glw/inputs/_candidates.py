@@ -615,7 +615,8 @@ class CandidateSet(Stored):
             return np.array([low])
         if self.joint is None:
             return np.unique(self.points[:, i]) if i in self.labels else None
-        return self.joint.values(self.free.index(i % self.dim), low, high)
+        i %= self.dim
+        return self.joint.values(i - sum(k < i for k in self.fixed), low, high)
 
     def insert_fixed(self, X: Array) -> Array:
         """Return points of p_x with the fixed columns put in."""

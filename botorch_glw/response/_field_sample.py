@@ -39,6 +39,7 @@ _CAP = 7.0  # A point's standardized values are scaled down to this at most.
 _ROWS = 128  # Plain draws, for a regression on the observed columns.
 _REPEATS = 16  # Points for each site that is drawn.
 _ENTRIES = 2**18  # Of the arrays that are worked on at once.
+_LEAST_DRAWS = 8  # At once. With fewer, reading a large field's factor takes the time.
 
 Respond = Callable[[Tensor, Tensor], Tensor]
 
@@ -142,6 +143,7 @@ class FieldSample:
         self.groups = owners[self._sites].repeat(_REPEATS)
         self.distances = self._distances.ravel()
         step = _ENTRIES // (_REPEATS * max(model.law.dim, *map(len, odds), 1024)) + 1
+        step = max(step, _LEAST_DRAWS)
         self._pieces = [range(draws)[k : k + step] for k in range(0, draws, step)]
         self._drawn = functools.lru_cache(2)(self._draw)  # A run is picked from two.
         each = [
