@@ -120,8 +120,10 @@ def check_focus(focus: Any, candidates: CandidateSet | None = None) -> Focus | N
         cost_at(focus, {name: middle[i] for name, i in candidates.ranges.items()})
     p = np.min([focus.probability, 1 - np.array(focus.probability)])
     own = candidates.reaching(p).inputs
-    least = max(3 * own.default_cut, RAREST) if own else candidates.masses.min()
-    if p < (least := RAREST if candidates.fields else least):  # Fields have no box.
+    least = RAREST if candidates.fields else candidates.masses.min()
+    if own:  # Neither fields nor given points have a box.
+        least = max(3 * own.default_cut, RAREST)
+    if p < least:
         raise InputError(
             f"The `probability` of `focus`, {p:.2g}, is below {least:.2g}, the least "
             "that can be resolved. For given points that is the weight of one, so give "
